@@ -1,0 +1,33 @@
+"""Survey calibration and sample allocation as convex programs."""
+
+from calopt.convex.backend import Backend, Settings
+from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
+from calopt.convex.program import Program, Solution
+from calopt.design.design import Design
+from calopt.design.estimate import Estimate
+from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.weighting.calibrate import calibrate, rake
+from calopt.weighting.calibration import Calibration
+from calopt.weighting.targets import Targets
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Backend",
+    "Calibration",
+    "CaloptError",
+    "ConvergenceError",
+    "Design",
+    "Entropy",
+    "Estimate",
+    "InfeasibleError",
+    "InputError",
+    "Program",
+    "PseudoHuber",
+    "Renyi",
+    "Settings",
+    "Solution",
+    "Targets",
+    "calibrate",
+    "rake",
+]

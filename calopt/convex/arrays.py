@@ -1,0 +1,62 @@
+"""Array types, and helpers for values that may be stored in two ways."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+# One number for all rows, or one for each.
+PerRow: TypeAlias = float | Floats
+
+# A two-dimensional NumPy array or a SciPy sparse array, whichever suits its size.
+Table: TypeAlias = Any
+
+
+def dense(table: Table) -> Floats:
+    """The table as a NumPy array."""
+    return np.asarray(table.toarray() if sparse.issparse(table) else table)
+
+
+def diagonal_table(values: Floats) -> Table:
+    """A sparse square table with `values` on its diagonal."""
+    steps = np.arange(len(values) + 1)
+    return sparse.csr_array((values, steps[:-1], steps), shape=(len(values), len(values)))
+
+
+def add_diagonal(table: Table, values: Floats) -> Table:
+    """table + diag(values), stored as `table` is."""
+    return table + (diagonal_table(values) if sparse.issparse(table) else np.diag(values))
+
+
+def submatrix(table: Table, rows: Ints, columns: Ints) -> Table:
+    """The chosen rows and columns, stored as `table` is."""
+    return table[rows][:, columns]
+
+
+def for_rows(value: PerRow, rows: Ints | Mask | slice) -> PerRow:
+    """The part of a per-row value that belongs to `rows`."""
+    return value[rows] if isinstance(value, np.ndarray) else value
+
+
+def each_row(value: PerRow, count: int) -> Floats:
+    """A read-only array of `count` numbers."""
+    return np.broadcast_to(np.asarray(value, dtype=float), (count,))
+
+
+def divide(numerator: PerRow, denominator: Floats) -> Floats:
+    """numerator / denominator, and zero where the denominator is zero."""
+    out = np.zeros(np.broadcast_shapes(np.shape(numerator), denominator.shape))
+    np.divide(numerator, denominator, out=out, where=denominator != 0)
+    return out
+
+
+def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
+    """The sum of `values` for each code from 0 to count − 1."""
+    return np.bincount(codes, values, count).astype(float, copy=False)

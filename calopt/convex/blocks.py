@@ -1,0 +1,135 @@
+"""The ways in which a group of columns is stored, and the products between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from calopt.convex.arrays import Floats, Ints, Table, dense, diagonal_table, sum_by
+
+# A table with at most this many cells is always stored dense.
+_SMALL_TABLE = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """Columns given by one code a row.
+
+    Attributes:
+        codes: The cell of each row, from 0 to cells − 1.
+        cells: The number of cells.
+        values: The entry of each row; 1 when absent.
+        levels: Cells × columns, when several margins share one joint code. When absent, each
+            cell is a column.
+    """
+
+    codes: Ints
+    cells: int
+    values: Floats | None = None
+    levels: Floats | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes), self.cells if self.levels is None else self.levels.shape[1]
+
+    def dot(self, v: Floats) -> Floats:
+        table = v if self.levels is None else self.levels @ v
+        # Codes are in range by construction, and "clip" spares NumPy its own check.
+        out = table.take(self.codes, axis=0, mode="clip")
+        return out if self.values is None else (out.T * self.values).T
+
+    def totals(self, w: Floats) -> Floats:
+        return np.asarray(self.by_column(sum_by(self.codes, self.times(w), self.cells)))
+
+    def times(self, w: Floats) -> Floats:
+        """w times each row's entry."""
+        return w if self.values is None else w * self.values
+
+    def by_column(self, table: Table) -> Table:
+        """A table with a row for each cell, summed into one with a row for each column."""
+        return table if self.levels is None else self.levels.T @ table
+
+    def take(self, rows: Ints) -> Coded:
+        values = None if self.values is None else self.values[rows]
+        return replace(self, codes=self.codes[rows], values=values)
+
+    def absolute(self) -> Coded:
+        if self.values is None or self.values.min() >= 0:
+            return self
+        return replace(self, values=np.abs(self.values))
+
+    def to_sparse(self) -> Table:
+        n = len(self.codes)
+        entries = (self.times(np.ones(n)), self.codes, np.arange(n + 1))
+        table = sparse.csr_array(entries, shape=(n, self.cells), copy=True)
+        return table if self.levels is None else table @ sparse.csr_array(self.levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """Columns held entry by entry: a NumPy array of numeric variables, or a sparse table."""
+
+    table: Table
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.table.shape[0], self.table.shape[1]
+
+    def dot(self, v: Floats) -> Floats:
+        return np.asarray(self.table @ v)
+
+    def totals(self, w: Floats) -> Floats:
+        return np.asarray(self.table.T @ w)
+
+    def times(self, w: Floats) -> Table:
+        """diag(w) times the table."""
+        if sparse.issparse(self.table):
+            return diagonal_table(w) @ self.table
+        return self.table * w[:, None]
+
+    def take(self, rows: Ints) -> Stored:
+        if sparse.issparse(self.table):
+            return Stored(self.table[rows])
+        return Stored(self.table.T.take(rows, axis=1).T)
+
+    def absolute(self) -> Stored:
+        return self if self.table.min() >= 0 else Stored(abs(self.table))
+
+    def to_sparse(self) -> Table:
+        return sparse.csr_array(self.table)
+
+
+Block: TypeAlias = Coded | Stored
+
+
+def cross(left: Block, right: Block, h: Floats) -> Table:
+    """left′ diag(h) right."""
+    if isinstance(left, Stored):
+        if isinstance(right, Stored):
+            return left.table.T @ right.times(h)
+        return cross(right, left, h).T
+    if isinstance(right, Coded):
+        table = _cell_table(left, right, left.times(right.times(h)))
+        return right.by_column(left.by_column(table).T).T
+    if sparse.issparse(right.table):
+        return left.to_sparse().T @ right.times(h)
+    h = left.times(h)
+    sums = [sum_by(left.codes, h * column, left.cells) for column in right.table.T]
+    return dense(left.by_column(np.column_stack(sums)))
+
+
+def _cell_table(left: Coded, right: Coded, h: Floats) -> Table:
+    """The sum of h in each pair of cells; sparse when there are more pairs than rows."""
+    shape = (left.cells, right.cells)
+    size = left.cells * right.cells
+    if left.codes is right.codes and left.cells == right.cells:
+        sums = sum_by(left.codes, h, left.cells)
+        return np.diag(sums) if size <= _SMALL_TABLE else diagonal_table(sums)
+    if size > max(len(h), _SMALL_TABLE):
+        return sparse.coo_array((h, (left.codes, right.codes)), shape=shape).tocsr()
+    pairs = left.codes * right.cells
+    pairs += right.codes
+    return sum_by(pairs, h, size).reshape(shape)

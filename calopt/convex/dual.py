@@ -1,0 +1,134 @@
+"""The dual of a calibration program: a convex function of one multiplier for each target.
+
+Its gradient is X′w(λ) − t and its Hessian X′ diag(h) X, with h the flexibility of the weights
+(book 15.2). This module is the only part of the Newton solver that touches the rows.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, Table, divide, each_row
+from calopt.convex.basis import Basis
+from calopt.convex.factor import Factor
+from calopt.convex.program import Program
+
+# The last step is taken on the weights only if it changes none by more than this share.
+_SMALL_CHANGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Multipliers, with the ratios r = w/a and the totals X′w that they give."""
+
+    multipliers: Floats
+    ratios: Floats
+    totals: Floats
+
+
+class Dual:
+    """The dual in a well-conditioned basis of the exact targets.
+
+    Attributes:
+        program: The program in that basis; it has more columns if some were nearly collinear.
+        reference: The Hessian at λ = 0 if no bound held any row back.
+        usable: The columns whose multipliers move.
+        origin: The point λ = 0.
+        inconsistency: The least relative error that redundant targets force on one another.
+    """
+
+    def __init__(self, program: Program, tol: float) -> None:
+        rows, self._width = program.matrix.shape
+        start = program.start()
+        h = _positive_flexibility(program, start)
+        exact = program.exact
+        self.basis = Basis(program.matrix, h, exact, redundant=min(max(tol, 1e-12), 1e-9))
+        self.reference = self.basis.gram
+        totals = self.basis.matrix.totals(program.base * start)
+        self.origin = Point(np.zeros(len(totals)), each_row(start, rows), totals)
+
+        spread = self.basis.null * program.sizes[:, None] ** 2
+        self._spread = Factor(self.basis.null.T @ spread, 1e-14).solve(spread.T).T
+        aimed = np.where(exact, program.low, 0)
+        excess = self._spread @ (self.basis.null.T @ (aimed - totals[: self._width]))
+        self.inconsistency = float(np.abs(excess / program.sizes).max())
+
+        added = self.basis.extend(aimed - excess)[self._width :]
+        self.usable = self.basis.factor.kept.copy()
+        self.usable[: self._width] |= ~exact
+        self._ignored = np.concatenate(
+            [exact & (self.reference.diagonal()[: self._width] == 0), np.zeros(len(added), bool)]
+        )
+        # An appended column has unit length, so this is its total under a typical weight.
+        size = math.sqrt(divide((program.base * start) ** 2, h).sum()) if len(added) else 1.0
+        self.program = replace(
+            program,
+            matrix=self.basis.matrix,
+            low=np.concatenate([program.low - excess, added]),
+            high=np.concatenate([program.high - excess, added]),
+            softness=np.concatenate([program.softness, np.zeros(len(added))]),
+            sizes=np.concatenate([program.sizes, np.full(len(added), size)]),
+        )
+        stuck = program.errors(totals[: self._width], np.zeros(self._width))
+        self.inconsistency = max(
+            self.inconsistency, stuck[self._ignored[: self._width]].max(initial=0)
+        )
+
+    def at(self, multipliers: Floats) -> Point | None:
+        """The point with these multipliers, or None if a weight would be infinite."""
+        program = self.program
+        with np.errstate(all="ignore"):
+            ratios = program.ratios(program.arguments(multipliers))
+            totals = program.matrix.totals(program.base * ratios)
+            if not np.isfinite(totals).all() and not program.base.all():
+                ratios = program.live(ratios)
+                totals = program.matrix.totals(program.base * ratios)
+        return Point(multipliers, ratios, totals) if np.isfinite(totals).all() else None
+
+    def hessian(self, point: Point) -> Table:
+        """X′ diag(h) X at the point."""
+        return self.program.matrix.gram(self.program.flexibility(point.ratios))
+
+    def aims(self, point: Point) -> Floats:
+        """The total that each target pulls towards: the end of its interval that binds, if any."""
+        low, high = self.program.low, self.program.high
+        free = np.clip(point.totals, low, high)
+        return np.where(point.multipliers > 0, low, np.where(point.multipliers < 0, high, free))
+
+    def residual(self, point: Point, aims: Floats | None = None) -> Floats:
+        """Minus the gradient."""
+        aims = self.aims(point) if aims is None else aims
+        residual = aims - point.totals - self.program.softness * point.multipliers
+        # Rounding leaves redundant totals slightly at odds. Share that out by size, or all of it
+        # would fall on the column that was set aside, however small its target.
+        own = residual[: self._width]
+        own -= self._spread @ (self.basis.null.T @ own)
+        residual[self._ignored] = 0
+        return residual
+
+    def nudge(self, point: Point, step: Floats) -> Point | None:
+        """Take a small step on the weights themselves, to first order.
+
+        Where g is flat, the spacing of floating-point multipliers is too coarse to meet the
+        targets. None is returned if the step is too large for first order to be exact.
+        """
+        program = self.program
+        change = divide(program.flexibility(point.ratios), program.base) * program.matrix.dot(step)
+        typical = program.base @ np.abs(point.ratios) / program.base.sum()
+        if not (np.abs(change) <= _SMALL_CHANGE * np.maximum(np.abs(point.ratios), typical)).all():
+            return None
+        ratios = np.clip(point.ratios + change, program.lower, program.upper)
+        return Point(point.multipliers + step, ratios, program.matrix.totals(program.base * ratios))
+
+
+def _positive_flexibility(program: Program, start: Floats) -> Floats:
+    """The flexibility at the start, made positive for every row that can move."""
+    h = program.flexibility(start, at_bounds=True)
+    if h.all():
+        return h
+    movable = program.base * np.less(program.lower, program.upper) / program.scale
+    typical = h.sum() / movable[h > 0].sum() if h.any() else 1.0
+    return np.where(h > 0, h, typical * movable)

@@ -1,0 +1,1 @@
+"""Designs, the steps that reweight them, and estimates with their variances."""

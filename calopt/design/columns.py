@@ -1,0 +1,248 @@
+"""Columns of a user's frame, checked and turned into arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Ints, Mask
+from calopt.errors import InputError
+from calopt.wording import plural, quote, some, suggest
+
+# The name of a column, or its values: one number, an array, or a Series on the frame's index.
+Column: TypeAlias = "Hashable | Sequence[float] | Floats | pd.Series[Any]"
+
+# One column, or several.
+Names: TypeAlias = Hashable | Sequence[Hashable]
+
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_frame(data: object, role: str = "data") -> pd.DataFrame:
+    """A frame of our own that shares the caller's columns."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"The {role} must be a pandas DataFrame, not {type(data).__name__}.")
+    if not len(data):
+        raise InputError(f"The {role} has no rows.")
+    return data.copy(deep=False)
+
+
+def as_list(names: Names | None) -> list[Hashable]:
+    """No name, one name, or a list or tuple of names, as a list."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, list | tuple | pd.Index) else [names]  # type: ignore[list-item]
+
+
+def find(frame: pd.DataFrame, name: object, role: str) -> pd.Series[Any]:
+    """The column of that name or, failing that, the one that differs in case or outer spaces."""
+    if not isinstance(name, Hashable):
+        raise InputError(f"Name a column for {role}; a {type(name).__name__} is not a name.")
+    if name not in frame.columns:
+        wanted = str(name).strip().casefold()
+        close = [each for each in frame.columns if str(each).strip().casefold() == wanted]
+        if len(close) != 1:
+            hint = suggest(name, frame.columns) or f" The columns are {some(list(frame), 12)}."
+            raise InputError(f"There is no column {quote(name)} (for {role}).{hint}")
+        name = close[0]
+    column: object = frame[name]
+    if not isinstance(column, pd.Series):
+        raise InputError(f"Several columns are named {quote(name)}. Rename all but one.")
+    return column
+
+
+def name_of(spec: object, role: str) -> str:
+    """How a message refers to a column that was given by name or by its values."""
+    return f"Column {quote(spec)} ({role})" if isinstance(spec, str) else f"The column for {role}"
+
+
+def rows(frame: pd.DataFrame | pd.Series[Any], chosen: Mask) -> str:
+    """'2 rows (index 7, 9)'."""
+    labels = frame.index[chosen]
+    shown = some(list(labels[:5])) + (", …" if len(labels) > 5 else "")
+    return f"{plural(len(labels), 'row')} ({frame.index.name or 'index'} {shown})"
+
+
+def is_numeric(column: pd.Series[Any]) -> bool:
+    """Whether the column holds amounts rather than categories. True and False are categories."""
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS - {"boolean", "empty"}
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def to_floats(column: pd.Series[Any], subject: str, advice: str = "") -> Floats:
+    """A new array of the column's numbers, with NaN where a value is missing."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, copy=True)
+    if isinstance(dtype, pd.CategoricalDtype) or not pd.api.types.is_numeric_dtype(dtype):
+        column = column.astype(object)
+    if pd.api.types.infer_dtype(column) not in _NUMERIC_OBJECTS and column.notna().any():
+        present = column.dropna()
+        odd = present[pd.to_numeric(present, errors="coerce").isna()]
+        example = (odd if len(odd) else present).iloc[0]
+        raise InputError(
+            f"{subject} must hold numbers, but holds values such as {quote(example)}. "
+            + (advice or "Convert it to numbers first.")
+        )
+    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def require_finite(
+    frame: pd.DataFrame, values: Floats, subject: str, live: Mask | None = None, advice: str = ""
+) -> Floats:
+    """`values`, with zero in place of anything unusable in rows that are not `live`."""
+    finite = np.isfinite(values)
+    if finite.all():
+        return values
+    bad = ~finite if live is None else ~finite & live
+    if bad.any():
+        kind = "missing" if np.isnan(values[bad]).all() else "missing or infinite"
+        raise InputError(
+            f"{subject} is {kind} in {rows(frame, bad)}. "
+            + (advice or "Fill in or correct those values, or remove the rows.")
+        )
+    return np.where(finite, values, 0)
+
+
+def series(frame: pd.DataFrame, spec: Column, role: str) -> pd.Series[Any]:
+    """The column that `spec` names or holds."""
+    if isinstance(spec, pd.Series):
+        if not spec.index.equals(frame.index):
+            raise InputError(
+                f"The Series for {role} does not have the index of the data. "
+                "Reindex it, or make it a column and pass its name."
+            )
+        return spec
+    if isinstance(spec, list | np.ndarray):
+        if np.shape(spec) != (len(frame),):
+            raise InputError(
+                f"The values for {role} have shape {np.shape(spec)}, "
+                f"but the data has {plural(len(frame), 'row')}."
+            )
+        return pd.Series(spec, index=frame.index)
+    if isinstance(spec, Real) and spec not in frame.columns:
+        return pd.Series(float(spec), index=frame.index)
+    return find(frame, spec, role)
+
+
+def numbers(frame: pd.DataFrame, spec: Column, role: str, live: Mask | None = None) -> Floats:
+    """The finite numbers that `spec` names or holds."""
+    subject = name_of(spec, role)
+    return require_finite(frame, to_floats(series(frame, spec, role), subject), subject, live)
+
+
+def require(frame: pd.DataFrame, good: Mask, problem: str, advice: str) -> None:
+    """Raise, naming the first rows, unless every row is good."""
+    if not good.all():
+        raise InputError(f"{problem} in {rows(frame, ~good)}. {advice}")
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """A column as codes into its distinct values; −1 marks a missing value."""
+
+    codes: Ints
+    labels: pd.Index[Any]
+
+    @classmethod
+    def of(cls, column: pd.Series[Any], sort: bool = False) -> Categories:
+        if isinstance(column.array, pd.Categorical):
+            return cls(column.array.codes, column.array.categories)
+        try:
+            codes, labels = pd.factorize(column)
+        except TypeError as error:
+            raise InputError(
+                f"Column {quote(column.name)} holds values that cannot be categories ({error})."
+            ) from error
+        if not sort:
+            return cls(codes, labels)
+        try:
+            order = labels.argsort()
+        except TypeError:
+            order = labels.map(str).argsort()
+        return cls(np.append(np.argsort(order), -1)[codes], labels[order])
+
+
+def renumber(codes: Ints, count: int) -> tuple[Ints, Ints]:
+    """Codes without gaps, in the same order, and the old code that each stands for."""
+    if count > 4 * len(codes) + 1000:
+        used, dense_codes = np.unique(codes, return_inverse=True)
+        return dense_codes, used
+    present = np.bincount(codes, minlength=count) > 0
+    return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+
+
+def any_row(codes: Ints, count: int) -> Ints:
+    """For each code, the position of one row that has it."""
+    position = np.zeros(count, dtype=np.intp)
+    position[codes] = np.arange(len(codes))
+    return position
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The combinations of values that occur in some columns, in sorted order.
+
+    Attributes:
+        codes: The group of each row; 0 for a row that was left out.
+        labels: A row for each group, and a column for each variable.
+        included: Which rows belong to a group, or None if all do.
+    """
+
+    codes: Ints
+    labels: pd.DataFrame
+    included: Mask | None = None
+
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        names: Names | None,
+        role: str,
+        live: Mask | None = None,
+        omit_missing: bool = False,
+        advice: str = "Give those rows a value, or remove them.",
+    ) -> Groups:
+        """Group the `live` rows; without names they form one group."""
+        columns = [find(frame, name, role) for name in as_list(names)]
+        parts = [Categories.of(column, sort=True) for column in columns]
+        for column, part in zip(columns, parts, strict=True):
+            if part.codes.min() < 0:
+                known = part.codes >= 0
+                if not omit_missing:
+                    subject = f"Column {quote(column.name)} ({role}) is missing"
+                    require(frame, known if live is None else known | ~live, subject, advice)
+                live = known if live is None else known & live
+        kept = slice(None) if live is None else np.flatnonzero(live)
+        positions = np.arange(len(frame))[kept]
+        if not len(positions):
+            raise InputError(f"No row has a value for {role}.")
+        codes: Ints = np.zeros(len(positions), dtype=np.intp)
+        count = 1
+        for part in parts:
+            size = len(part.labels)
+            codes, used = renumber(codes * size + part.codes[kept], count * size)
+            count = len(used)
+        examples = positions[any_row(codes, count)] if parts else positions[:1]
+        labels = pd.DataFrame(
+            {column.name: column.array.take(examples) for column in columns}, index=range(count)
+        )
+        if live is None:
+            return cls(codes, labels)
+        every = np.zeros(len(frame), dtype=np.intp)
+        every[kept] = codes
+        return cls(every, labels, live)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def keys(self) -> list[Hashable]:
+        """The label of each group: a value, or a tuple for several columns."""
+        rows = self.labels.itertuples(index=False, name=None)
+        return [row[0] if len(row) == 1 else row for row in rows]

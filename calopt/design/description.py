@@ -1,0 +1,235 @@
+"""From the arguments of `Design` to checked weights and a variance estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Ints, divide
+from calopt.design import columns
+from calopt.design.columns import Column, Groups, Names
+from calopt.design.sampling import Joint, Poisson, Sampling, Stage, Stages
+from calopt.errors import InputError
+from calopt.wording import check_choice, number, quote
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """The arguments of `Design`, as given."""
+
+    weights: Column | None = None
+    probabilities: Column | None = None
+    strata: Names | None = None
+    clusters: Names | None = None
+    fpc: Column | list[Column] | None = None
+    sampling: str | None = None
+    joint: Any = None
+
+    def read(self, data: pd.DataFrame) -> tuple[Floats, Sampling]:
+        """The design weights and the variance estimator."""
+        check_choice("sampling", self.sampling, [None, "poisson"])
+        stages = self._stages(data)
+        weights = self.read_weights(data)
+        if self.joint is not None:
+            return self._with_joint(data, stages, weights)
+        if weights is None:
+            if self.sampling:
+                raise InputError(f"sampling={self.sampling!r} needs `probabilities` or `weights`.")
+            weights = _weights_from_counts(stages, len(data))
+        if self.sampling is None:
+            return weights, Stages(stages)
+        return weights, Poisson(stages, self._unit_probabilities(data, stages, weights))
+
+    def read_weights(self, data: pd.DataFrame) -> Floats | None:
+        """The weights that `weights` or `probabilities` give on this frame."""
+        if self.probabilities is not None:
+            if self.weights is not None:
+                raise InputError("Give `weights` or `probabilities`, not both.")
+            pi = columns.numbers(data, self.probabilities, "probabilities")
+            subject = columns.name_of(self.probabilities, "probabilities")
+            advice = "Correct them, or pass weights as `weights`."
+            columns.require(data, (pi > 0) & (pi <= 1), f"{subject} is outside (0, 1]", advice)
+            return 1 / pi
+        if self.weights is None:
+            return None
+        weights = columns.numbers(data, self.weights, "weights")
+        subject = columns.name_of(self.weights, "weights")
+        if (least := weights.min()) < 0:
+            advice = "Correct them; a weight of zero keeps a row out of the estimates."
+            columns.require(data, weights >= 0, f"{subject} is negative", advice)
+        if least == 0 and not weights.any():
+            raise InputError(f"{subject} is zero in every row.")
+        return weights
+
+    def _stages(self, data: pd.DataFrame) -> list[Stage]:
+        strata, clusters, fpc = (_by_stage(x) for x in (self.strata, self.clusters, self.fpc))
+        count = max(len(strata), len(clusters), len(fpc), 1)
+        if len(clusters) < count - 1:
+            raise InputError(
+                f"Lists for `strata` and `fpc` go by stage, so these describe {count} stages; "
+                "`clusters` must then name the units of every stage but the last. "
+                "To cross several columns within one stage, pass them as a tuple."
+            )
+        stages: list[Stage] = []
+        outer: list[Hashable] = []
+        for k in range(count):
+            outer = outer + columns.as_list(strata[k] if k < len(strata) else None)
+            inner = columns.as_list(clusters[k] if k < len(clusters) else None)
+            if k and stages[-1].units is None:
+                raise InputError(
+                    f"`clusters` names no units for stage {k}, yet stage {k + 1} follows."
+                )
+            counts = fpc[k] if k < len(fpc) else None
+            stages.append(_stage(data, outer, inner, counts, stages[-1] if k else None))
+            outer = outer + inner
+        return stages
+
+    def _single_stage(self, stages: list[Stage], option: str) -> Stage:
+        if len(stages) > 1 or self.fpc is not None:
+            raise InputError(
+                f"{option} describes one stage, whose probabilities hold the finite population "
+                "correction. Leave out `fpc` and any later stage."
+            )
+        return stages[0]
+
+    def _unit_probabilities(
+        self, data: pd.DataFrame, stages: list[Stage], weights: Floats
+    ) -> Floats:
+        option = f"sampling={self.sampling!r}"
+        stage = self._single_stage(stages, option)
+        columns.require(
+            data,
+            (weights == 0) | (weights >= 1 - 1e-12),
+            f"{option} reads 1/weight as the inclusion probability, but the weight is below 1",
+            "Use the weights before any rescaling.",
+        )
+        pi = np.minimum(divide(1.0, weights), 1)
+        if stage.units is None:
+            return pi
+        by_unit = np.zeros(len(stage.strata))
+        np.maximum.at(by_unit, stage.units, pi)
+        columns.require(
+            data,
+            (pi == 0) | np.isclose(pi, by_unit[stage.units], rtol=1e-9, atol=0),
+            f"{option} draws whole clusters, but the weight differs from others of its cluster",
+            "Leave out `sampling` to treat the clusters as drawn with replacement.",
+        )
+        return by_unit
+
+    def _with_joint(
+        self, data: pd.DataFrame, stages: list[Stage], weights: Floats | None
+    ) -> tuple[Floats, Sampling]:
+        if self.sampling is not None:
+            raise InputError(f"sampling={self.sampling!r} has no use for `joint`. Leave one out.")
+        stage = self._single_stage(stages, "`joint`")
+        joint = _read_joint(self.joint, len(stage.strata))
+        implied = 1 / stage.by_row(joint.diagonal())
+        if weights is not None:
+            columns.require(
+                data,
+                (weights == 0) | np.isclose(weights, implied, rtol=1e-6, atol=0),
+                "The diagonal of `joint` disagrees with the weights",
+                "Its rows must follow the rows of the data, or the sorted clusters.",
+            )
+        return (implied if weights is None else weights), Joint(stages, joint)
+
+
+def _by_stage(spec: object) -> list[Any]:
+    return [] if spec is None else list(spec) if isinstance(spec, list) else [spec]
+
+
+def _read_joint(given: object, count: int) -> Floats:
+    try:
+        joint = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("`joint` must be a square array of probabilities.") from error
+    if joint.shape != (count, count):
+        raise InputError(
+            f"`joint` has shape {joint.shape}; it needs a row and a column for each of the "
+            f"{count} sampled units."
+        )
+    ceiling = np.minimum.outer(joint.diagonal(), np.minimum(joint.diagonal(), 1)) * (1 + 1e-8)
+    good = (joint > 0) & (joint <= ceiling) & np.isclose(joint, joint.T, rtol=1e-8, atol=0)
+    if not good.all():
+        i, j = np.argwhere(~good)[0]
+        raise InputError(
+            f"`joint` has {number(joint[i, j])} at [{i}, {j}]. It must be symmetric, with each "
+            "entry above 0 and no larger than the two inclusion probabilities on its diagonal."
+        )
+    return joint
+
+
+@dataclass(frozen=True, eq=False)
+class _StratumName:
+    labels: pd.DataFrame | None = None
+
+    def __call__(self, stratum: int) -> str:
+        if self.labels is None:
+            return "the sample"
+        return " ".join(f"{name}={quote(self.labels[name].iloc[stratum])}" for name in self.labels)
+
+
+def _stage(
+    data: pd.DataFrame,
+    outer: list[Hashable],
+    inner: list[Hashable],
+    fpc: Column | None,
+    before: Stage | None,
+) -> Stage:
+    """The stage whose strata are the groups of `outer`, and whose units `inner` tells apart."""
+    row_strata: Ints = np.zeros(len(data), dtype=np.intp)
+    sizes, describe = np.array([float(len(data))]), _StratumName()
+    if outer:
+        groups = Groups.of(data, outer, "strata or clusters" if before else "strata")
+        row_strata, describe = groups.codes, _StratumName(groups.labels)
+    units, strata = None, row_strata
+    if inner:
+        groups = Groups.of(data, outer + inner, "clusters")
+        units, strata = groups.codes, row_strata[columns.any_row(groups.codes, len(groups))]
+    if outer or inner:
+        sizes = np.bincount(strata).astype(float)
+    fractions, reach = np.zeros(len(sizes)), np.ones(len(sizes))
+    if fpc is not None:
+        counts = _population_counts(data, fpc, row_strata, sizes, describe)
+        fractions = np.minimum(sizes / counts, 1)
+    if before is not None:
+        carried = before.by_row((before.reach * before.fractions)[before.strata])
+        reach = carried[columns.any_row(row_strata, len(sizes))]
+    return Stage(units, strata, sizes, fractions, reach, describe)
+
+
+def _population_counts(
+    data: pd.DataFrame, fpc: Column, strata: Ints, sizes: Floats, describe: _StratumName
+) -> Floats:
+    subject = columns.name_of(fpc, "fpc")
+    values = columns.to_floats(columns.series(data, fpc, "fpc"), subject)
+    advice = "Give the number of units in the population, or infinity for no correction."
+    columns.require(data, ~np.isnan(values), f"{subject} is missing", advice)
+    counts = values[columns.any_row(strata, len(sizes))]
+    if (varies := values != counts[strata]).any():
+        raise InputError(
+            f"{subject} varies within {describe(int(strata[varies][0]))}. It must be the number "
+            "of units in the population of the stratum; check `strata` and `clusters`."
+        )
+    if (short := counts < sizes * (1 - 1e-9)).any():
+        h = int(np.flatnonzero(short)[0])
+        raise InputError(
+            f"{subject} is {number(counts[h])} for {describe(h)}, which has {sizes[h]:,.0f} sampled "
+            "units. It must be the number of units in the population, not a sampling fraction."
+        )
+    return counts
+
+
+def _weights_from_counts(stages: list[Stage], rows: int) -> Floats:
+    """N/n over the stages that have population counts; 1 if none has."""
+    weights = np.ones(rows)
+    for stage in stages:
+        if stage.fractions.any():
+            if not stage.fractions.all():
+                raise InputError("An infinite `fpc` implies no weight. Give `weights`.")
+            weights /= stage.by_row(stage.fractions[stage.strata])
+    return weights

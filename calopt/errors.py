@@ -1,0 +1,47 @@
+"""The three ways in which a call can fail."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class CaloptError(Exception):
+    """Base of every error that calopt raises on purpose."""
+
+
+class InputError(CaloptError, ValueError):
+    """The data, targets or options cannot be used as given."""
+
+
+class InfeasibleError(CaloptError):
+    """No solution exists.
+
+    Attributes:
+        conflict: The targets that cannot hold together (`variable`, `level`, `target`).
+        misses: The targets that the last attempt missed, worst first.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        conflict: pd.DataFrame | None = None,
+        misses: pd.DataFrame | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.conflict = conflict
+        self.misses = misses
+
+
+class ConvergenceError(CaloptError):
+    """The solver stopped short, and nothing proves that no solution exists.
+
+    Attributes:
+        misses: The targets that the last attempt missed, worst first.
+    """
+
+    def __init__(self, message: str, misses: pd.DataFrame | None = None) -> None:
+        super().__init__(message)
+        self.misses = misses

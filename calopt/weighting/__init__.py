@@ -1,0 +1,1 @@
+"""Targets, and the steps that reweight a design to meet them."""

@@ -1,0 +1,156 @@
+"""Margins that describe the same total must agree on it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.errors import InputError
+from calopt.weighting.labels import canonical
+from calopt.weighting.margin import POPULATION, Margin
+from calopt.wording import apart, check_number, number, quote
+
+# With rescale=True, sums may be this far apart. More than that is not rounding.
+_ROUNDING = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Agreed:
+    """Margins in the units of the population, which agree with one another.
+
+    Attributes:
+        margins: Those that were shares keep that mark.
+        population: The population size, if the targets fix it.
+        follows_weights: Whether that size is only the sum of the input weights.
+        notes: What was rescaled.
+    """
+
+    margins: list[Margin]
+    population: float | None
+    follows_weights: bool
+    notes: list[str]
+
+
+def agree(
+    margins: Sequence[Margin], weight_sum: float, rescale: bool | float, tol: float
+) -> Agreed:
+    """Turn shares into totals, and check (or, with `rescale`, make) the sums agree."""
+    allowed = _ROUNDING if rescale is True else rescale and check_number("rescale", rescale, 0, 1)
+    notes: list[str] = []
+    counts = [m for m in margins if m.amount is None and not m.shares]
+    population = next((float(m.low.sum()) for m in counts if m.exact), None)
+    follows_weights = population is None and any(m.shares for m in margins)
+    if follows_weights:
+        if counts:
+            raise InputError(
+                f"Shares need one population size, and the targets for {quote(counts[0].name)} "
+                "leave it open. Give `population` as a number."
+            )
+        population = weight_sum
+    agreed: list[Margin] = []
+    for given in margins:
+        margin = given
+        if margin.shares and population is not None:
+            if margin.amount is None and margin.exact:
+                margin = _sum_to_one(margin, allowed, tol, notes)
+            margin = margin.times(population)
+        if margin.exact:
+            earlier = [m for m in agreed if m.amount == margin.amount and m.exact]
+            margin = _reconcile(margin, earlier, allowed, tol, notes)
+        agreed.append(margin)
+    if follows_weights and not any(m.amount is None and m.exact for m in agreed):
+        agreed.insert(0, replace(Margin.read((), None, population), shares=True))
+    return Agreed(agreed, population, follows_weights, notes)
+
+
+def _advice(gap: float, allowed: float) -> str:
+    if allowed:
+        return f"That is more than the {allowed:.1%} that `rescale` allows. Correct the targets."
+    if gap <= _ROUNDING:
+        return "Correct the targets or, if this is rounding, pass rescale=True."
+    return "Correct the targets."
+
+
+def _sum_to_one(margin: Margin, allowed: float, tol: float, notes: list[str]) -> Margin:
+    total = float(margin.low.sum())
+    if abs(total - 1) <= tol / 2:
+        return margin
+    if abs(total - 1) > allowed:
+        percent = abs(total - 100) < 5
+        advice = "Divide percentages by 100." if percent else _advice(abs(total - 1), allowed)
+        raise InputError(
+            f"The shares of {quote(margin.name)} sum to {apart(total, 1)[0]}, not 1. {advice}"
+        )
+    notes.append(f"The shares of {quote(margin.name)} summed to {number(total)} and were rescaled.")
+    return margin.times(1 / total)
+
+
+@dataclass(frozen=True, eq=False)
+class _Overlap:
+    """The sums of an earlier margin over the variables that it shares with a later one."""
+
+    earlier: Margin
+    shared: list[Hashable]
+    labels: list[tuple[Hashable, ...]]
+    codes: Ints
+    sums: Floats
+    sizes: Floats
+
+    @classmethod
+    def of(cls, earlier: Margin, later: Margin) -> _Overlap:
+        shared = [name for name in later.variables if name in earlier.variables]
+        cells: dict[Hashable, tuple[int, tuple[Hashable, ...]]] = {}
+
+        def codes(margin: Margin) -> Ints:
+            if not shared:
+                cells[()] = (0, ())
+                return np.zeros(len(margin.levels), dtype=np.intp)
+            places = [margin.variables.index(name) for name in shared]
+            labels = (tuple(level[k] for k in places) for level in margin.levels)
+            found = (cells.setdefault(tuple(map(canonical, x)), (len(cells), x)) for x in labels)
+            return np.array([code for code, _ in found])
+
+        first, second = codes(earlier), codes(later)
+        sums, sizes = (sum_by(first, x, len(cells)) for x in (earlier.low, np.abs(earlier.low)))
+        return cls(earlier, shared, [label for _, label in cells.values()], second, sums, sizes)
+
+    def own_sums(self, margin: Margin) -> Floats:
+        return sum_by(self.codes, margin.low, len(self.sums))
+
+    def gaps(self, margin: Margin) -> Floats:
+        sizes = np.maximum(self.sizes, sum_by(self.codes, np.abs(margin.low), len(self.sums)))
+        return divide(np.abs(self.own_sums(margin) - self.sums), sizes)
+
+    def describe(self, margin: Margin) -> str:
+        cell = int(self.gaps(margin).argmax())
+        theirs, ours = apart(self.sums[cell], self.own_sums(margin)[cell])
+        pairs = zip(self.shared, self.labels[cell], strict=True)
+        where = "".join(f" for {quote(name)} = {quote(label)}" for name, label in pairs)
+        other = self.earlier.name
+        first = "the population is" if other == POPULATION else f"those of {quote(other)} sum to"
+        return f"The targets of {quote(margin.name)} sum to {ours}{where}, but {first} {theirs}"
+
+
+def _reconcile(
+    margin: Margin, earlier: list[Margin], allowed: float, tol: float, notes: list[str]
+) -> Margin:
+    """Check a margin against the first one's sum, and against each table that it overlaps."""
+    related = earlier[:1] + [m for m in earlier[1:] if set(m.variables) & set(margin.variables)]
+    overlaps = [_Overlap.of(other, margin) for other in related]
+    gaps = [float(overlap.gaps(margin).max()) for overlap in overlaps]
+    if max(gaps, default=0) <= tol:
+        return margin
+    worst = overlaps[int(np.argmax(gaps))]
+    if max(gaps) > allowed:
+        raise InputError(f"{worst.describe(margin)}. {_advice(max(gaps), allowed)}")
+    notes.append(f"{worst.describe(margin)}; they were rescaled.")
+    for _ in range(500):
+        for overlap in overlaps:
+            sums = overlap.own_sums(margin)
+            margin = margin.times(np.where(sums != 0, divide(overlap.sums, sums), 1)[overlap.codes])
+        if max(overlap.gaps(margin).max() for overlap in overlaps) <= 1e-14:
+            break
+    return margin

@@ -1,0 +1,72 @@
+"""Matching the levels of a sample to the levels of its targets, by name."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+
+from calopt.convex.arrays import Ints
+from calopt.errors import InputError
+from calopt.wording import quote, some
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
+_TRUTH = {"true": Decimal(1), "false": Decimal(0)}
+
+
+def _text(label: Hashable) -> str:
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return unicodedata.normalize("NFC", str(label))
+
+
+def _trimmed(label: Hashable) -> str:
+    return _text(label).strip()
+
+
+def _folded(label: Hashable) -> str:
+    return _trimmed(label).casefold()
+
+
+def canonical(label: Hashable) -> Hashable:
+    """What 1, 1.0, "1" and "01" have in common, or "Male " and "MALE"."""
+    text = _folded(label)
+    if _NUMBER.fullmatch(text) or (isinstance(label, Real) and "e-" in text):
+        return Decimal(text)
+    return _TRUTH.get(text, text)
+
+
+def match(variable: Hashable, found: Iterable[Hashable], known: Sequence[Hashable]) -> Ints:
+    """For each label found in the sample, its position among the known ones, or −1.
+
+    Where a loose reading would fit several known labels, the strictest that fits one decides.
+    """
+    exact = {label: position for position, label in enumerate(known)}
+    loose: dict[Hashable, list[int]] = {}
+    positions = []
+    for label in found:
+        position = exact.get(label)
+        if position is None:
+            if not loose:
+                for place, name in enumerate(known):
+                    loose.setdefault(canonical(name), []).append(place)
+            position = _choose(variable, label, loose.get(canonical(label), []), known)
+        positions.append(position)
+    return np.array(positions, dtype=np.intp)
+
+
+def _choose(variable: Hashable, label: Hashable, fits: list[int], known: Sequence[Hashable]) -> int:
+    if len(fits) <= 1:
+        return fits[0] if fits else -1
+    for reading in (_text, _trimmed, _folded):
+        closer = [place for place in fits if reading(known[place]) == reading(label)]
+        if len(closer) == 1:
+            return closer[0]
+    raise InputError(
+        f"The level {quote(label)} of {quote(variable)} could be any of the targets' levels "
+        f"{some([known[place] for place in fits])}. Spell it as one of them."
+    )

@@ -1,0 +1,174 @@
+"""One set of targets, such as the counts of a variable's levels, in a checked and uniform shape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, PerRow
+from calopt.errors import InputError
+from calopt.wording import check_number, number, quote
+
+POPULATION = "(population)"
+
+
+@dataclass(frozen=True)
+class Between:
+    """A target that may lie anywhere from `low` to `high`. None leaves a side open."""
+
+    low: float | None
+    high: float | None
+
+    def __post_init__(self) -> None:
+        low, high = self._ends
+        if not (low <= high and low < math.inf and high > -math.inf):
+            raise InputError(f"{self} holds no number. Give the lower end first.")
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        if not all(end is None or isinstance(end, Real) for end in (self.low, self.high)):
+            raise InputError(f"The ends of {self} must be numbers or None.")
+        return (
+            -math.inf if self.low is None else float(self.low),
+            math.inf if self.high is None else float(self.high),
+        )
+
+
+@dataclass(frozen=True)
+class Near:
+    """A target that pulls the total towards `value`, the harder the smaller `se` is."""
+
+    value: float
+    se: float
+
+    def __post_init__(self) -> None:
+        check_number("The value of Near", self.value, -math.inf)
+        check_number("The se of Near", self.se, closed=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """Targets for the total of one amount in each cell of a table.
+
+    Attributes:
+        variables: The categorical columns of the table; none for a single total.
+        amount: The numeric column that is summed, or None to count rows.
+        levels: For each cell, its level of each variable.
+        low: The least total of each cell.
+        high: The greatest; equal to `low` unless the target is an interval.
+        se: The standard error of a `Near` target, and zero for others.
+        shares: Whether the numbers are still to be multiplied by the population size.
+    """
+
+    variables: tuple[Hashable, ...]
+    amount: Hashable | None
+    levels: tuple[tuple[Hashable, ...], ...]
+    low: Floats
+    high: Floats
+    se: Floats
+    shares: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        variables: tuple[Hashable, ...],
+        amount: Hashable | None,
+        given: object,
+        shares: bool = False,
+    ) -> Margin:
+        """The margin for a number, or for a mapping, Series or frame from levels to numbers."""
+        name = quote(_name(variables, amount))
+        cells = list(_cells(given, ()))
+        if not cells:
+            raise InputError(f"The targets for {name} are empty.")
+        levels = tuple(level for level, _ in cells)
+        for level in levels:
+            if len(level) != len(variables):
+                raise InputError(
+                    f"Each level of {name} needs one label for each of its {len(variables)} "
+                    f"categorical columns, but one is {quote(level)}. For the total of a numeric "
+                    "column within levels, use Targets(within={(numeric, category): {level: total}})."
+                )
+        if len(set(levels)) < len(levels):
+            seen = pd.Series(levels).duplicated()
+            raise InputError(f"{name} has two targets for {quote(_level(levels[seen.argmax()]))}.")
+        low, high, se = np.array([_limits(name, level, value) for level, value in cells]).T
+        if amount is None and (high < 0).any():
+            worst = int(high.argmin())
+            raise InputError(
+                f"The target for {_place(name, levels[worst])} is {number(high[worst])}. "
+                "A count or share cannot be negative."
+            )
+        return cls(variables, amount, levels, low, high, se, shares)
+
+    @property
+    def name(self) -> Hashable:
+        """The key under which these targets were given."""
+        return _name(self.variables, self.amount)
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """The level of each cell as it was given: None, a label, or a tuple of labels."""
+        return [_level(level) for level in self.levels]
+
+    @property
+    def exact(self) -> bool:
+        """Whether every target is a plain number."""
+        return bool((self.low == self.high).all() and not self.se.any())
+
+    def times(self, factor: PerRow) -> Margin:
+        """The same targets, multiplied."""
+        return replace(self, low=self.low * factor, high=self.high * factor, se=self.se * factor)
+
+
+def _name(variables: tuple[Hashable, ...], amount: Hashable | None) -> Hashable:
+    names = variables if amount is None else (amount, *variables)
+    return POPULATION if not names else names[0] if len(names) == 1 else names
+
+
+def _level(level: tuple[Hashable, ...]) -> Hashable:
+    return None if not level else level[0] if len(level) == 1 else level
+
+
+def _place(name: str, level: tuple[Hashable, ...]) -> str:
+    return f"{name} = {quote(_level(level))}" if level else name
+
+
+def is_table(given: object) -> bool:
+    """Whether the value holds a number for each of several levels."""
+    return isinstance(given, Mapping | pd.Series | pd.DataFrame)
+
+
+def _cells(given: Any, level: tuple[Hashable, ...]) -> Iterator[tuple[tuple[Hashable, ...], Any]]:
+    if not is_table(given):
+        yield level, given
+        return
+    for key, value in given.iterrows() if isinstance(given, pd.DataFrame) else given.items():
+        deeper = (*level, *key) if isinstance(key, tuple) else (*level, key)
+        if type(value) is float:
+            yield deeper, value
+        else:
+            yield from _cells(value, deeper)
+
+
+def _limits(name: str, level: tuple[Hashable, ...], value: object) -> tuple[float, float, float]:
+    if isinstance(value, float | Real | Decimal) and not isinstance(value, bool):
+        if math.isfinite(value):
+            return float(value), float(value), 0.0
+    elif isinstance(value, Between):
+        return *value._ends, 0.0
+    elif isinstance(value, Near):
+        return value.value, value.value, value.se
+    hint = (
+        "Targets match by name, never by position: give a mapping from level to number."
+        if isinstance(value, list | tuple | np.ndarray)
+        else "Give a finite number."
+    )
+    raise InputError(f"The target for {_place(name, level)} is {quote(value)}. {hint}")

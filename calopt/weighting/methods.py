@@ -1,0 +1,150 @@
+"""How each method fills in the rows of the calibration program (book 9.1 and 9.4)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Mask, PerRow, each_row
+from calopt.convex.entropy import Entropy
+from calopt.design import columns
+from calopt.design.columns import Column
+from calopt.design.design import Design
+from calopt.design.steps import Draw
+from calopt.errors import InputError
+from calopt.weighting.bounds import Bounds, Sides, intersect
+from calopt.wording import apart, check_number, number, quote
+
+METHODS = ("ds", "gec", "bregman")
+DEBIASING = "(debiasing)"
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The a, o and bounds on r of `Program`.
+
+    "ds" has a = d and o = g(1); "bregman" has a = 1 and o = g(d). "gec" is "bregman" with one more
+    target: once Σ w g(d) v is fixed, the offset only moves that target's multiplier by 1.
+    """
+
+    base: Floats
+    offset: PerRow
+    lower: PerRow
+    upper: PerRow
+
+    @classmethod
+    def of(
+        cls, data: pd.DataFrame, d: Floats, entropy: Entropy, method: str, bounds: Bounds
+    ) -> Rows:
+        domain: Sides = entropy.domain
+        if method == "ds":
+            base, sides = d, bounds.on_ratios(d)
+            offset: PerRow = float(entropy.derivative(np.ones(1))[0])
+        else:
+            base, sides = (d > 0).astype(float), bounds.on_weights(d)
+            offset, certain = slopes(data, d, entropy)
+            if certain.any():
+                domain = (np.where(certain, d, domain[0]), np.where(certain, d, domain[1]))
+        lower, upper = intersect(sides, domain)
+        if bounds.given:
+            _check_room(data, d, entropy, lower, upper)
+        return cls(
+            base, offset, lower if np.all(lower <= upper) else np.minimum(lower, upper), upper
+        )
+
+
+def slopes(data: pd.DataFrame, d: Floats, entropy: Entropy) -> tuple[Floats, Mask]:
+    """g(d), and the certainty units at which it is infinite; they get zero and keep their weight."""
+    low, high = entropy.domain
+    columns.require(
+        data,
+        (d == 0) | ((d >= low * (1 - 1e-12 * np.sign(low))) & (d <= high)),
+        f"The entropy {quote(entropy.name)} is defined from {number(float(np.min(low)))} to "
+        f"{number(float(np.max(high)))}, and the design weight is outside that",
+        "Use weights that are 1/π before any rescaling, wider bounds, or another entropy.",
+    )
+    with np.errstate(all="ignore"):
+        g = entropy.derivative(np.clip(d, low, high))
+    usable = np.isfinite(g) & (d > 0)
+    if usable.all():
+        return g, ~usable
+    inside = g[usable][0] if usable.any() else float(entropy.derivative(np.array([low + 1.0]))[0])
+    return np.where(usable, g, inside), ~usable & (d > 0)
+
+
+def _check_room(
+    data: pd.DataFrame, d: Floats, entropy: Entropy, lower: PerRow, upper: PerRow
+) -> None:
+    # Dividing a bound by d may cross two bounds that were equal by a rounding error.
+    room = each_row(np.less_equal(lower, upper + 1e-14 * np.abs(upper)), len(d)) > 0
+    low = entropy.domain[0]
+    if np.ndim(low) == 0 and math.isfinite(low) and entropy._excludes(np.array([low])):
+        room = room & np.greater(upper, low)
+    columns.require(
+        data,
+        room | (d == 0),
+        f"The bounds and the entropy {quote(entropy.name)} leave no possible weight",
+        "Widen ratio_bounds or weight_bounds so that they overlap there.",
+    )
+
+
+def read_scale(data: pd.DataFrame, scale: Column | None, live: Mask | None) -> PerRow:
+    """The model variances v."""
+    if scale is None:
+        return 1.0
+    v = columns.numbers(data, scale, "scale", live)
+    if live is not None:
+        v[~live] = 1
+    problem = f"{columns.name_of(scale, 'scale')} is not positive"
+    columns.require(
+        data, v > 0, problem, "It is a model variance: give every row a value above zero."
+    )
+    return v
+
+
+def debiasing_column(data: pd.DataFrame, d: Floats, entropy: Entropy, v: PerRow) -> Floats:
+    """g(d)·v, and zero for the certainty units that it leaves out."""
+    g, certain = slopes(data, d, entropy)
+    return np.where(certain | (d == 0), 0, g * v)
+
+
+def debiasing_total(
+    design: Design,
+    entropy: Entropy,
+    scale: Column | None,
+    frame: pd.DataFrame | None,
+    total: float | None,
+    population: float | None,
+) -> float:
+    """Σ g(d)·v over the population: as given, or from the same columns of the frame."""
+    if (frame is None) == (total is None):
+        raise InputError(
+            'method="gec" needs the population total of g(d)·v. Pass either `frame`, with the design '
+            'weight or probability of every unit, or `debias_total`; or use method="bregman".'
+        )
+    if frame is None:
+        return check_number("debias_total", total, -math.inf)
+    frame, description = columns.as_frame(frame, "frame"), design._description
+    source = description.weights if description.probabilities is None else description.probabilities
+    if not (
+        isinstance(design._step, Draw) and isinstance(source, str) and isinstance(scale, str | None)
+    ):
+        raise InputError(
+            "`frame` can give the debiasing total only when the weights (or probabilities) and the "
+            "scale are named columns that it shares with the sample. Pass `debias_total` instead."
+        )
+    if population is not None and not math.isclose(population, len(frame), rel_tol=1e-6):
+        size, rows = apart(population, len(frame))
+        raise InputError(
+            f"The targets describe {size} units, but `frame` has {rows} rows. "
+            "Pass the frame of the same population, or `debias_total`."
+        )
+    try:
+        d = description.read_weights(frame)
+        assert d is not None
+        return float(debiasing_column(frame, d, entropy, read_scale(frame, scale, None)).sum())
+    except InputError as error:
+        raise InputError(f"In `frame`: {error}") from error

@@ -1,0 +1,151 @@
+"""What the weights must add up to."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import sum_by
+from calopt.design import columns
+from calopt.design.columns import Groups, Names
+from calopt.design.display import Printable
+from calopt.errors import InputError
+from calopt.weighting.margin import Between, Margin, Near, is_table
+from calopt.wording import plural, quote
+
+Tables: TypeAlias = Mapping[Any, Any]
+
+
+class Targets(Printable):
+    """Population figures to calibrate to.
+
+    Args:
+        totals: For a numeric column, its total. For a categorical column, a mapping (or Series)
+            from level to count. For a tuple of columns, the counts of their cross-table: a mapping
+            from tuples of levels, nested mappings, or a two-way frame.
+        shares: The same as shares of the population, which sum to 1; for a numeric column, its
+            mean. Without a population size or counts, the weights keep their sum.
+        population: The number of units in the population.
+        within: For a tuple of a numeric column and one or more categorical ones, a mapping from
+            level to the total of the numeric column in that level.
+    """
+
+    def __init__(
+        self,
+        totals: Tables | None = None,
+        shares: Tables | None = None,
+        population: float | Between | Near | None = None,
+        *,
+        within: Tables | None = None,
+    ) -> None:
+        margins = [] if population is None else [Margin.read((), None, population)]
+        if margins and margins[0].high[0] == 0:
+            raise InputError("The population must be larger than zero.")
+        margins += [_margin(key, value, False) for key, value in _items(totals, "totals")]
+        margins += [_margin(key, value, True) for key, value in _items(shares, "shares")]
+        for key, value in _items(within, "within"):
+            if not (isinstance(key, tuple) and len(key) > 1):
+                raise InputError(
+                    f"A key of `within` is a tuple (numeric column, category, …), not {quote(key)}."
+                )
+            margins.append(Margin.read(key[1:], key[0], value))
+        if not margins:
+            raise InputError("There are no targets. Give totals, shares or a population.")
+        self._margins = tuple(margins)
+
+    @classmethod
+    def of(
+        cls,
+        source: pd.DataFrame,
+        variables: Hashable | Sequence[Hashable],
+        *,
+        categorical: Names | None = None,
+        population: bool = False,
+    ) -> Targets:
+        """The true figures of a population frame.
+
+        Args:
+            source: A row for each unit of the population.
+            variables: A text, Boolean or categorical column gives counts and a numeric one its
+                total. A tuple gives a cross-table or, if one column of it is numeric, the totals
+                of that column within the levels of the others.
+            categorical: Numeric columns that hold the codes of categories.
+            population: Whether the number of rows is a target too. Counts imply it.
+        """
+        frame = columns.as_frame(source, "population frame")
+        coded = {
+            columns.find(frame, name, "categorical").name for name in columns.as_list(categorical)
+        }
+        totals: dict[Hashable, Any] = {}
+        within: dict[Hashable, Any] = {}
+        for key in [variables] if isinstance(variables, tuple) else columns.as_list(variables):
+            amount, names = _roles(frame, key, coded)
+            groups = Groups.of(frame, names, "the population's targets")
+            values = np.ones(len(frame))
+            if amount is not None:
+                values = columns.numbers(frame, amount, "the population's targets")
+            sums = sum_by(groups.codes, values, len(groups)).tolist()
+            table = dict(zip(groups.keys(), sums, strict=True)) if names else sums[0]
+            if names and amount is not None:
+                within[amount, *names] = table
+            else:
+                totals[key] = table
+        return cls(totals, population=len(frame) if population else None, within=within)
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        rows = [
+            (margin.name, label, "share" if margin.shares else "total", _describe(low, high, se))
+            for margin in self._margins
+            for label, low, high, se in zip(
+                margin.labels, margin.low, margin.high, margin.se, strict=True
+            )
+        ]
+        table = pd.DataFrame(rows, columns=["variable", "level", "kind", "target"], dtype=object)
+        return [plural(len(rows), "target")], table
+
+
+def as_targets(targets: Targets | Tables) -> Targets:
+    """A plain mapping means totals."""
+    return targets if isinstance(targets, Targets) else Targets(targets)
+
+
+def _describe(low: float, high: float, se: float) -> object:
+    return f"{low:g} ± {se:g}" if se else float(low) if low == high else f"{low:g} to {high:g}"
+
+
+def _items(given: object, option: str) -> list[tuple[Hashable, Any]]:
+    if given is None:
+        return []
+    if not isinstance(given, Mapping | pd.Series):
+        raise InputError(
+            f"`{option}` must map columns to their targets, as in "
+            f'{{"sex": {{"f": 510, "m": 490}}, "income": 3.2e7}}; it is a {type(given).__name__}. '
+            "For the figures of a population frame, use Targets.of(frame, variables)."
+        )
+    return list(given.items())
+
+
+def _margin(key: Hashable, value: object, shares: bool) -> Margin:
+    names = key if isinstance(key, tuple) else (key,)
+    if len(names) == 1 and not is_table(value):
+        return Margin.read((), names[0], value, shares)
+    return Margin.read(names, None, value, shares)
+
+
+def _roles(frame: pd.DataFrame, key: Hashable, coded: set[Any]) -> tuple[Hashable, list[Hashable]]:
+    """The numeric column of a key, if any, and its categorical ones."""
+    names = columns.as_list(key)
+    found = [columns.find(frame, name, "the targets") for name in names]
+    amounts = [
+        name
+        for name, column in zip(names, found, strict=True)
+        if columns.is_numeric(column) and column.name not in coded
+    ]
+    if len(amounts) > 1:
+        raise InputError(
+            f"{quote(key)} has several numeric columns. List those that hold codes in `categorical`."
+        )
+    return (amounts[0] if amounts else None), [name for name in names if name not in amounts]

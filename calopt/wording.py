@@ -1,0 +1,83 @@
+"""Pieces of messages."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+
+from calopt.errors import InputError
+
+
+def quote(label: object) -> str:
+    """A label as the user would type it, without the name of a NumPy type."""
+    if isinstance(label, tuple):
+        return f"({', '.join(quote(part) for part in label)})"
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def some(labels: Sequence[object], most: int = 5, quoted: bool = True) -> str:
+    """The first few labels, and how many more there are."""
+    shown = ", ".join(quote(label) if quoted else str(label) for label in labels[:most])
+    return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
+
+
+def number(value: float, digits: int = 7) -> str:
+    """A number to so many significant digits, with its thousands grouped."""
+    if math.isfinite(value) and 10.0**digits <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:,.{digits}g}"
+
+
+def apart(first: float, second: float) -> tuple[str, str]:
+    """Two numbers, with as many digits as it takes to see that they differ."""
+    for digits in range(7, 18):
+        if number(first, digits) != number(second, digits):
+            break
+    return number(first, digits), number(second, digits)
+
+
+def plural(count: int, noun: str) -> str:
+    """'1 row', '2 rows'."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def suggest(word: object, known: Iterable[object]) -> str:
+    """' Did you mean …?' if a known word is close, and otherwise nothing."""
+    names = {str(name).casefold(): name for name in known}
+    close = difflib.get_close_matches(str(word).casefold(), names, n=1)
+    return f" Did you mean {quote(names[close[0]])}?" if close else ""
+
+
+def check_choice(option: str, value: object, choices: Iterable[str | None]) -> None:
+    """Raise unless the option has one of its allowed values."""
+    choices = list(choices)
+    if not (isinstance(value, str | None) and value in choices):
+        named = [choice for choice in choices if choice is not None]
+        raise InputError(
+            f"{option}={quote(value)} is not known.{suggest(value, named)} "
+            f"Choose from {some(named, 30)}."
+        )
+
+
+def check_number(
+    option: str, value: object, low: float = 0, high: float = math.inf, closed: bool = False
+) -> float:
+    """The option as a finite float strictly between `low` and `high`, or at one if `closed`."""
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        x = float(value)
+        if low < x < high or (closed and x in (low, high)):
+            return x
+    above = [f"{'at least' if closed else 'above'} {low:g}"] if low > -math.inf else []
+    below = [f"{'at most' if closed else 'below'} {high:g}"] if high < math.inf else []
+    limits = " and ".join(above + below) or "that is finite"
+    raise InputError(f"{option} must be a number {limits}, not {quote(value)}.")
+
+
+def check_count(option: str, value: object, least: int = 1) -> int:
+    """The option as a whole number of at least `least`."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, Real) and whole and not isinstance(value, bool) and float(value) >= least:
+        return int(float(value))
+    raise InputError(f"{option} must be a whole number of at least {least}, not {quote(value)}.")
