@@ -11,7 +11,7 @@ from calopt.convex.matrix import ConstraintMatrix
 
 # X′HX squares the condition of X. A column that keeps less than this share of its square once
 # the others are projected out is looked at row by row, where nothing is squared.
-_SUSPECT = 1e-7
+_SUSPECT = 1e-5
 
 # Indicator columns are independent or exactly dependent, so rounding is all that must be told apart.
 _DEPENDENT_INDICATOR = 1e-11

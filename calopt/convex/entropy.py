@@ -58,6 +58,12 @@ class Entropy(ABC):
             limits = np.where(np.isnan(limits), self.derivative(inside), limits)
         return float(limits[0]), float(limits[1])
 
+    @property
+    def _reaches_an_end(self) -> bool:
+        """Whether a finite u can put a weight at an end of the domain, which then acts as a bound."""
+        ends = zip(self._derivative_range, self.domain, strict=True)
+        return any(math.isfinite(slope) and math.isfinite(end) for slope, end in ends)
+
     def _link(self, u: Floats) -> Floats:
         """The maximiser of u·w − G(w): g⁻¹(u), or the end of the domain when u is past g's range."""
         w = self.inverse(u)

@@ -88,9 +88,9 @@ class Program:
         with np.errstate(all="ignore"):
             h = self.base / self.entropy.curvature(r)
             h /= self.scale
-        if self._is_bounded():
-            moves = np.less(self.lower, self.upper)
-            h *= moves if at_bounds else (r > self.lower) & (r < self.upper)
+            if self._is_bounded() or self.entropy._reaches_an_end:
+                moves = np.less(self.lower, self.upper)
+                h *= moves if at_bounds else (r > self.lower) & (r < self.upper)
         if not math.isfinite(h.sum()):
             h[~np.isfinite(h)] = 0
         return h

@@ -21,7 +21,7 @@ def recentre(program: Program) -> tuple[Program, Floats]:
     shift = np.zeros(len(program.low))
     exact = program.exact
     margin = next((columns for columns in program.matrix.margins if exact[columns].all()), None)
-    if margin is None or np.ndim(program.offset) or np.ndim(program.scale):
+    if margin is None or np.ptp(program.offset) or np.ptp(program.scale):
         return program, shift
     mean_ratio = np.array([program.low[margin].sum() / program.base.sum()])
     low, high = program.entropy.domain
@@ -32,7 +32,7 @@ def recentre(program: Program) -> tuple[Program, Floats]:
     least, greatest = program.entropy._derivative_range
     if not least < offset < greatest:
         return program, shift
-    shift[margin] = (offset - program.offset) * program.scale
+    shift[margin] = (offset - np.max(program.offset)) * np.max(program.scale)
     return replace(program, offset=offset), shift
 
 

@@ -36,7 +36,7 @@ def as_list(names: Names | None) -> list[Hashable]:
     """No name, one name, or a list or tuple of names, as a list."""
     if names is None:
         return []
-    return list(names) if isinstance(names, list | tuple | pd.Index) else [names]  # type: ignore[list-item]
+    return list(names) if isinstance(names, list | tuple | pd.Index) else [names]
 
 
 def find(frame: pd.DataFrame, name: object, role: str) -> pd.Series[Any]:

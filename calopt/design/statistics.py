@@ -146,7 +146,9 @@ class Sums(Statistic):
         if not outcomes:
             raise InputError("Name at least one column to estimate.")
         self.title = f"{kind} of {', '.join(str(outcome.name) for outcome in outcomes)}"
-        self.labels = domains.labels([(o.name, o.levels and o.levels.labels) for o in outcomes])
+        self.labels = domains.labels(
+            [(o.name, o.levels.labels if o.levels else None) for o in outcomes]
+        )
         self._domain, self._count, self._outcomes = domains.codes, domains.count, outcomes
         self._cells = [
             domains.codes if o.levels is None else domains.codes * o.width + o.levels.codes

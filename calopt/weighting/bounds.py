@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Mask, PerRow, each_row
+from calopt.convex.arrays import Floats, Mask, PerRow
 from calopt.design import columns
 from calopt.design.columns import Column
 from calopt.errors import InputError
@@ -101,7 +101,9 @@ def _sides(data: pd.DataFrame, given: Pair | None, option: str, live: Mask | Non
     if not np.ndim(ordered) and not ordered:
         raise InputError(f"{option}={quote(tuple(given))} is empty. Give the lower bound first.")
     problem = f"The lower of the {option} is above the upper"
-    columns.require(data, each_row(ordered, len(data)) > 0, problem, "Give the lower bound first.")
+    columns.require(
+        data, np.broadcast_to(ordered, len(data)), problem, "Give the lower bound first."
+    )
     return lower, upper
 
 

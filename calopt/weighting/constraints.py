@@ -135,7 +135,8 @@ def _cells(data: pd.DataFrame, margin: Margin, live: Mask | None) -> Ints:
 def _codes(data: pd.DataFrame, name: Hashable, known: list[Hashable], live: Mask | None) -> Ints:
     """The position of each row's level among the known ones."""
     found = Categories.of(columns.find(data, name, "a target"))
-    positions = match(name, found.labels.tolist(), known)
+    narrow = found.labels.dtype == np.float32  # as a double, its 0.1 would be 0.10000000149
+    positions = match(name, found.labels.to_numpy() if narrow else found.labels.tolist(), known)
     complete = found.codes.min() >= 0
     if complete and (positions == np.arange(len(positions))).all():
         return found.codes
@@ -151,7 +152,7 @@ def _codes(data: pd.DataFrame, name: Hashable, known: list[Hashable], live: Mask
         raise _no_target(
             name, found.labels[np.unique(found.codes[lost])].tolist(), known, data, lost
         )
-    return np.maximum(codes, 0)
+    return np.asarray(np.maximum(codes, 0))
 
 
 def _no_target(

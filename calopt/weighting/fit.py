@@ -98,8 +98,15 @@ def _not_converged(problem: Problem, fit: Fit) -> ConvergenceError:
             :3
         ].itertuples()
     )
+    advice = "Check the targets, widen the bounds, or raise max_iter."
+    growth = np.median(problem.program.sizes / np.abs(problem.constraints.before).clip(1e-300))
+    if not 0.05 < growth < 20:
+        advice = (
+            f"The targets are about {number(growth, 2)} times what the input weights give: multiply "
+            'the input weights by that first, or use "kl", which does not depend on their scale.'
+        )
     return ConvergenceError(
         f"The solver {fit.solver} found no weights that meet the targets: {fit.solution.status}. "
-        f"The worst misses: {worst}. Check the targets, widen the bounds, or raise max_iter.",
+        f"The worst misses: {worst}. {advice}",
         missed.reset_index(drop=True),
     )

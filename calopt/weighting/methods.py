@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Mask, PerRow, each_row
+from calopt.convex.arrays import Floats, Mask, PerRow
 from calopt.convex.entropy import Entropy
 from calopt.design import columns
 from calopt.design.columns import Column
@@ -79,7 +79,7 @@ def _check_room(
     data: pd.DataFrame, d: Floats, entropy: Entropy, lower: PerRow, upper: PerRow
 ) -> None:
     # Dividing a bound by d may cross two bounds that were equal by a rounding error.
-    room = each_row(np.less_equal(lower, upper + 1e-14 * np.abs(upper)), len(d)) > 0
+    room = np.less_equal(lower, upper + 1e-14 * np.abs(upper))
     low = entropy.domain[0]
     if np.ndim(low) == 0 and math.isfinite(low) and entropy._excludes(np.array([low])):
         room = room & np.greater(upper, low)

@@ -1,0 +1,125 @@
+"""Seeded calibration problems that hidden weights solve, with the traits that trip solvers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import calopt
+
+ANY_METHOD = ["chi2", "kl", "el", "hellinger", "inverse"]
+ORDERS = [-3, -1.5, -0.2, 0.3, 0.5, 1, 2, 3]
+
+
+@dataclass
+class Case:
+    """`calibrate(data, targets, weights="d", **options)` is solved by the column `hidden`."""
+
+    data: pd.DataFrame
+    totals: dict
+    within: dict
+    options: dict
+
+    @property
+    def targets(self):
+        return calopt.Targets(self.totals, within=self.within)
+
+    def solve(self, **more):
+        return calopt.calibrate(self.data, self.targets, weights="d", **{**self.options, **more})
+
+    def columns(self):
+        """The constraint matrix written out, and its targets, without any of calopt."""
+        pairs = []
+        for key, target in self.totals.items():
+            if isinstance(target, dict):
+                cells = self.data.groupby(list(key) if isinstance(key, tuple) else key).indices
+                rows = np.arange(len(self.data))
+                pairs += [(np.isin(rows, cells[k]) * 1.0, t) for k, t in target.items()]
+            else:
+                pairs.append((self.data[key].to_numpy(), target))
+        for (amount, by), target in self.within.items():
+            pairs += [(self.data[amount] * (self.data[by] == k), t) for k, t in target.items()]
+        return np.column_stack([x for x, _ in pairs]), [t for _, t in pairs]
+
+
+def make(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([12, 40, 150, 600, 2000]))
+    latent = rng.normal(size=n)
+    data = pd.DataFrame({"d": 1 + rng.choice([1, 20, 900]) * rng.lognormal(0, rng.random(), n)})
+    data["v"] = rng.lognormal(0, 0.7, n)
+    categories = [f"c{k}" for k in range(rng.integers(0, 4))]
+    for name in categories:
+        levels = rng.integers(2, max(3, min(25, n // 8)))
+        score = rng.random() * latent + rng.normal(size=n)
+        data[name] = np.searchsorted(np.sort(rng.normal(size=levels - 1)), score)
+    amounts = [f"x{k}" for k in range(rng.integers(0 if categories else 1, 4))]
+    for name in amounts:
+        x = latent + rng.normal(size=n)
+        data[name] = rng.choice([x, np.exp(x), 2000 + x]) * 10.0 ** rng.integers(-4, 6)
+    if amounts and rng.random() < 0.4:
+        noise = rng.choice([0, 1e-8, 1e-5]) * rng.normal(size=n)
+        data["copy"] = (3 * data[amounts[0]] + data[amounts[-1]]) * (1 + noise)
+        amounts.append("copy")
+
+    options = _options(rng)
+    data["hidden"] = _hide(rng, data, latent, options)
+    w = data["hidden"]
+    keys = [*categories, ("c0", "c1")] if len(categories) > 1 and rng.random() < 0.3 else categories
+    totals = {key: w.groupby([data[k] for k in np.atleast_1d(key)]).sum().to_dict() for key in keys}
+    totals |= {name: float(w @ data[name]) for name in amounts}
+    within = {}
+    if categories and amounts and rng.random() < 0.3:
+        within["x0", "c0"] = (w * data["x0"]).groupby(data["c0"]).sum().to_dict()
+    return Case(data, totals, within, options)
+
+
+def _options(rng):
+    method = str(rng.choice(["ds", "ds", "bregman", "gec"]))
+    entropies = [*ANY_METHOD, calopt.Renyi(rng.choice(ORDERS))]
+    if method == "ds":
+        entropies += ["logit", "sinh", calopt.PseudoHuber(rng.choice([0.5, 3]))]
+    else:
+        entropies += ["cross", "shifted_kl", calopt.PseudoHuber(rng.choice([300, 3000]))]
+    options = {"method": method, "entropy": entropies[rng.integers(len(entropies))]}
+    if rng.random() < 0.25:
+        options["scale"] = "v"
+    return options
+
+
+def _hide(rng, data, latent, options):
+    """Hidden weights, and the bounds and debiasing total that they meet."""
+    d, entropy = data["d"].to_numpy(), options["entropy"]
+    ratio = np.exp(rng.choice([0.1, 0.5]) * (latent + rng.normal(size=len(d))))
+    if entropy == "logit" or rng.random() < 0.5:
+        low, high = rng.uniform(0.3, 0.95), rng.uniform(1.05, 3)
+        if rng.random() < 0.5:  # every hidden weight next to a bound: close to the tightest
+            ratio = np.where(ratio < 1, low, high)
+        slack = rng.choice([1e-2, 1e-4, 1e-6])
+        ratio = np.clip(ratio, low, high)
+        options["ratio_bounds"] = (low - slack, high + slack)
+    hidden = d * ratio
+    if entropy in ("cross", "shifted_kl"):
+        hidden = np.maximum(hidden, (1 + d) / 2)
+    if rng.random() < 0.25:
+        options["weight_bounds"] = (None, float(hidden.max()) * 1.001)
+    if options["method"] == "gec":
+        v = data["v"] if "scale" in options else 1
+        options["debias_total"] = float(hidden @ (slope(entropy, d) * v))
+    return hidden
+
+
+def slope(entropy, w):
+    """g(w) from the table of book 9.4."""
+    if isinstance(entropy, calopt.Entropy):
+        return entropy.derivative(w)
+    with np.errstate(all="ignore"):
+        return {
+            "chi2": w,
+            "kl": np.log(w),
+            "el": -1 / w,
+            "hellinger": -2 / np.sqrt(w),
+            "inverse": -0.5 / w**2,
+            "cross": np.log1p(-1 / w),
+            "shifted_kl": np.log(w - 1),
+        }[entropy]

@@ -1,0 +1,82 @@
+import io
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import calopt
+from calopt.cli.main import main
+
+
+@pytest.fixture(scope="session")
+def survey():
+    return calopt.synthetic_survey()
+
+
+@pytest.fixture
+def sample(survey):
+    return survey[0].copy()
+
+
+@pytest.fixture
+def population(survey):
+    return survey[1]
+
+
+@pytest.fixture
+def design(sample):
+    return calopt.Design(sample, "d", strata="region", clusters="household", fpc="households")
+
+
+@pytest.fixture
+def targets(population):
+    return calopt.Targets.of(population, ["sex", "age", "tax_income"])
+
+
+@pytest.fixture
+def small():
+    """Forty rows with unequal weights, and totals that the column `hidden` meets."""
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame({"g": list("abc") * 13 + ["a"], "h": list("uv") * 20})
+    data["x"], data["v"] = rng.uniform(1, 5, (2, 40))
+    data["d"] = rng.uniform(3, 12, 40)
+    data["y"] = data["x"] ** 2 + rng.normal(size=40)
+    tilt = np.exp(0.1 * (data["x"] - 2.7) + rng.normal(0, 0.06, 40))
+    data["hidden"] = w = (data["d"] * tilt.clip(0.93, 1.19)).clip(upper=12.4)
+    totals = {name: w.groupby(data[name]).sum().to_dict() for name in "gh"}
+    return data, {**totals, "x": w @ data["x"]}
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs `calopt ARGUMENTS` in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return lambda line: CliRunner().invoke(main, line, catch_exceptions=False)
+
+
+@pytest.fixture(scope="session")
+def r(tmp_path_factory):
+    """Runs R code on frames; each `give(name, numbers)` in it becomes an entry of the result."""
+    probe = ["Rscript", "-e", "library(survey); library(sampling)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("needs R with the packages survey and sampling")
+
+    def run(code, **frames):
+        folder = tmp_path_factory.mktemp("r")
+        lines = [
+            "suppressMessages(library(survey))",
+            'give <- function(name, x) cat("@", name, sprintf("%.17g", as.numeric(x)), "\\n")',
+        ]
+        for name, frame in frames.items():
+            frame.to_csv(folder / f"{name}.csv", index=False)
+            lines.append(f'{name} <- read.csv("{name}.csv", stringsAsFactors = TRUE)')
+        (folder / "code.R").write_text("\n".join([*lines, code]))
+        done = subprocess.run(["Rscript", "code.R"], cwd=folder, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        rows = (line.split() for line in io.StringIO(done.stdout) if line.startswith("@ "))
+        return {row[1]: np.array(row[2:], dtype=float) for row in rows}
+
+    return run

@@ -1,0 +1,100 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import calopt
+
+SAMPLE = 'id,region,d,note\n007,Zürich,1.50,"a, b"\n008,NA,2.5,\n009,NA,2.5,1e3\n'
+TARGETS = "variable,level,total\nregion,Zürich,1200.5\nregion,NA,3000\n"
+LINE = "calibrate s.csv --targets t.csv --weights d"
+
+
+def save(sample=SAMPLE, targets=TARGETS):
+    for name, content in (("s.csv", sample), ("t.csv", targets)):
+        Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+
+
+def test_the_demo_runs_as_a_module_without_loading_cvxpy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "calopt", "demo"], capture_output=True, text=True
+    )
+    assert done.returncode == 0
+    assert all(word in done.stdout for word in ("synthetic", "before", "after", "se"))
+    assert "cvxpy" not in done.stderr
+
+
+def test_every_cell_comes_back_as_it_came(command):
+    save()
+    assert command(f"{LINE} --out w.csv").exit_code == 0
+    lines = [line.rpartition(",") for line in Path("w.csv").read_text("utf-8").splitlines()]
+    assert [line[0] for line in lines] == SAMPLE.splitlines()
+    assert_allclose([float(line[2]) for line in lines[1:]], [1200.5, 1500, 1500])
+
+
+def test_flags_give_what_the_library_gives(command, sample, population, design):
+    sample.to_csv("s.csv", index=False)
+    population.to_csv("p.csv", index=False)
+    rows = [("(population)", None, None, len(population), None)]
+    shares = population.groupby(["sex", "age"]).size() / len(population)
+    rows += [("sex*age", "*".join(level), None, None, share) for level, share in shares.items()]
+    sums = population.groupby("tenure")["tax_income"].sum()
+    rows += [("tenure", level, "tax_income", total, None) for level, total in sums.items()]
+    pd.DataFrame(rows, columns=["variable", "level", "of", "total", "share"]).to_csv(
+        "t.csv", index=False
+    )
+    done = command(
+        f"{LINE} --strata region --clusters household --fpc households --entropy renyi:0.5 "
+        "--method gec --frame p.csv --scale tax_income --ratio-bounds 0.6 none --weight-bounds none 42 "
+        "--estimate income --estimate region --json"
+    )
+    expected = calopt.calibrate(
+        design,
+        calopt.Targets.of(population, [("sex", "age"), ("tax_income", "tenure")]),
+        entropy=calopt.Renyi(0.5),
+        method="gec",
+        frame=population,
+        scale="tax_income",
+        ratio_bounds=(0.6, None),
+        weight_bounds=(None, 42),
+    )
+    found = json.loads(done.stdout)
+    assert found["estimates"]["income"][0]["se"] == pytest.approx(expected.mean("income").se)
+    assert len(found["estimates"]["region"]) == 4
+    assert found["diagnostics"]["at_upper"] == expected.diagnostics.at_upper > 0
+
+
+@pytest.mark.parametrize(
+    ("targets", "flags", "status", "words"),
+    [
+        (TARGETS.replace("NA", "Bern"), "", 2, "no target for 'NA', found in 2 rows (row 3, 4)"),
+        (TARGETS + "(population),,4200\n", "", 2, "pass --rescale"),
+        (TARGETS + "region,NA,1\n", "", 2, "t.csv, row 4"),
+        (TARGETS.replace("total", "totl"), "", 2, "Did you mean 'total'"),
+        (TARGETS + "note,,5\n", "", 2, "has 'a, b' in row 2"),
+        (TARGETS, "--weight-name D", 2, "another --weight-name"),
+        (TARGETS, "--entropy renyi", 2, "renyi:0.5"),
+        (TARGETS, "--frame absent.csv --method gec", 2, "absent.csv cannot be read"),
+        (TARGETS, "--max-iter 1", 4, "worst misses"),
+    ],
+)
+def test_a_failed_run_says_why_and_writes_nothing(command, targets, flags, status, words):
+    save(targets=targets)
+    Path("w.csv").write_text("last month")
+    done = command(f"{LINE} --out w.csv {flags}")
+    assert (done.exit_code, done.stdout) == (status, "")
+    assert words in done.stderr
+    assert Path("w.csv").read_text() == "last month"
+    assert len(list(Path().iterdir())) == 3
+
+
+def test_an_input_is_replaced_only_on_request(command):
+    save()
+    assert "--overwrite" in command(f"{LINE} --out s.csv").stderr
+    assert Path("s.csv").read_text("utf-8") == SAMPLE
+    assert command(f"{LINE} --out s.csv --overwrite").exit_code == 0
+    assert "weight" in pd.read_csv("s.csv")
