@@ -29,17 +29,89 @@ class Case:
 
     def columns(self):
         """The constraint matrix written out, and its targets, without any of calopt."""
-        pairs = []
+        columns, targets = [], []
         for key, target in self.totals.items():
             if isinstance(target, dict):
                 cells = self.data.groupby(list(key) if isinstance(key, tuple) else key).indices
-                rows = np.arange(len(self.data))
-                pairs += [(np.isin(rows, cells[k]) * 1.0, t) for k, t in target.items()]
+                columns += [np.isin(self.data.index, cells[level]) for level in target]
+                targets += target.values()
             else:
-                pairs.append((self.data[key].to_numpy(), target))
+                columns.append(self.data[key])
+                targets.append(target)
         for (amount, by), target in self.within.items():
-            pairs += [(self.data[amount] * (self.data[by] == k), t) for k, t in target.items()]
-        return np.column_stack([x for x, _ in pairs]), [t for _, t in pairs]
+            columns += [self.data[amount] * (self.data[by] == level) for level in target]
+            targets += target.values()
+        if self.options["method"] == "gec":
+            v = self.data["v"] if "scale" in self.options else 1
+            columns.append(slope(self.options["entropy"], self.data["d"].to_numpy()) * v)
+            targets.append(self.options["debias_total"])
+        return np.column_stack(columns).astype(float), targets
+
+    def names(self):
+        """The (variable, level) of each column."""
+        tables = [*self.totals.items(), *self.within.items(), ("(debiasing)", 0)]
+        return [(key, k) for key, t in tables for k in (t if isinstance(t, dict) else [None])]
+
+    def bounds(self):
+        """The least and greatest weight of each row, from the options and the entropy."""
+        d, entropy = self.data["d"].to_numpy(), self.options["entropy"]
+        floor = 1 if entropy in ("cross", "shifted_kl") else 0
+        if entropy == "chi2" or isinstance(entropy, calopt.PseudoHuber):
+            floor = -np.inf
+        low, high = self.options.get("ratio_bounds", (-np.inf, np.inf))
+        cap = self.options.get("weight_bounds", (None, np.inf))[1]
+        return np.maximum(low * d, floor), np.minimum(high * d, cap)
+
+
+def ends(targets):
+    """The least and the greatest total that each target allows."""
+    pairs = []
+    for t in targets:
+        if isinstance(t, calopt.Between):
+            pairs.append((t.low, np.inf if t.high is None else t.high))
+        else:
+            pairs.append((-np.inf, np.inf) if isinstance(t, calopt.Near) else (t, t))
+    return np.array(pairs).T
+
+
+def _each_target(case, change):
+    for tables in (case.totals, case.within):
+        for key, t in tables.items():
+            tables[key] = {k: change(x) for k, x in t.items()} if isinstance(t, dict) else change(t)
+
+
+def soften(case, rng):
+    """Turn some targets into intervals that hold them, and some into soft targets nearby."""
+    share = rng.choice([0.3, 1])
+
+    def change(t):
+        if rng.random() > share:
+            return t
+        width = abs(t) * rng.choice([1e-4, 0.02, 0.3])
+        if rng.random() < 0.3:
+            return calopt.Near(t + width * rng.random(), width)
+        return calopt.Between(t - width * rng.random(), t + width if rng.random() < 0.8 else None)
+
+    _each_target(case, change)
+
+
+def spoil(case, rng):
+    """Narrow the bounds or move the targets, which often leaves no solution."""
+    if "ratio_bounds" in case.options and rng.random() < 0.6:
+        shrink = rng.choice([0.1, 0.6, 0.95])
+        case.options["ratio_bounds"] = tuple(
+            1 + shrink * (b - 1) for b in case.options["ratio_bounds"]
+        )
+        return
+    w, size = case.data["hidden"], rng.choice([1, 4, 20])
+    w = w + size * w * rng.normal(size=len(w)) * (rng.random(len(w)) < 0.5)
+    numeric = [key for key, t in case.totals.items() if not isinstance(t, dict)]
+    for key in numeric:
+        case.totals[key] = float(w @ case.data[key])
+    if "c0" in case.totals and ("c0", "c1") not in case.totals:
+        shares = rng.dirichlet(np.ones(len(case.totals["c0"])) / 2) + 1e-3
+        shares *= case.data["hidden"].sum() / shares.sum()
+        case.totals["c0"] = dict(zip(case.totals["c0"], shares, strict=True))
 
 
 def make(seed):

@@ -11,6 +11,8 @@ from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputE
 from calopt.synthetic import synthetic_survey
 from calopt.weighting.calibrate import calibrate, rake
 from calopt.weighting.calibration import Calibration
+from calopt.weighting.inspection import tightest_bounds, to_cvxpy
+from calopt.weighting.margin import Between, Near
 from calopt.weighting.targets import Targets
 
 __version__ = "0.1.0"
@@ -19,6 +21,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 __all__ = [
     "Backend",
+    "Between",
     "Calibration",
     "CaloptError",
     "ConvergenceError",
@@ -27,6 +30,7 @@ __all__ = [
     "Estimate",
     "InfeasibleError",
     "InputError",
+    "Near",
     "Program",
     "PseudoHuber",
     "Renyi",
@@ -36,4 +40,6 @@ __all__ = [
     "calibrate",
     "rake",
     "synthetic_survey",
+    "tightest_bounds",
+    "to_cvxpy",
 ]

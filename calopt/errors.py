@@ -20,8 +20,10 @@ class InfeasibleError(CaloptError):
     """No solution exists.
 
     Attributes:
-        conflict: The targets that cannot hold together (`variable`, `level`, `target`).
+        conflict: The targets that cannot hold together: `variable`, `level`, `target`, the range
+            that each can reach with the others met, and its multiplier in the certificate.
         misses: The targets that the last attempt missed, worst first.
+        least_change: The targets to change, and the `nearest` values that can be met.
     """
 
     def __init__(
@@ -29,9 +31,11 @@ class InfeasibleError(CaloptError):
         message: str,
         conflict: pd.DataFrame | None = None,
         misses: pd.DataFrame | None = None,
+        least_change: pd.DataFrame | None = None,
     ) -> None:
         super().__init__(message)
         self.conflict = conflict
+        self.least_change = least_change
         self.misses = misses
 
 

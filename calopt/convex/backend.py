@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 from calopt.convex.arrays import Floats
 from calopt.convex.program import Program, Solution
@@ -17,11 +18,13 @@ class Settings:
         tol: The largest relative error that any target may have.
         max_iter: The most iterations, or None for the solver's own limit.
         start: Multipliers of a similar program, which the solver may start from.
+        options: The caller's `solver_options`.
     """
 
     tol: float
     max_iter: int | None = None
     start: Floats | None = None
+    options: Mapping[str, object] = field(default_factory=dict)
 
 
 class Backend(ABC):
@@ -29,9 +32,11 @@ class Backend(ABC):
 
     Attributes:
         tol: The tolerance that applies when the caller sets none.
+        option_names: The `solver_options` that it takes, or None if it checks them itself.
     """
 
     tol = 1e-9
+    option_names: Collection[str] | None = ()
 
     @property
     def name(self) -> str:

@@ -22,21 +22,21 @@ class Coded:
         codes: The cell of each row, from 0 to cells − 1.
         cells: The number of cells.
         values: The entry of each row; 1 when absent.
-        levels: Cells × columns, when several margins share one joint code. When absent, each
-            cell is a column.
+        levels: Cells × columns, when several margins share one joint code or a cell is spread
+            over several levels. When absent, each cell is a column.
     """
 
     codes: Ints
     cells: int
     values: Floats | None = None
-    levels: Floats | None = None
+    levels: Table | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.codes), self.cells if self.levels is None else self.levels.shape[1]
 
     def dot(self, v: Floats) -> Floats:
-        table = v if self.levels is None else self.levels @ v
+        table: Floats = v if self.levels is None else self.levels @ v
         # Codes are in range by construction, and "clip" spares NumPy its own check.
         out = table.take(self.codes, axis=0, mode="clip")
         return out if self.values is None else (out.T * self.values).T
@@ -55,6 +55,14 @@ class Coded:
     def take(self, rows: Ints) -> Coded:
         values = None if self.values is None else self.values[rows]
         return replace(self, codes=self.codes[rows], values=values)
+
+    def select(self, columns: Ints) -> Coded:
+        if self.levels is not None:
+            return replace(self, levels=self.levels[:, columns])
+        places = np.full(self.cells, -1)
+        places[columns] = np.arange(len(columns))
+        codes = places[self.codes]
+        return Coded(np.maximum(codes, 0), len(columns), self.times((codes >= 0).astype(float)))
 
     def absolute(self) -> Coded:
         if self.values is None or self.values.min() >= 0:
@@ -94,6 +102,9 @@ class Stored:
         if sparse.issparse(self.table):
             return Stored(self.table[rows])
         return Stored(self.table.T.take(rows, axis=1).T)
+
+    def select(self, columns: Ints) -> Stored:
+        return Stored(self.table[:, columns])
 
     def absolute(self) -> Stored:
         return self if self.table.min() >= 0 else Stored(abs(self.table))

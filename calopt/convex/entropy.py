@@ -7,11 +7,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from calopt.convex.arrays import Floats, PerRow
+from calopt.convex.arrays import Floats, Ints, PerRow, for_rows
 from calopt.errors import InputError
 
 
@@ -19,7 +20,7 @@ class Entropy(ABC):
     """A strictly convex function G of one weight, or of its ratio to the design weight.
 
     A subclass gives G, its derivative g and the inverse of g, each on arrays, and sets
-    `domain` when G is not defined on the whole line. `curvature` is optional.
+    `domain` when G is not defined on the whole line. `curvature` and `conic` are optional.
     """
 
     domain: tuple[PerRow, PerRow] = (-math.inf, math.inf)
@@ -46,6 +47,18 @@ class Entropy(ABC):
         low, high = self.domain
         step = 1e-5 * np.minimum(np.minimum(w - low, high - w), np.maximum(np.abs(w), 1.0))
         return (self.derivative(w + step) - self.derivative(w - step)) / (2 * step)
+
+    def conic(self, w: Any) -> Any:
+        """G(w) for a cvxpy expression w. Only the solvers that go through cvxpy need it."""
+        raise InputError(f"Give the entropy {self.name} a `conic` method to use it with cvxpy.")
+
+    @property
+    def _built_in(self) -> bool:
+        return type(self).__module__ == __name__
+
+    def _for_rows(self, rows: Ints) -> Entropy:
+        """The entropy of some of the rows, if it has parameters by row."""
+        return self
 
     @cached_property
     def _derivative_range(self) -> tuple[float, float]:
@@ -218,10 +231,13 @@ class Logit(Entropy):
 
     def __init__(self, low: PerRow, high: PerRow, centre: float = 1.0) -> None:
         self.domain = (low, high)
-        self._low = low
+        self._low, self._centre = low, centre
         self._below = centre - low
         self._q = self._below / (high - low)
         self._rate = 1 / (self._below * (1 - self._q))
+
+    def _for_rows(self, rows: Ints) -> Entropy:
+        return Logit(for_rows(self._low, rows), for_rows(self.domain[1], rows), self._centre)
 
     def _distances(self, w: Floats) -> tuple[Floats, Floats]:
         """(w − L)/(C − L) and (U − w)/(U − C)."""

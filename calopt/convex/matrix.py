@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -48,7 +48,7 @@ class ConstraintMatrix:
             width = 1 if isinstance(part, np.ndarray) else part.shape[1]
             if isinstance(part, np.ndarray):
                 numeric.append((part, start))
-            elif isinstance(part, Coded) and part.values is None and part.levels is None:
+            elif isinstance(part, Coded) and part.values is None:
                 margins.append((part, np.arange(start, start + width)))
             else:
                 blocks.append((part, np.arange(start, start + width)))
@@ -109,6 +109,17 @@ class ConstraintMatrix:
         blocks = tuple(block.take(rows) for block in self.blocks)
         return ConstraintMatrix(blocks, self.positions, self.margins)
 
+    def select(self, columns: Ints) -> ConstraintMatrix:
+        """The chosen columns, in that order."""
+        place = np.full(self.shape[1], -1)
+        place[columns] = np.arange(len(columns))
+        blocks, positions = [], []
+        for block, places in zip(self.blocks, self.positions, strict=True):
+            if len(own := np.flatnonzero(place[places] >= 0)):
+                blocks.append(block if len(own) == len(places) else block.select(own))
+                positions.append(place[places[own]])
+        return ConstraintMatrix(tuple(blocks), tuple(positions))
+
     def extended(self, columns: Sequence[Floats]) -> ConstraintMatrix:
         """This matrix with more numeric columns at its right."""
         block = Stored(np.array(columns).T)
@@ -127,7 +138,8 @@ def _group_margins(margins: list[tuple[Coded, Ints]]) -> list[list[tuple[Coded, 
     for margin, places in sorted(margins, key=lambda pair: -pair[0].cells):
         limit = min(_JOINT_CELLS, max(16, math.isqrt(len(margin.codes))))
         for group in groups:
-            if margin.cells * math.prod(each.cells for each, _ in group) <= limit:
+            plain = margin.levels is None and group[0][0].levels is None
+            if plain and margin.cells * math.prod(each.cells for each, _ in group) <= limit:
                 group.append((margin, places))
                 break
         else:
@@ -139,7 +151,7 @@ def _joint_code(group: list[tuple[Coded, Ints]]) -> tuple[Coded, Ints]:
     """One block for several margins, so that a pass over the rows serves them all."""
     first, places = group[0]
     if len(group) == 1:
-        return Coded(first.codes.astype(np.intp, copy=False), first.cells), places
+        return replace(first, codes=first.codes.astype(np.intp, copy=False)), places
     codes = first.codes.astype(np.int16)
     for margin, _ in group[1:]:
         codes *= margin.cells

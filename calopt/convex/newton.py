@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from calopt.convex.factor import Factor
 from calopt.convex.line_search import search
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
+from calopt.convex.region import MARGIN, Region
 
-_MAX_ITER = 300
+_MAX_ITER = 500
+_PATIENCE = 10
+STALLED = "it stopped making progress"
 
 # A step that cuts the error to this share of the best so far is taken without a search.
 _CLEAR_GAIN = 0.6
@@ -30,6 +34,10 @@ class Newton(Backend):
 
     name = "newton"
 
+    def __init__(self, patient: bool = True) -> None:
+        """Unless `patient`, it gives up when progress stalls, so that the caller can find out why."""
+        self._patience = math.inf if patient else _PATIENCE
+
     def solve(self, program: Program, settings: Settings) -> Solution:
         program, shift = recentre(program)
         dual = Dual(program, settings.tol)
@@ -39,7 +47,7 @@ class Newton(Backend):
         else:
             if settings.start is not None:
                 run.try_start(settings.start - shift)
-            status = run.iterate(settings.max_iter or _MAX_ITER)
+            status = run.iterate(settings.max_iter or _MAX_ITER, self._patience)
         multipliers = dual.basis.shortest(dual.basis.restore(run.best.multipliers) + shift)
         return Solution(
             program.base * run.best.ratios,
@@ -92,7 +100,7 @@ class _Run:
             self._move(point)
             self._refresh()
 
-    def iterate(self, max_iter: int) -> str:
+    def iterate(self, max_iter: int, patience: float) -> str:
         """Step until the targets are met, and say why it ended."""
         idle, fresh = 0, False
         while self.history[-1] > self.goal:
@@ -110,6 +118,10 @@ class _Run:
             idle = 0 if self.merit < 0.9 * best_merit else idle + 1
             if idle >= 3 and self.best_merit < 1e-4 and self._finish() == "converged":
                 break
+            if idle and self._diverges(step):
+                return "the multipliers grow without limit"
+            if idle >= patience:
+                return STALLED
             if length < 0.3:
                 self.damping = min(self.damping * (10 if point else 1e3), 1e3)
             elif length >= min(1, limit):
@@ -118,6 +130,20 @@ class _Run:
             if fresh:
                 self._refresh()
         return "converged"
+
+    @cached_property
+    def _region(self) -> tuple[Region, float | None]:
+        """The constraints, and the sum of the weights if it is fixed and none can be negative."""
+        program = self.dual.program
+        region = Region.of(program)
+        margins = [columns for columns in program.matrix.margins if program.exact[columns].all()]
+        known = margins and region.lower.min() >= 0
+        return region, float(program.low[margins[0]].sum()) if known else None
+
+    def _diverges(self, step: Floats) -> bool:
+        """Whether the dual falls for ever along the step or along the multipliers."""
+        region, mass = self._region
+        return any(region.gap(y, mass) > MARGIN for y in (self.point.multipliers, step))
 
     def _move(self, point: Point) -> None:
         self.point = point

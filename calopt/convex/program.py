@@ -80,6 +80,10 @@ class Program:
         """r at λ = 0: one number in an array, or one for each row."""
         return self.ratios(np.atleast_1d(self.offset))
 
+    def centre(self) -> Floats:
+        """The same, if no bound held it back."""
+        return self.entropy.inverse(np.atleast_1d(self.offset))
+
     def flexibility(self, r: Floats, at_bounds: bool = False) -> Floats:
         """h = a / (v g′(r)), the derivative of each weight with respect to x′λ.
 

@@ -14,12 +14,13 @@ from calopt.convex.arrays import Floats
 from calopt.design.display import Printable
 from calopt.design.influence import Influence, Term
 from calopt.design.statistics import Statistic
-from calopt.design.steps import Linearization, Step, draw_of
+from calopt.design.steps import Linearization, Step, ancestry, draw_of
 from calopt.errors import InputError
 from calopt.wording import check_number
 
 # Standard errors are computed for this many estimates at a time, to bound the memory.
 _BATCH = 1000
+_WRITTEN_ENTRIES = 10_000_000
 
 
 class Estimate(Printable):
@@ -41,13 +42,15 @@ class Estimate(Printable):
         self._variances = np.where(self._undefined, np.nan, self._diagonal())
 
     def _diagonal(self) -> Floats:
-        count = len(self._values)
-        if count <= _BATCH:
+        count, size = len(self._values), _BATCH
+        if any(step.writes_out for step in ancestry(self._step)):
+            size = min(max(_WRITTEN_ENTRIES // len(self._step.weights), 1), size)
+        if count <= size:
             return self._covariance.diagonal()
         terms = self._statistic.gradient(self._step.weights)
         batches = (
-            [replace(t, coefficients=t.coefficients[:, start : start + _BATCH]) for t in terms]
-            for start in range(0, count, _BATCH)
+            [replace(t, coefficients=t.coefficients[:, start : start + size]) for t in terms]
+            for start in range(0, count, size)
         )
         return np.concatenate([self._linearize(b).covariance().diagonal() for b in batches])
 

@@ -20,7 +20,10 @@ class Step(ABC):
     Attributes:
         weights: The result.
         inputs: The steps that it was computed from; the first holds the rows being reweighted.
+        writes_out: Whether its pull-back needs memory for rows × estimates.
     """
+
+    writes_out = False
 
     def __init__(self, weights: Floats, inputs: Sequence[Step]) -> None:
         self.weights = weights

@@ -24,20 +24,29 @@ class Agreed:
     Attributes:
         margins: Those that were shares keep that mark.
         population: The population size, if the targets fix it.
+        growth: Its ratio to the sum of the input weights.
         follows_weights: Whether that size is only the sum of the input weights.
         notes: What was rescaled.
     """
 
     margins: list[Margin]
     population: float | None
+    growth: float | None
     follows_weights: bool
     notes: list[str]
 
 
 def agree(
-    margins: Sequence[Margin], weight_sum: float, rescale: bool | float, tol: float
+    margins: Sequence[Margin],
+    weight_sum: float,
+    rescale: bool | float,
+    tol: float,
+    lenient: bool = False,
 ) -> Agreed:
-    """Turn shares into totals, and check (or, with `rescale`, make) the sums agree."""
+    """Turn shares into totals, and check (or, with `rescale`, make) the sums agree.
+
+    If `lenient`, margins that disagree are left for the solver to come as close to as it can.
+    """
     allowed = _ROUNDING if rescale is True else rescale and check_number("rescale", rescale, 0, 1)
     notes: list[str] = []
     counts = [m for m in margins if m.amount is None and not m.shares]
@@ -57,13 +66,15 @@ def agree(
             if margin.amount is None and margin.exact:
                 margin = _sum_to_one(margin, allowed, tol, notes)
             margin = margin.times(population)
-        if margin.exact:
+        if margin.exact and (rescale or not lenient):
             earlier = [m for m in agreed if m.amount == margin.amount and m.exact]
             margin = _reconcile(margin, earlier, allowed, tol, notes)
         agreed.append(margin)
     if follows_weights and not any(m.amount is None and m.exact for m in agreed):
         agreed.insert(0, replace(Margin.read((), None, population), shares=True))
-    return Agreed(agreed, population, follows_weights, notes)
+    return Agreed(
+        agreed, population, population and population / weight_sum, follows_weights, notes
+    )
 
 
 def _advice(gap: float, allowed: float) -> str:

@@ -85,6 +85,13 @@ def intersect(first: Sides, second: Sides) -> Sides:
     return (lower if np.ndim(lower) else float(lower)), (upper if np.ndim(upper) else float(upper))
 
 
+def tighter(data: pd.DataFrame, old: Pair | None, new: Pair | None, option: str) -> Pair | None:
+    """Two values of a bounds option as one."""
+    if old is None or new is None:
+        return old if new is None else new
+    return intersect(_sides(data, old, option, None), _sides(data, new, option, None))
+
+
 def _sides(data: pd.DataFrame, given: Pair | None, option: str, live: Mask | None) -> Sides:
     if given is None:
         return OPEN

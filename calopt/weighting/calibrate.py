@@ -2,38 +2,47 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, Literal
 
 import pandas as pd
 
 from calopt.convex.backend import Backend
 from calopt.convex.entropy import Entropy
-from calopt.design.columns import Column
+from calopt.design.columns import Column, Names
 from calopt.design.design import Design
 from calopt.errors import InputError
 from calopt.weighting.bounds import Pair
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.options import Options
-from calopt.weighting.problem import Problem
-from calopt.weighting.step import CalibrationStep
-from calopt.weighting.targets import Tables, Targets, as_targets
+from calopt.weighting.pooling import Merge
+from calopt.weighting.targets import Tables, Targets
 
 
 def calibrate(
     data: pd.DataFrame | Design,
-    targets: Targets | Tables,
+    targets: Targets | Tables | None = None,
     *,
     weights: Column | None = None,
     entropy: str | Entropy = "kl",
     method: str = "ds",
     frame: pd.DataFrame | None = None,
-    debias_total: float | None = None,
+    debias_total: float | Mapping[Any, float] | None = None,
     scale: Column | None = None,
-    ratio_bounds: Pair | None = None,
+    ratio_bounds: Pair | Literal["auto"] | None = None,
     weight_bounds: Pair | None = None,
+    same_within: Names | None = None,
+    household_targets: Targets | Tables | None = None,
+    unequal_weights: str = "raise",
+    by: Names | None = None,
     rescale: bool | float = False,
+    merge: Merge | None = None,
+    missing: str = "raise",
+    best_effort: bool = False,
     linearization: str = "design",
     solver: str | Backend = "auto",
+    solver_options: Mapping[str, object] | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Calibration:
@@ -50,36 +59,35 @@ def calibrate(
         frame: For `"gec"`: the population, with the columns of the weights and the scale.
         debias_total: For `"gec"`, in place of `frame`: the population total of g(d)·v.
         scale: The model variances v. A row with a larger v moves less.
-        ratio_bounds: (lower, upper) for w/d. Each is a number, a column or None.
+        ratio_bounds: (lower, upper) for w/d. Each is a number, a column or None. `"auto"`
+            takes symmetric bounds 5% wider than the tightest.
         weight_bounds: The same for w.
+        same_within: The column of households, whose rows then share one weight.
+        household_targets: Targets that count each household once.
+        unequal_weights: If d differs within a household: `"raise"`, or start from the `"mean"`.
+        by: Columns whose groups are calibrated separately. The targets are then cross-tables with
+            these columns, shares that hold in every group, or a mapping from group to `Targets`.
         rescale: Whether to rescale margins whose sums disagree by up to 2%, or that limit.
+        merge: The fewest rows that a level may have before it is merged with a neighbour; or, by
+            variable, that number or lists of the levels to merge.
+        missing: For a missing value in a target's column: `"raise"`, or `"spread"` to count the row
+            in each level in proportion to the targets, or at the population's mean.
+        best_effort: If no solution exists, whether to meet the nearest targets that can be met.
         linearization: `"design"` weights the variance's regression as the book and R survey do;
             `"fitted"` uses the derivative at the solution.
-        solver: `"auto"`, `"newton"` or a `Backend`.
-        tol: The largest relative error of a target; 1e-9 by default.
+        solver: `"auto"`, `"newton"`, `"osqp"`, `"ecos"`, `"clarabel"`, `"scs"` or a `Backend`.
+        solver_options: Settings of that solver, by its own names.
+        tol: The largest relative error of a target; 1e-9 by default, 1e-6 for a conic solver.
         max_iter: The most iterations.
 
     Raises:
         InputError: The data, targets or options cannot be used.
-        ConvergenceError: No weights were found that meet every target and bound.
+        InfeasibleError: No weights meet every target and bound.
+        ConvergenceError: None were found, though some may exist.
     """
-    options = Options(
-        entropy=entropy,
-        method=method,
-        frame=frame,
-        debias_total=debias_total,
-        scale=scale,
-        ratio_bounds=ratio_bounds,
-        weight_bounds=weight_bounds,
-        rescale=rescale,
-        linearization=linearization,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-    )
-    design = as_design(data, weights)
-    problem = Problem.pose(design, as_targets(targets), options)
-    return Calibration(design, CalibrationStep(design._step, problem, options))
+    given = locals()
+    options = Options(**{field.name: given[field.name] for field in fields(Options)})
+    return Calibration(as_design(data, weights), targets, options)
 
 
 def rake(

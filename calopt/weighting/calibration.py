@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calopt.design.design import Design
-from calopt.weighting.step import CalibrationStep
+from calopt.design.steps import Draw, Step
+from calopt.errors import InputError
+from calopt.weighting.bounds import Pair, tighter
+from calopt.weighting.fit import misses
+from calopt.weighting.groups import Group, split
+from calopt.weighting.households import with_equal_weights
+from calopt.weighting.methods import Start
+from calopt.weighting.options import Options
+from calopt.weighting.prices import prices
+from calopt.weighting.step import CalibrationStep, Part
 from calopt.wording import number, plural
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How the weights were found, and what they are like.
+    """How the weights were found, and what they are like. Over groups, the worst or the sum.
 
     Attributes:
         solver: The solver that found them.
@@ -40,54 +51,108 @@ class Diagnostics:
     history: tuple[float, ...] = field(repr=False)
 
 
+def prepare(design: Design, targets: Any, options: Options) -> tuple[Step, list[Group]]:
+    """The step whose weights the calibration starts from, and the problem of each group."""
+    before = design._step
+    if options.same_within is not None:
+        before = with_equal_weights(
+            design._data, before, options.same_within, options.unequal_weights
+        )
+    description = design._description if isinstance(before, Draw) else None
+    return before, split(Start(design._data, before.weights, description), targets, options)
+
+
 class Calibration(Design):
     """A design whose weights meet some targets. `calibrate` makes it."""
 
-    def __init__(self, parent: Design, step: CalibrationStep) -> None:
+    def __init__(self, parent: Design, targets: Any, options: Options) -> None:
+        before, groups = prepare(parent, targets, options)
+        step = CalibrationStep(before, groups)
         self._follow(parent, step)
-        self._calibration = step
+        self._parts, self._request = step.parts, (parent, targets, options)
+        self._averaged = before is not parent._step
+
+    def _table(self, make: Callable[[Part], pd.DataFrame]) -> pd.DataFrame:
+        tables = [part.group.labelled(make(part)) for part in self._parts]
+        return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
 
     @property
     def margins(self) -> pd.DataFrame:
-        """A row for each target: `variable`, `level`, `target`, `before`, `after`, `multiplier`."""
-        step = self._calibration
-        multipliers = step.fit.solution.multipliers.copy()
-        if step.options.method == "gec":
-            multipliers[-1] += 1
-        return step.problem.constraints.labels.assign(
-            target=step.problem.program.low,
-            before=step.problem.constraints.before,
-            after=step.fit.totals,
-            multiplier=multipliers,
-        )
+        """A row for each target: `variable`, `level`, `target`, `before`, `after`, `multiplier`.
+
+        With `Between` targets it also has `low`, `high` and `binds`, and with `Near` targets `se`.
+        """
+        return self._table(_margins)
+
+    @property
+    def misses(self) -> pd.DataFrame:
+        """The targets that `best_effort` could not meet: `target`, `reached` and `error`."""
+        return self._table(lambda part: misses(part.problem, part.fit))
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """What each target does to the effective sample size.
+
+        `cost` is what would be gained if that target alone were free, and `per_percent` if it were
+        1% higher. The other levels of its margin make room in proportion.
+        """
+        return self._table(prices)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The solver's record and a summary of the weights."""
-        problem, fit = self._calibration.problem, self._calibration.fit
-        w = fit.weights
-        at_lower, at_upper = problem.bounds.reached(w, problem.weights, fit.tol)
+        w, parts = self._step.weights, self._parts
+        slowest = max((part.fit.solution for part in parts), key=lambda found: found.iterations)
+        held = [
+            p.problem.bounds.reached(p.fit.weights, p.problem.weights, p.fit.tol) for p in parts
+        ]
+        errors = [p.problem.program.errors(p.fit.totals, p.fit.solution.multipliers) for p in parts]
         return Diagnostics(
-            solver=fit.solver,
-            iterations=fit.solution.iterations,
-            max_error=float(fit.errors.max()),
-            duality_gap=fit.program.duality_gap(fit.solution, fit.totals),
+            solver=", ".join(dict.fromkeys(part.fit.solver for part in parts)),
+            iterations=slowest.iterations,
+            max_error=float(np.concatenate(errors).max()),
+            duality_gap=max(p.fit.program.duality_gap(p.fit.solution, p.fit.totals) for p in parts),
             effective_size=float(w.sum() ** 2 / (w @ w)) if w.any() else 0.0,
-            at_lower=at_lower,
-            at_upper=at_upper,
+            at_lower=sum(lower for lower, _ in held),
+            at_upper=sum(upper for _, upper in held),
             negative=int(np.sum(w < 0)),
-            history=fit.solution.history,
+            history=slowest.history,
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was done to the targets or the data at the caller's request."""
-        return self._calibration.problem.notes
+        notes = ["Each household started from the mean weight of its members."] * self._averaged
+        for part in self._parts:
+            where = f"{part.group.name}: " if part.group.labels else ""
+            notes += [where + note for note in part.problem.notes]
+        if self._request[2].best_effort and (count := len(self.misses)):
+            notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
+        return tuple(notes)
+
+    def trim(
+        self, *, weight_bounds: Pair | None = None, ratio_bounds: Pair | None = None
+    ) -> Calibration:
+        """The same calibration under further bounds, so that its targets still hold."""
+        if weight_bounds is None and ratio_bounds is None:
+            raise InputError("Give weight_bounds or ratio_bounds to trim to, such as (None, 500).")
+        parent, targets, options = self._request
+        weight = tighter(self._data, options.weight_bounds, weight_bounds, "weight_bounds")
+        ratio = options.ratio_bounds
+        if ratio_bounds is not None:
+            ratio = tighter(
+                self._data, None if isinstance(ratio, str) else ratio, ratio_bounds, "ratio_bounds"
+            )
+        return Calibration(
+            parent, targets, replace(options, weight_bounds=weight, ratio_bounds=ratio)
+        )
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         lines, _ = super()._summary()
-        found, step = self.diagnostics, self._calibration
-        lines[0] += f"; entropy {step.problem.program.entropy.name}, method {step.options.method}"
+        found, first = self.diagnostics, self._parts[0]
+        lines[0] += (
+            f"; entropy {first.problem.rows.entropy.name}, method {first.group.options.method}"
+        )
         lines[1] += f"; effective size {number(found.effective_size, 4)}"
         counts = {"at the lower bound": found.at_lower, "at the upper bound": found.at_upper}
         counts["negative"] = found.negative
@@ -97,3 +162,25 @@ class Calibration(Design):
             f"{plural(found.iterations, 'iteration')} of {found.solver}"
         )
         return [*lines, *self.notes], self.margins.drop(columns="multiplier")
+
+
+def _margins(part: Part) -> pd.DataFrame:
+    program, constraints = part.problem.rows, part.problem.constraints
+    multipliers = part.fit.solution.multipliers.copy()
+    binds = (
+        (program.low == program.high)
+        | (multipliers != 0)
+        | (part.fit.program.low == part.fit.program.high)
+    )
+    nearer = np.abs(part.fit.totals - program.low) <= np.abs(part.fit.totals - program.high)
+    if part.group.options.method == "gec":
+        multipliers[-1] += 1
+    table = constraints.labels.assign(
+        target=np.where(binds, np.where(nearer, program.low, program.high), np.nan),
+        before=constraints.before,
+        after=part.fit.totals,
+        multiplier=multipliers,
+    )
+    if (program.low < program.high).any():
+        table = table.assign(low=program.low, high=program.high, binds=binds)
+    return table.assign(se=constraints.joined("se")) if program.softness.any() else table

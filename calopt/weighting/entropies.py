@@ -40,7 +40,7 @@ def choose_entropy(given: str | Entropy, method: str, bounds: Bounds, d: Floats)
     """The entropy, or an error that says what to use if it has no meaning with this method."""
     if isinstance(given, Entropy):
         entropy = given
-        if type(entropy).__module__ != Entropy.__module__:
+        if not entropy._built_in:
             _check_own(entropy)
     else:
         name = str(given).strip().lower().replace("-", "_").replace(" ", "_")

@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 import logging
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, divide
 from calopt.convex.backend import Backend, Settings
-from calopt.convex.newton import Newton
+from calopt.convex.conic import Conic
+from calopt.convex.elastic import stretch
+from calopt.convex.feasibility import Proof, refute
+from calopt.convex.newton import STALLED, Newton
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import close_zero_targets
-from calopt.errors import ConvergenceError
+from calopt.errors import ConvergenceError, InputError
+from calopt.weighting.diagnosis import change_costs, explain
 from calopt.weighting.options import Options
 from calopt.weighting.problem import Problem
-from calopt.wording import check_choice, number
+from calopt.wording import number, some
 
 _log = logging.getLogger(__name__)
+
+# Past this many rows a conic solver takes minutes, and "auto" does not fall back on it.
+_FALLBACK_ROWS = 100_000
+
+# Weights that a solver did not derive from its multipliers must be this close to optimal, if the
+# tolerance is smaller.
+_LEAST_GAP = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +46,7 @@ class Fit:
         weights: The final weights, within their bounds.
         totals: X′w for those weights.
         errors: The relative error of each target.
+        doubt: Why the weights may not be the optimum, if there is a reason.
     """
 
     program: Program
@@ -42,51 +56,142 @@ class Fit:
     weights: Floats
     totals: Floats
     errors: Floats
+    doubt: str | None
 
     @property
     def passed(self) -> bool:
-        return bool(self.errors.max() <= self.tol)
+        return bool(self.errors.max() <= self.tol) and self.doubt is None
 
 
 def solve(problem: Problem, options: Options, start: Floats | None = None) -> Fit:
-    """Weights that meet every target and bound."""
-    fit = _attempt(problem, _backend(options.solver), options, start)
+    """Weights that meet every target and bound. A replay passes its multipliers as `start`."""
+    backend = _backend(options.solver, problem.program, options)
+    fit = _attempt(problem, problem.program, backend, options, start)
+    if fit.passed and not _near_an_excluded_zero(problem, fit):
+        return fit
+    proof, _ = refute(problem.region, change_costs(problem))
+    if proof is None:
+        program = problem.program
+    elif options.best_effort:
+        program = _nearest_program(problem, proof)
+        fit = _attempt(problem, program, backend, options, None)
+    else:
+        raise explain(problem, proof, misses(problem, fit), advise=start is None)
+    for fallback in _fallbacks(options, fit):
+        second = _attempt(problem, program, fallback, options, None)
+        if second.passed:
+            return second
     if not fit.passed:
         raise _not_converged(problem, fit)
     return fit
 
 
-def _backend(solver: str | Backend) -> Backend:
+def _backend(solver: str | Backend, program: Program, options: Options) -> Backend:
+    backend: Backend
     if isinstance(solver, Backend):
-        return solver
-    check_choice("solver", solver, ["auto", "newton"])
-    return Newton()
+        backend = solver
+    else:
+        backend = Newton(patient=False) if solver in ("auto", "newton") else Conic(solver)
+    if refused := backend.refusal(program):
+        raise InputError(f'The solver {backend.name} cannot express {refused}. Use solver="auto".')
+    names = backend.option_names
+    if names is not None and (
+        unknown := [k for k in options.solver_options or () if k not in names]
+    ):
+        takes = some(list(names), 20) or "none beside `tol` and `max_iter`"
+        raise InputError(
+            f"The solver {backend.name} has no option {some(unknown)}. It takes {takes}."
+        )
+    return backend
 
 
-def _attempt(problem: Problem, backend: Backend, options: Options, start: Floats | None) -> Fit:
-    program, limits = close_zero_targets(problem.program)
-    tol = options.tol or backend.tol
-    solution = backend.solve(program, Settings(tol, options.max_iter, start))
+def _fallbacks(options: Options, fit: Fit) -> Iterator[Backend]:
+    """What to try when a solution exists and the first attempt did not find it."""
+    if fit.passed:
+        return
+    if options.solver in ("auto", "newton") and fit.solution.status == STALLED:
+        yield Newton()
+    conic = Conic("clarabel")
+    small = len(fit.program.base) <= _FALLBACK_ROWS
+    if options.solver == "auto" and small and conic.refusal(fit.program) is None:
+        yield conic
+
+
+def _attempt(
+    problem: Problem, program: Program, backend: Backend, options: Options, start: Floats | None
+) -> Fit:
+    program, limits = close_zero_targets(program)
+    tol = options.tol or (Backend.tol if options.solver == "auto" else backend.tol)
+    settings = Settings(tol, options.max_iter, start, options.solver_options or {})
+    solution = backend.solve(program, settings)
+    if not isinstance(backend, Newton):
+        solution = _within_bounds(program, solution, backend)
     if limits.any():
         solution = replace(
             solution, multipliers=np.where(limits == 0, solution.multipliers, limits)
         )
-    weights = problem.bounds.enforce(solution.weights, problem.weights)
-    totals = problem.constraints.matrix.totals(weights)
-    errors = program.errors(totals, solution.multipliers)
-    _log.debug(
-        "%s: %d iterations, largest error %.3g", backend.name, solution.iterations, errors.max()
+    weights = problem.bounds.enforce(problem.spread(solution.weights), problem.weights)
+    with np.errstate(all="ignore"):
+        totals = problem.constraints.matrix.totals(weights)
+        errors = program.errors(totals, solution.multipliers)
+        gap = 0.0 if solution.stationary else program.duality_gap(solution, totals)
+    doubt = None if gap <= max(tol, _LEAST_GAP) else f"their duality gap is {gap:.1e}"
+    _log.debug("%s: %d iterations, error %.3g", backend.name, solution.iterations, errors.max())
+    return Fit(program, solution, backend.name, tol, weights, totals, errors, doubt)
+
+
+def _within_bounds(program: Program, solution: Solution, backend: Backend) -> Solution:
+    """Another solver's answer in plain arrays, clipped, and marked for the check of optimality."""
+    weights, multipliers = (
+        np.asarray(x, dtype=float) for x in (solution.weights, solution.multipliers)
     )
-    return Fit(program, solution, backend.name, tol, weights, totals, errors)
+    if (*weights.shape, *multipliers.shape) != program.matrix.shape:
+        raise InputError(
+            f"The solver {backend.name} returned weights of shape {weights.shape} and multipliers "
+            f"of shape {multipliers.shape}, for a program of shape {program.matrix.shape}."
+        )
+    weights = np.clip(weights, *program.weight_bounds())
+    return replace(solution, weights=weights, multipliers=multipliers, stationary=False)
+
+
+def _near_an_excluded_zero(problem: Problem, fit: Fit) -> bool:
+    """Whether the targets may be met only because some weights are within tolerance of zero.
+
+    Empirical likelihood has no solution then, though its iterates come as close as one asks.
+    """
+    program, w = problem.program, fit.solution.weights
+    floor = np.atleast_1d(program.entropy.domain[0])
+    if not (np.isfinite(floor).all() and program.entropy._excludes(floor)):
+        return False
+    tiny = w - floor * program.base < 10 * fit.tol * np.abs(w).sum()
+    return bool(
+        tiny.any() and (w - floor * program.base < 0.05 * problem.region.strict)[tiny].any()
+    )
+
+
+def _nearest_program(problem: Problem, proof: Proof) -> Program:
+    """The program whose targets are changed as little as will make it feasible."""
+    region, program = problem.region, problem.program
+    nearest = proof.nearest
+    if region.strict.any():
+        nearest = stretch(region.lifted(1e-3), change_costs(problem)).totals
+    moved = np.abs(region.misses(nearest)) > 0
+    return replace(
+        program,
+        low=np.where(moved, nearest, program.low),
+        high=np.where(moved, nearest, program.high),
+    )
 
 
 def misses(problem: Problem, fit: Fit) -> pd.DataFrame:
-    """The targets that the weights miss, worst first."""
+    """The targets that the weights miss, worst first, on an index of their columns."""
     program = problem.program
-    table = problem.constraints.labels.assign(
-        target=np.clip(fit.totals, program.low, program.high), reached=fit.totals, error=fit.errors
+    errors = program.errors(fit.totals, fit.solution.multipliers)
+    aimed = np.where(
+        program.low == program.high, program.low, np.clip(fit.totals, program.low, program.high)
     )
-    return table[fit.errors > fit.tol].sort_values("error", ascending=False, kind="stable")
+    table = problem.constraints.labels.assign(target=aimed, reached=fit.totals, error=errors)
+    return table[errors > fit.tol].sort_values("error", ascending=False, kind="stable")
 
 
 def _not_converged(problem: Problem, fit: Fit) -> ConvergenceError:
@@ -98,15 +203,18 @@ def _not_converged(problem: Problem, fit: Fit) -> ConvergenceError:
             :3
         ].itertuples()
     )
-    advice = "Check the targets, widen the bounds, or raise max_iter."
-    growth = np.median(problem.program.sizes / np.abs(problem.constraints.before).clip(1e-300))
-    if not 0.05 < growth < 20:
+    found = (
+        f"The worst misses: {worst}" if worst else f"Its weights meet the targets, but {fit.doubt}"
+    )
+    advice = "Raise max_iter or tol, widen the bounds, or try another solver."
+    growth = float(np.median(divide(problem.program.sizes, np.abs(problem.constraints.before))))
+    if growth and abs(math.log(growth)) > 3:
         advice = (
             f"The targets are about {number(growth, 2)} times what the input weights give: multiply "
             'the input weights by that first, or use "kl", which does not depend on their scale.'
         )
     return ConvergenceError(
-        f"The solver {fit.solver} found no weights that meet the targets: {fit.solution.status}. "
-        f"The worst misses: {worst}. {advice}",
+        f"The solver {fit.solver} did not converge ({fit.solution.status or 'it gave no reason'}), "
+        f"and nothing proves the targets impossible. {found}. {advice}",
         missed.reset_index(drop=True),
     )

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, PerRow
+from calopt.convex.arrays import Floats, Ints, PerRow
 from calopt.errors import InputError
 from calopt.wording import check_number, number, quote
 
@@ -65,6 +65,7 @@ class Margin:
         high: The greatest; equal to `low` unless the target is an interval.
         se: The standard error of a `Near` target, and zero for others.
         shares: Whether the numbers are still to be multiplied by the population size.
+        households: Whether a household counts once, in place of each of its rows.
     """
 
     variables: tuple[Hashable, ...]
@@ -74,6 +75,7 @@ class Margin:
     high: Floats
     se: Floats
     shares: bool = False
+    households: bool = False
 
     @classmethod
     def read(
@@ -122,6 +124,17 @@ class Margin:
     def exact(self) -> bool:
         """Whether every target is a plain number."""
         return bool((self.low == self.high).all() and not self.se.any())
+
+    def part(self, cells: Ints, variables: list[int]) -> Margin:
+        """Some of the cells, as a table of some of the variables."""
+        return replace(
+            self,
+            variables=tuple(self.variables[k] for k in variables),
+            levels=tuple(tuple(self.levels[cell][k] for k in variables) for cell in cells),
+            low=self.low[cells],
+            high=self.high[cells],
+            se=self.se[cells],
+        )
 
     def times(self, factor: PerRow) -> Margin:
         """The same targets, multiplied."""

@@ -12,14 +12,22 @@ from calopt.convex.arrays import Floats, Mask, PerRow
 from calopt.convex.entropy import Entropy
 from calopt.design import columns
 from calopt.design.columns import Column
-from calopt.design.design import Design
-from calopt.design.steps import Draw
+from calopt.design.description import Description
 from calopt.errors import InputError
 from calopt.weighting.bounds import Bounds, Sides, intersect
 from calopt.wording import apart, check_number, number, quote
 
 METHODS = ("ds", "gec", "bregman")
 DEBIASING = "(debiasing)"
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The rows to calibrate and their weights, with their description if they are as drawn."""
+
+    data: pd.DataFrame
+    weights: Floats
+    description: Description | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +42,7 @@ class Rows:
     offset: PerRow
     lower: PerRow
     upper: PerRow
+    domain: Sides
 
     @classmethod
     def of(
@@ -51,9 +60,8 @@ class Rows:
         lower, upper = intersect(sides, domain)
         if bounds.given:
             _check_room(data, d, entropy, lower, upper)
-        return cls(
-            base, offset, lower if np.all(lower <= upper) else np.minimum(lower, upper), upper
-        )
+        lower = lower if np.all(lower <= upper) else np.minimum(lower, upper)
+        return cls(base, offset, lower, upper, domain)
 
 
 def slopes(data: pd.DataFrame, d: Floats, entropy: Entropy) -> tuple[Floats, Mask]:
@@ -112,11 +120,11 @@ def debiasing_column(data: pd.DataFrame, d: Floats, entropy: Entropy, v: PerRow)
 
 
 def debiasing_total(
-    design: Design,
+    start: Start,
     entropy: Entropy,
     scale: Column | None,
     frame: pd.DataFrame | None,
-    total: float | None,
+    total: object,
     population: float | None,
 ) -> float:
     """Σ g(d)·v over the population: as given, or from the same columns of the frame."""
@@ -127,11 +135,9 @@ def debiasing_total(
         )
     if frame is None:
         return check_number("debias_total", total, -math.inf)
-    frame, description = columns.as_frame(frame, "frame"), design._description
+    frame, description = columns.as_frame(frame, "frame"), start.description or Description()
     source = description.weights if description.probabilities is None else description.probabilities
-    if not (
-        isinstance(design._step, Draw) and isinstance(source, str) and isinstance(scale, str | None)
-    ):
+    if not (isinstance(source, str) and isinstance(scale, str | None)):
         raise InputError(
             "`frame` can give the debiasing total only when the weights (or probabilities) and the "
             "scale are named columns that it shares with the sample. Pass `debias_total` instead."

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal
 
 import pandas as pd
 
 from calopt.convex.backend import Backend
+from calopt.convex.conic import SOLVERS
 from calopt.convex.entropy import Entropy
-from calopt.design.columns import Column
+from calopt.design.columns import Column, Names
 from calopt.errors import InputError
 from calopt.weighting.bounds import Pair
 from calopt.weighting.methods import METHODS
-from calopt.wording import check_choice, check_count, check_number
+from calopt.weighting.pooling import Merge
+from calopt.weighting.targets import Tables, Targets
+from calopt.wording import check_choice, check_count, check_number, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,19 +27,44 @@ class Options:
     entropy: str | Entropy = "kl"
     method: str = "ds"
     frame: pd.DataFrame | None = None
-    debias_total: float | None = None
+    debias_total: float | Mapping[Any, float] | None = None
     scale: Column | None = None
-    ratio_bounds: Pair | None = None
+    ratio_bounds: Pair | Literal["auto"] | None = None
     weight_bounds: Pair | None = None
+    same_within: Names | None = None
+    household_targets: Targets | Tables | None = None
+    unequal_weights: str = "raise"
+    by: Names | None = None
     rescale: bool | float = False
+    merge: Merge | None = None
+    missing: str = "raise"
+    best_effort: bool = False
     linearization: str = "design"
     solver: str | Backend = "auto"
+    solver_options: Mapping[str, object] | None = None
     tol: float | None = None
     max_iter: int | None = None
+
+    @classmethod
+    def given(cls, options: Mapping[str, Any]) -> Options:
+        """The record for keywords that another function passes on."""
+        known = [field.name for field in fields(cls)]
+        for name in options:
+            if name not in known:
+                raise InputError(f"There is no option `{name}`.{suggest(name, known)}")
+        return cls(**options)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("linearization", self.linearization, ["design", "fitted"])
+        check_choice("missing", self.missing, ["raise", "spread"])
+        check_choice("unequal_weights", self.unequal_weights, ["raise", "mean"])
+        if isinstance(self.ratio_bounds, str):
+            check_choice("ratio_bounds", self.ratio_bounds, ["auto"])
+        if not isinstance(self.solver, Backend):
+            check_choice("solver", self.solver, ["auto", "newton", *SOLVERS])
+        if self.solver_options and self.solver == "auto":
+            raise InputError('`solver_options` belong to one solver. Name it, as in solver="scs".')
         if self.tol is not None:
             check_number("tol", self.tol, 0, 1)
         if self.max_iter is not None:
@@ -43,4 +73,10 @@ class Options:
             raise InputError(
                 '`frame` and `debias_total` serve the debiasing constraint. Pass method="gec", '
                 "or leave them out."
+            )
+        about_households = self.household_targets is not None or self.unequal_weights != "raise"
+        if about_households and self.same_within is None:
+            raise InputError(
+                "`household_targets` and `unequal_weights` need `same_within`, the column that "
+                "tells the households apart."
             )

@@ -1,25 +1,46 @@
-"""A design, its targets and the options, posed as a program."""
+"""A sample, its targets and the options, posed as a program."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, divide
+from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
 from calopt.convex.backend import Backend
+from calopt.convex.blocks import Block
+from calopt.convex.entropy import Logit
+from calopt.convex.feasibility import least_width
 from calopt.convex.program import Program
+from calopt.convex.region import Region
 from calopt.design import columns
-from calopt.design.design import Design
 from calopt.errors import InputError
 from calopt.weighting import methods
-from calopt.weighting.agreement import agree
-from calopt.weighting.bounds import Bounds
-from calopt.weighting.constraints import Constraints, column_of
+from calopt.weighting.agreement import Agreed, agree
+from calopt.weighting.bounds import Bounds, Sides
+from calopt.weighting.coding import Coder
+from calopt.weighting.constraints import Constraints
 from calopt.weighting.entropies import choose_entropy
+from calopt.weighting.households import Households
 from calopt.weighting.margin import Margin
+from calopt.weighting.methods import Start
 from calopt.weighting.options import Options
-from calopt.weighting.targets import Targets
+from calopt.wording import number
+
+# ratio_bounds="auto" is this much wider than the tightest, at which most weights sit on a bound.
+_AUTO_ROOM = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class Follower:
+    """Targets that are shares of an estimated size Σ d·unit, and so move with the input weights."""
+
+    targets: Mask
+    unit: PerRow
+    size: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,75 +48,167 @@ class Problem:
     """A program, with what it takes to speak of it in the user's terms.
 
     Attributes:
-        program: What the solver sees.
+        rows: The program with a row for each row of the data.
         constraints: The names of its targets.
         bounds: The bounds as the user gave them.
+        domain: The bounds on r that the entropy alone sets.
         weights: The input weights d.
-        shares: How much each target rises with Σd, if shares keep the sum of the weights.
+        households: The groups of rows that share a weight.
+        followers: The targets that depend on d.
         notes: What was changed at the user's request.
     """
 
-    program: Program
+    rows: Program
     constraints: Constraints
     bounds: Bounds
+    domain: Sides
     weights: Floats
-    shares: Floats | None
+    households: Households | None
+    followers: tuple[Follower, ...]
     notes: tuple[str, ...]
 
     @classmethod
-    def pose(cls, design: Design, targets: Targets, options: Options) -> Problem:
-        data, d = design._data, design._step.weights
+    def pose(cls, start: Start, margins: Sequence[Margin], options: Options) -> Problem:
+        if isinstance(options.ratio_bounds, str):
+            return _with_automatic_bounds(start, margins, options)
+        data, d = start.data, start.weights
         live = None
         if d.min() <= 0:
             advice = 'Calibrate first with an entropy that keeps weights positive, such as "kl".'
             columns.require(data, d >= 0, "The weight to start from is negative", advice)
             live = d > 0
-        weight_sum = float(d.sum())
-        agreed = agree(targets._margins, weight_sum, options.rescale, options.tol or Backend.tol)
-        parts = [(margin, column_of(data, margin, live)) for margin in agreed.margins]
+        households = None
+        if options.same_within is not None:
+            households = Households.of(data, options.same_within, d)
+        coder = Coder(data, live, options.missing == "spread", options.merge)
+        parts, persons, homes = _columns(coder, margins, d, households, options)
 
         bounds = Bounds.read(data, options.ratio_bounds, options.weight_bounds, live)
+        if households is not None:
+            bounds = households.tightest(bounds)
         entropy = choose_entropy(options.entropy, options.method, bounds, d)
         rows = methods.Rows.of(data, d, entropy, options.method, bounds)
         v = methods.read_scale(data, options.scale, live)
         if options.method == "gec":
-            known = None if agreed.follows_weights else agreed.population
+            known = None if persons.follows_weights else persons.population
             total = methods.debiasing_total(
-                design, entropy, options.scale, options.frame, options.debias_total, known
+                start, entropy, options.scale, options.frame, options.debias_total, known
             )
             debiasing = Margin.read((), methods.DEBIASING, total)
             parts.append((debiasing, methods.debiasing_column(data, d, entropy, v)))
 
-        constraints = Constraints.of(parts, d, (agreed.population or weight_sum) / weight_sum)
+        constraints = Constraints.of(parts, d, persons.growth or homes.growth or 1)
+        if not options.best_effort:
+            constraints.refuse_empty()
         low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
-        softness = se**2 * np.count_nonzero(d) / weight_sum if se.any() else se
+        softness = se**2 * np.count_nonzero(d) / d.sum() if se.any() else se
         program = Program(
-            entropy,
-            constraints.matrix,
-            rows.base,
-            rows.offset,
-            v,
-            rows.lower,
-            rows.upper,
-            low,
-            high,
-            softness,
-            constraints.sizes,
+            entropy, constraints.matrix, rows.base, rows.offset, v, rows.lower, rows.upper,
+            low, high, softness, constraints.sizes,
+        )  # fmt: skip
+        followers = []
+        for agreed, of_homes in ((persons, False), (homes, True)):
+            if agreed.follows_weights and agreed.population:
+                own = constraints.flags([m.shares and m.households == of_homes for m, _ in parts])
+                unit = households.share if households and of_homes else 1.0
+                followers.append(Follower(own, unit, agreed.population))
+        notes = (*persons.notes, *homes.notes, *coder.notes)
+        return cls(
+            program, constraints, bounds, rows.domain, d, households, tuple(followers), notes
         )
-        shares = None
-        if agreed.follows_weights:
-            follows = np.concatenate(
-                [np.full(len(m.levels), m.shares) for m in constraints.margins]
-            )
-            shares = follows / weight_sum
-        return cls(program, constraints, bounds, d, shares, tuple(agreed.notes))
+
+    @cached_property
+    def program(self) -> Program:
+        """What the solver sees: a row for each household if weights are shared."""
+        return self.rows if self.households is None else self.households.merge(self.rows)
+
+    def merged(self, values: Floats) -> Floats:
+        """Weights of the data's rows, as weights of the program's."""
+        return values if self.households is None else self.households.sum(values)
+
+    def spread(self, values: Floats) -> Floats:
+        """Weights of the program's rows, as weights of the data's."""
+        if self.households is None:
+            return values
+        return values[self.households.groups.codes] * self.households.part_of(self.rows.base)
 
     def reweighted(self, weights: Floats) -> Problem:
         """The problem when each row counts weights/d times. Its bounds count as often."""
         if weights.min() < 0:
             raise InputError("A weight to start from is negative.")
-        program = replace(self.program, base=self.program.base * divide(weights, self.weights))
-        if self.shares is not None:
-            growth = 1 + self.shares * (weights.sum() - self.weights.sum())
-            program = replace(program, low=program.low * growth, high=program.high * growth)
-        return replace(self, program=program, bounds=Bounds(), weights=weights)
+        rows = replace(self.rows, base=self.rows.base * divide(weights, self.weights))
+        for follower in self.followers:
+            growth = np.where(follower.targets, np.sum(weights * follower.unit) / follower.size, 1)
+            rows = replace(rows, low=rows.low * growth, high=rows.high * growth)
+        return replace(self, rows=rows, bounds=Bounds(), weights=weights)
+
+    @cached_property
+    def region(self) -> Region:
+        """The hard constraints."""
+        return Region.of(self.program)
+
+    def region_under(self, bounds: Bounds, any_sign: bool = False) -> Region:
+        """The constraints under other bounds and, unless `any_sign`, the domain of the entropy."""
+        live = self.weights > 0
+        lower, upper = (np.where(live, side, 0) for side in bounds.on_weights(self.weights))
+        strict = self.region.strict * (not any_sign)
+        if not any_sign:
+            floor, ceiling = self.domain
+            if isinstance(self.rows.entropy, Logit):  # its domain is the bounds themselves
+                floor, ceiling = (-math.inf if np.min(floor) < 0 else 0.0), math.inf
+            floor, ceiling = (
+                self.rows.base * np.where(live, each_row(x, len(live)), 0) for x in (floor, ceiling)
+            )
+            lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)
+        return replace(
+            self.region, lower=self.merged(lower), upper=self.merged(upper), strict=strict
+        )
+
+
+def _columns(
+    coder: Coder,
+    margins: Sequence[Margin],
+    d: Floats,
+    households: Households | None,
+    options: Options,
+) -> tuple[list[tuple[Margin, Block | Floats]], Agreed, Agreed]:
+    """The columns of the targets of persons and of households, and what each kind agrees on."""
+    rules = (options.rescale, options.tol or Backend.tol, options.best_effort)
+    persons = agree([m for m in margins if not m.households], float(d.sum()), *rules)
+    parts = [coder.code(margin, persons.population) for margin in persons.margins]
+    count = float(d @ households.share) if households else 1.0
+    homes = agree([m for m in margins if m.households], count, *rules)
+    for given in homes.margins:
+        assert households is not None
+        margin, part = coder.code(replace(given, households=True), homes.population)
+        parts.append((margin, households.once_each(margin, part)))
+    return parts, persons, homes
+
+
+def least_symmetric_width(problem: Problem) -> float:
+    """The least t for which weights within the ratio bounds (1 − t, 1 + t) meet the targets."""
+
+    def regions(t: float) -> Region:
+        return problem.region_under(replace(problem.bounds, ratio=(1 - t, 1 + t)))
+
+    return least_width(regions)
+
+
+def _with_automatic_bounds(start: Start, margins: Sequence[Margin], options: Options) -> Problem:
+    logit = options.method == "ds" and str(options.entropy).lower() == "logit"
+    free = Problem.pose(
+        start,
+        margins,
+        replace(options, ratio_bounds=None, entropy="kl" if logit else options.entropy),
+    )
+    width = least_symmetric_width(free)
+    if math.isinf(width):
+        return free  # no bounds would do, and solving it will say why
+    width = max(math.ceil(1000 * _AUTO_ROOM * width), 1) / 1000
+    lower = round(1 - width, 3)
+    lower = lower if np.min(free.domain[0]) < 0 else max(lower, 0)
+    chosen = Problem.pose(
+        start, margins, replace(options, ratio_bounds=(lower, round(1 + width, 3)))
+    )
+    note = f"The ratio bounds were chosen as ({number(lower)}, {number(1 + width)})."
+    return replace(chosen, notes=(*chosen.notes, note))

@@ -2,57 +2,180 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, divide
+from calopt.convex.arrays import Floats, add_diagonal, divide, each_row
 from calopt.convex.basis import Basis
+from calopt.convex.factor import Factor
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.design.influence import Influence, Term
 from calopt.design.steps import Step
-from calopt.weighting.fit import solve
-from calopt.weighting.options import Options
+from calopt.errors import CaloptError, InputError
+from calopt.weighting.fit import Fit, solve
+from calopt.weighting.groups import Group, failure_of
 from calopt.weighting.problem import Problem
 
+T = TypeVar("T")
 
-class CalibrationStep(Step):
-    """The weights that solve a problem.
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Weighted least squares on the targets that hold the weights, with a ridge on soft ones."""
+
+    h: Floats
+    basis: Basis
+    factor: Factor
+
+    @classmethod
+    def of(cls, fit: Fit, h: Floats, ridge_scale: float = 1.0) -> Regression:
+        program = fit.program
+        soft = program.softness > 0
+        binding = (program.low == program.high) | (fit.solution.multipliers != 0)
+        basis = Basis(program.matrix, h, binding & ~soft)
+        if not soft.any():
+            return cls(h, basis, basis.factor)
+        added = basis.matrix.shape[1] - len(soft)
+        gram = add_diagonal(basis.gram, np.pad(program.softness * ridge_scale, (0, added)))
+        return cls(h, basis, Factor(gram, 1e-14, basis.factor.kept | np.pad(soft, (0, added))))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The calibration of one group.
 
     If y_i is the derivative of an estimate with respect to w_i, its derivative with respect to d_i
     is (w_i/d_i)(y_i − x_i′B), where B is the regression of y on x weighted by h = a/(v g′(r)). It
     is exact with r at the solution ("fitted"). Book 9.1, 9.4 and 10.2 take r at w = d ("design").
     """
 
-    def __init__(self, before: Step, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
-        self.fit = solve(problem, options)
-        super().__init__(self.fit.weights, [before])
+    group: Group
+    problem: Problem
+    fit: Fit
 
-    def replay(self, inputs: Sequence[Floats]) -> Floats:
-        problem = self.problem.reweighted(inputs[0])
-        return solve(problem, self.options, self.fit.solution.multipliers).weights
+    @classmethod
+    def solved(cls, group: Group) -> Part:
+        problem = pose(group)
+        return cls(group, problem, solve(problem, group.options))
+
+    def replay(self, weights: Floats) -> Floats:
+        if not weights.any():
+            raise InputError("No row has a weight above zero.")
+        problem = self.problem.reweighted(weights)
+        return solve(problem, self.group.options, self.fit.solution.multipliers).weights
 
     @cached_property
-    def _regression(self) -> tuple[Floats, Basis]:
+    def fitted_regression(self) -> Regression:
+        program, solution = self.fit.program, self.fit.solution
+        ratios = divide(solution.weights, program.base)
+        if not solution.stationary:  # only the multipliers tell which rows are on a bound
+            finite = np.where(np.isfinite(solution.multipliers), solution.multipliers, 0)
+            ratios = program.ratios(program.arguments(finite))
+        for side in (program.lower, program.upper):  # dividing by the base may have left the bound
+            ratios = np.where(np.isclose(ratios, side, rtol=1e-14, atol=0), side, ratios)
+        return Regression.of(self.fit, program.flexibility(ratios))
+
+    @cached_property
+    def _design_regression(self) -> Regression:
         program = self.fit.program
-        if self.options.linearization == "fitted":
-            h = program.flexibility(divide(self.fit.solution.weights, program.base))
-        else:
-            h = program.flexibility(divide(self.problem.weights, program.base), at_bounds=True)
-        return h, Basis(program.matrix, h)
+        h = program.flexibility(
+            divide(self.problem.merged(self.problem.weights), program.base), True
+        )
+        if not program.softness.any():
+            return Regression.of(self.fit, h)
+        # A ridge is in the units of h at the solution, which may be far from those at the start.
+        solved = program.flexibility(divide(self.fit.solution.weights, program.base), True)
+        return Regression.of(self.fit, h, float(divide(h.sum(), solved.sum()) or 1))
+
+    def pull_back(self, gradient: Influence) -> Influence:
+        problem, weights = self.problem, self.fit.weights
+        fitted = self.group.options.linearization == "fitted"
+        regression = self.fitted_regression if fitted else self._design_regression
+        basis, homes = regression.basis, problem.households
+        merged = (
+            gradient
+            if homes is None
+            else gradient.scaled(homes.share).sum_by(homes.groups.codes, len(homes.sizes))
+        )
+        in_basis = regression.factor.solve(merged.cross(basis.matrix, regression.h))
+        coefficients = basis.restore(in_basis)
+        fit = (
+            Term(basis.matrix, -in_basis)
+            if homes is None
+            else Term(problem.rows.matrix, -coefficients)
+        )
+        residual = gradient.plus(fit)
+        result = residual.scaled(divide(weights, problem.weights))
+        for follower in problem.followers:
+            program = self.fit.program
+            moving = (
+                np.where(program.low == program.high, program.low, self.fit.totals)
+                * follower.targets
+            )
+            slope = moving @ coefficients
+            if not fitted and follower is problem.followers[0]:
+                # Σwe vanishes in the limit. With it, a mean does not depend on Σd in any sample.
+                slope += residual.totals(weights)
+            unit = ConstraintMatrix.of([each_row(follower.unit, len(weights))])
+            result = result.plus(Term(unit, slope[None, :] / follower.size))
+        return result
+
+
+def pose(group: Group) -> Problem:
+    """The group's problem."""
+    if not group.margins:
+        raise InputError("It has no targets. Give it some, or remove its rows.")
+    return Problem.pose(group.start, group.margins, group.options)
+
+
+def for_each(groups: Sequence[Group], work: Callable[[int], T]) -> list[T]:
+    """Do the work for every group, and only then raise for all those that failed."""
+    done, failed = [], []
+    for k, group in enumerate(groups):
+        try:
+            done.append(work(k))
+        except CaloptError as error:
+            failed.append((group, error))
+    if failed:
+        raise failure_of(failed, len(groups))
+    return done
+
+
+class CalibrationStep(Step):
+    """The weights that solve each group's problem."""
+
+    def __init__(self, before: Step, groups: Sequence[Group]) -> None:
+        self.groups = groups
+        self.parts = for_each(groups, lambda k: Part.solved(groups[k]))
+        self._count = len(before.weights)
+        self.writes_out = groups[0].rows is not None
+        super().__init__(self._joined([part.fit.weights for part in self.parts]), [before])
+
+    def _joined(self, pieces: Sequence[Floats]) -> Floats:
+        """The groups' rows put back in their places."""
+        if self.groups[0].rows is None:
+            return pieces[0]
+        out = np.zeros((self._count, *pieces[0].shape[1:]))
+        for group, piece in zip(self.groups, pieces, strict=True):
+            out[group.rows] = piece
+        return out
+
+    def replay(self, inputs: Sequence[Floats]) -> Floats:
+        def replay_group(k: int) -> Floats:
+            rows = self.groups[k].rows
+            return self.parts[k].replay(inputs[0] if rows is None else inputs[0][rows])
+
+        return self._joined(for_each(self.groups, replay_group))
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
-        h, basis = self._regression
-        coefficients = basis.factor.solve(gradient.cross(basis.matrix, h))
-        residual = gradient.plus(Term(basis.matrix, -coefficients))
-        result = residual.scaled(divide(self.weights, self.problem.weights))
-        if self.problem.shares is not None:
-            # The targets grow with Σd, which is itself an estimate.
-            slope = (self.problem.shares * self.fit.totals) @ basis.restore(coefficients)
-            if self.options.linearization != "fitted":
-                # Σwe vanishes in the limit. With it, a mean does not depend on Σd in any sample.
-                slope += residual.totals(self.weights) / self.problem.weights.sum()
-            result = result.plus(Term(ConstraintMatrix.of([np.ones(len(h))]), slope[None, :]))
-        return [result]
+        pieces = [
+            part.pull_back(gradient if part.group.rows is None else gradient.take(part.group.rows))
+            for part in self.parts
+        ]
+        if self.groups[0].rows is None:
+            return pieces
+        return [Influence(written=self._joined([piece.array() for piece in pieces]))]

@@ -62,6 +62,7 @@ class Targets(Printable):
         source: pd.DataFrame,
         variables: Hashable | Sequence[Hashable],
         *,
+        by: Names | None = None,
         categorical: Names | None = None,
         population: bool = False,
     ) -> Targets:
@@ -72,16 +73,21 @@ class Targets(Printable):
             variables: A text, Boolean or categorical column gives counts and a numeric one its
                 total. A tuple gives a cross-table or, if one column of it is numeric, the totals
                 of that column within the levels of the others.
+            by: Columns to cross every variable with, for `calibrate(by=…)`.
             categorical: Numeric columns that hold the codes of categories.
             population: Whether the number of rows is a target too. Counts imply it.
         """
-        frame = columns.as_frame(source, "population frame")
+        frame, outer = columns.as_frame(source, "population frame"), columns.as_list(by)
         coded = {
-            columns.find(frame, name, "categorical").name for name in columns.as_list(categorical)
+            columns.find(frame, name, "categorical").name
+            for name in [*columns.as_list(categorical), *outer]
         }
         totals: dict[Hashable, Any] = {}
         within: dict[Hashable, Any] = {}
-        for key in [variables] if isinstance(variables, tuple) else columns.as_list(variables):
+        keys = [variables] if isinstance(variables, tuple) else columns.as_list(variables)
+        if outer:
+            keys = [(*outer, *columns.as_list(key)) for key in [()] * population + keys]
+        for key in keys:
             amount, names = _roles(frame, key, coded)
             groups = Groups.of(frame, names, "the population's targets")
             values = np.ones(len(frame))
@@ -93,7 +99,9 @@ class Targets(Printable):
                 within[amount, *names] = table
             else:
                 totals[key] = table
-        return cls(totals, population=len(frame) if population else None, within=within)
+        return cls(
+            totals, population=len(frame) if population and not outer else None, within=within
+        )
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         rows = [
@@ -107,7 +115,7 @@ class Targets(Printable):
         return [plural(len(rows), "target")], table
 
 
-def as_targets(targets: Targets | Tables) -> Targets:
+def as_targets(targets: Targets | Tables | None) -> Targets:
     """A plain mapping means totals."""
     return targets if isinstance(targets, Targets) else Targets(targets)
 
