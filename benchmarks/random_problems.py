@@ -108,6 +108,8 @@ def spoil(case, rng):
     numeric = [key for key, t in case.totals.items() if not isinstance(t, dict)]
     for key in numeric:
         case.totals[key] = float(w @ case.data[key])
+    for amount, by in case.within:
+        case.within[amount, by] = (w * case.data[amount]).groupby(case.data[by]).sum().to_dict()
     if "c0" in case.totals and ("c0", "c1") not in case.totals:
         shares = rng.dirichlet(np.ones(len(case.totals["c0"])) / 2) + 1e-3
         shares *= case.data["hidden"].sum() / shares.sum()

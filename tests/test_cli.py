@@ -79,6 +79,7 @@ def test_flags_give_what_the_library_gives(command, sample, population, design):
         (TARGETS, "--weight-name D", 2, "another --weight-name"),
         (TARGETS, "--entropy renyi", 2, "renyi:0.5"),
         (TARGETS, "--frame absent.csv --method gec", 2, "absent.csv cannot be read"),
+        (TARGETS, "--ratio-bounds 0.5 2", 3, "--best-effort"),
         (TARGETS, "--max-iter 1", 4, "worst misses"),
     ],
 )
@@ -98,3 +99,21 @@ def test_an_input_is_replaced_only_on_request(command):
     assert Path("s.csv").read_text("utf-8") == SAMPLE
     assert command(f"{LINE} --out s.csv --overwrite").exit_code == 0
     assert "weight" in pd.read_csv("s.csv")
+
+
+def test_soft_and_household_targets_from_a_file(command, sample, design):
+    sample.to_csv("s.csv", index=False)
+    Path("t.csv").write_text(
+        "variable,level,unit,total,se,low,high\nsex,female,,,,20500,\nsex,male,,19000,50,,\n"
+        "tenure,owner,household,11500,,,\ntenure,tenant,household,8500,,,\n"
+    )
+    done = command(f"{LINE} --same-within household --auto-bounds --out w.csv")
+    expected = calopt.calibrate(
+        design,
+        {"sex": {"female": calopt.Between(20500, None), "male": calopt.Near(19000, 50)}},
+        household_targets={"tenure": {"owner": 11500, "tenant": 8500}},
+        same_within="household",
+        ratio_bounds="auto",
+    )
+    assert "The ratio bounds were chosen" in done.stdout
+    assert_allclose(pd.read_csv("w.csv")["weight"], expected.weights)

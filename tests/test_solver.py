@@ -122,7 +122,7 @@ def test_certainty_units_keep_weight_one(population, entropy, method):
 
 def test_a_failure_carries_the_worst_misses(small):
     with pytest.raises(calopt.ConvergenceError, match="limit of 1 iteration") as caught:
-        calopt.calibrate(*small, weights="d", max_iter=1)
+        calopt.calibrate(*small, weights="d", max_iter=1, solver="newton")
     misses = pickle.loads(pickle.dumps(caught.value)).misses
     assert misses["error"].is_monotonic_decreasing
     assert_allclose(misses["error"], np.abs(misses["reached"] / misses["target"] - 1))

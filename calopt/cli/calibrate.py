@@ -75,6 +75,15 @@ def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
 @click.option(
     "--weight-bounds", nargs=2, metavar="LOW HIGH", help="On w: numbers, columns or none."
 )
+@click.option("--auto-bounds", is_flag=True, help="Ratio bounds 5% wider than the tightest.")
+@click.option("--same-within", metavar="COLUMN", multiple=True, help="One weight a household.")
+@click.option("--unequal-weights", type=click.Choice(["raise", "mean"]), default="raise")
+@click.option("--by", metavar="COLUMN", multiple=True, help="Calibrate each group separately.")
+@click.option("--merge", type=int, metavar="ROWS", help="Merge levels with fewer rows.")
+@click.option("--missing", type=click.Choice(["raise", "spread"]), default="raise")
+@click.option(
+    "--best-effort", is_flag=True, help="If need be, miss targets by as little as possible."
+)
 @click.option("--rescale", is_flag=True, help="Rescale margins whose sums differ by up to 2%.")
 @click.option("--linearization", type=click.Choice(["design", "fitted"]), default="design")
 @click.option("--solver", default="auto", show_default=True)
@@ -109,13 +118,18 @@ def calibrate(
         [out] if out else [], filter(None, [sample, targets, options["frame"]]), overwrite
     )
 
-    goals = targets_from(delimited.read(targets, dialect, COLUMNS))
-    numeric, labels = columns_used(goals)
+    goals, options["household_targets"] = targets_from(delimited.read(targets, dialect, COLUMNS))
+    numeric, labels = columns_used(goals, options["household_targets"])
     shared = [
         name for name in (design["weights"], design["probabilities"], options["scale"]) if name
     ]
     numeric += [*shared, *design["fpc"], *(side for side in sides if isinstance(side, str))]
-    labels += [*design["strata"], *design["clusters"]]
+    labels += [*design["strata"], *design["clusters"], *options["same_within"], *options["by"]]
+    options |= {key: list(options[key]) or None for key in ("same_within", "by")}
+    if options.pop("auto_bounds"):
+        if options["ratio_bounds"]:
+            raise InputError("Give ratio_bounds or auto_bounds, not both.")
+        options["ratio_bounds"] = "auto"
     table = delimited.read(sample, dialect, [*numeric, *labels])
     if out and weight_name.casefold() in table.cells.columns.str.casefold():
         raise InputError(
@@ -124,7 +138,9 @@ def calibrate(
     amounts = [name for name in estimate if table.looks_numeric(name)]
     data = table.frame([*numeric, *amounts], [*labels, *estimate])
     if options["frame"]:
-        options["frame"] = delimited.read(options["frame"], dialect, shared).frame(shared, [])
+        options["frame"] = delimited.read(options["frame"], dialect, shared).frame(
+            shared, options["by"] or []
+        )
 
     design["fpc"] = design["fpc"] or None
     weighted = weighting.calibrate(Design(data, **design), goals, **options)
@@ -140,6 +156,7 @@ def calibrate(
             "diagnostics": asdict(weighted.diagnostics),
             "margins": _records(weighted.margins),
             "estimates": {name: _records(each.table) for name, each in estimates.items()},
+            "misses": _records(weighted.misses),
             "notes": weighted.notes,
         }
         click.echo(json.dumps(record, indent=2))

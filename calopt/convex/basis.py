@@ -62,12 +62,14 @@ class Basis:
         null: list[Floats] = []
         columns: list[Floats] = []
         recipes: list[Floats] = []
-        for guess in self.null.T:
-            recipe = guess - self.factor.solve(self.matrix.totals(h * self.matrix.dot(guess)))
+        for recipe in self.null.T:
             residual = self.matrix.dot(recipe)
-            for column, earlier in zip(columns, recipes, strict=True):
-                overlap = h @ (residual * column)
-                residual, recipe = residual - overlap * column, recipe - overlap * earlier
+            for _ in range(2):  # the second round removes what rounding left in the first
+                for column, earlier in zip(columns, recipes, strict=True):
+                    overlap = h @ (residual * column)
+                    residual, recipe = residual - overlap * column, recipe - overlap * earlier
+                recipe = recipe - self.factor.solve(self.matrix.totals(h * residual))
+                residual = self.matrix.dot(recipe)
             length = float(np.sqrt(h @ residual**2))
             if length <= redundant:
                 null.append(recipe)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -22,11 +24,13 @@ from calopt.convex.entropy import (
     Sinh,
 )
 
+Power: TypeAlias = Callable[[Any, float], Any]
+
 # The series of sinh stops at this power. Its slope is then right to 1e-7 for w from 1/4 to 4.
 _SINH_TERMS = 19
 
 
-def divergence(entropy: Entropy, rho: Any, c: Floats) -> Any:
+def divergence(entropy: Entropy, rho: Any, c: Floats, power: Power) -> Any:
     """G(cρ) − g(c)·cρ for each row, up to a constant.
 
     Factors that grow with c stay outside the cones, whose arguments are then all near 1.
@@ -34,11 +38,11 @@ def divergence(entropy: Entropy, rho: Any, c: Floats) -> Any:
     if isinstance(entropy, ChiSquare) or entropy == Renyi(1):
         return cp.multiply(c**2 / 2, cp.square(rho - 1))
     if isinstance(entropy, Renyi):
-        return cp.multiply(c ** (entropy.alpha + 1), _power_divergence(entropy.alpha, rho))
+        return cp.multiply(c ** (entropy.alpha + 1), _power_divergence(entropy.alpha, rho, power))
     if isinstance(entropy, ShiftedKL | CrossEntropy):
         excess = cp.multiply(c / (c - 1), rho) - 1 / (c - 1)
         if isinstance(entropy, ShiftedKL):
-            return cp.multiply(c - 1, _power_divergence(0, excess))
+            return cp.multiply(c - 1, _power_divergence(0, excess, power))
         return cp.multiply(c - 1, cp.rel_entr(excess, rho)) - cp.log(rho)
     w = cp.multiply(c, rho)
     if isinstance(entropy, PseudoHuber):
@@ -48,16 +52,16 @@ def divergence(entropy: Entropy, rho: Any, c: Floats) -> Any:
     elif isinstance(entropy, Logit):
         value = _logit(entropy, w, len(c))
     else:
-        value = _sinh(w) if isinstance(entropy, Sinh) else entropy.conic(w)
+        value = _sinh(w, power) if isinstance(entropy, Sinh) else entropy.conic(w)
     return value - cp.multiply(entropy.derivative(c), w)
 
 
-def _power_divergence(alpha: float, rho: Any) -> Any:
+def _power_divergence(alpha: float, rho: Any, power: Power) -> Any:
     if alpha == 0:
         return 1 - rho - cp.entr(rho)
     if alpha == -1:
         return rho - 1 - cp.log(rho)
-    return (cp.power(rho, alpha + 1) - 1) / (alpha * (alpha + 1)) - (rho - 1) / alpha
+    return (power(rho, alpha + 1) - 1) / (alpha * (alpha + 1)) - (rho - 1) / alpha
 
 
 def _logit(entropy: Logit, w: Any, count: int) -> Any:
@@ -70,12 +74,10 @@ def _logit(entropy: Logit, w: Any, count: int) -> Any:
     return cp.multiply(below / rate, far - cp.entr(left))
 
 
-def _sinh(w: Any) -> Any:
+def _sinh(w: Any, power: Power) -> Any:
     total = special.jv(1, 2) * (cp.square(w) / 2 - cp.log(w))
     for k in range(3, _SINH_TERMS + 1, 2):
-        j = special.jv(k, 2)
-        total += cp.power((j / (k + 1)) ** (1 / (k + 1)) * w, k + 1)
-        total += cp.power((j / (k - 1)) ** (-1 / (k - 1)) * w, 1 - k)
+        total += special.jv(k, 2) * (power(w, k + 1) / (k + 1) + power(w, 1 - k) / (k - 1))
     return total / 2
 
 
@@ -97,7 +99,9 @@ class ConicForm:
     _soft: tuple[Ints, Any]
 
     @classmethod
-    def of(cls, dual: Dual) -> ConicForm:
+    def of(cls, dual: Dual, power_cones: bool = True) -> ConicForm:
+        """Without `power_cones`, powers are built from second-order cones."""
+        power = partial(cp.power, approx=not power_cones)
         program = dual.program
         count = len(program.base)
         lower, upper = each_row(program.lower, count), each_row(program.upper, count)
@@ -111,7 +115,7 @@ class ConicForm:
 
         mass = (program.base * program.scale)[rows]
         unit = float(np.mean(mass * entropy.curvature(c) * c**2))
-        objective = (mass / unit) @ divergence(entropy, rho, c)
+        objective = (mass / unit) @ divergence(entropy, rho, c, power)
         lengths = np.sqrt(dual.reference.diagonal() * unit)
         lengths = np.where(lengths > 0, lengths, program.sizes)
         entries = program.matrix.to_sparse().T @ diagonal_table(program.base)

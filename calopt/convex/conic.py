@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from calopt.convex.arrays import add_diagonal
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.dual import Dual, Point
 from calopt.convex.entropy import ChiSquare, Entropy, Renyi
-from calopt.convex.factor import Factor
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
 from calopt.errors import InputError
@@ -67,13 +65,13 @@ class Conic(Backend):
         dual = Dual(program, settings.tol)
         point, status, iterations = dual.origin, "no weight is free to move", 0
         if dual.reference.diagonal().any():
-            form = ConicForm.of(dual)
+            form = ConicForm.of(dual, power_cones=self._solver != "ecos")
             solved, status, iterations = self.run(form.problem, settings)
             if solved:
                 ratios = np.clip(form.ratios.value, program.lower, program.upper)
                 totals = dual.program.matrix.totals(program.base * ratios)
                 point = Point(form.multipliers(len(totals)), ratios, totals)
-                point = _settle(dual, point, settings.tol)
+                point = dual.settle(point, settings.tol)
         multipliers = dual.basis.shortest(dual.basis.restore(point.multipliers) + shift)
         return Solution(program.base * point.ratios, multipliers, iterations, status)
 
@@ -98,38 +96,15 @@ class Conic(Backend):
         data, chain, inverse = problem.get_problem_data(self._solver.upper(), solver_opts=options)
         try:
             raw = chain.solve_via_data(problem, data, False, verbose, options)
-        except (TypeError, ValueError, AttributeError, OverflowError) as error:
+        except (TypeError, ValueError, AttributeError, OverflowError, cp.SolverError) as error:
             if not settings.options:
-                raise
+                return False, str(error), 0
             raise InputError(
                 f"{self._solver} does not accept solver_options={dict(settings.options)}: {error}"
             ) from error
-        except cp.SolverError as error:
-            return False, str(error), 0
         solution = chain.invert(raw, inverse)
         solved = solution.status in cp.settings.SOLUTION_PRESENT
         if solved:
-            problem.unpack(solution)
+            with np.errstate(all="ignore"):  # it evaluates the objective, maybe just out of bounds
+                problem.unpack(solution)
         return solved, f"its status is {solution.status}", int(solution.attr.get("num_iters") or 0)
-
-
-def _settle(dual: Dual, point: Point, tol: float) -> Point:
-    """Clear the traces that a conic solver leaves in the multipliers and in the totals."""
-    program = dual.program
-    end = np.where(point.multipliers > 0, program.low, program.high)
-    slack = np.abs(end - point.totals) / program.sizes
-    # Of a multiplier and its slack one should be zero: the smaller, once both are relative changes.
-    pull = np.abs(point.multipliers) * dual.reference.diagonal() / program.sizes
-    idle = (program.low < program.high) & (pull < slack)
-    point = Point(np.where(idle, 0, point.multipliers), point.ratios, point.totals)
-    for _ in range(8):
-        residual = dual.residual(point)
-        if np.abs(residual / program.sizes).max() <= tol / 10:
-            break
-        hessian = add_diagonal(dual.hessian(point), program.softness)
-        active = dual.usable & (~idle | (residual != 0))
-        nudged = dual.nudge(point, Factor(hessian, 1e-14, active).solve(residual))
-        if nudged is None:
-            break
-        point = nudged
-    return point

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Table, divide, each_row
+from calopt.convex.arrays import Floats, Table, add_diagonal, divide, each_row
 from calopt.convex.basis import Basis
 from calopt.convex.factor import Factor
 from calopt.convex.program import Program
@@ -37,6 +37,7 @@ class Dual:
         reference: The Hessian at λ = 0 if no bound held any row back.
         usable: The columns whose multipliers move.
         origin: The point λ = 0.
+        disagreement: The combination of redundant targets that shows their inconsistency.
         inconsistency: The least relative error that redundant targets force on one another.
     """
 
@@ -54,6 +55,7 @@ class Dual:
         self._spread = Factor(self.basis.null.T @ spread, 1e-14).solve(spread.T).T
         aimed = np.where(exact, program.low, 0)
         excess = self._spread @ (self.basis.null.T @ (aimed - totals[: self._width]))
+        self.disagreement = excess / program.sizes**2
         self.inconsistency = float(np.abs(excess / program.sizes).max())
 
         added = self.basis.extend(aimed - excess)[self._width :]
@@ -122,6 +124,36 @@ class Dual:
             return None
         ratios = np.clip(point.ratios + change, program.lower, program.upper)
         return Point(point.multipliers + step, ratios, program.matrix.totals(program.base * ratios))
+
+    def settle(self, point: Point, tol: float) -> Point:
+        """Clear the traces that an interior-point solver leaves in multipliers and totals."""
+        program = self.program
+        end = np.where(point.multipliers > 0, program.low, program.high)
+        slack = np.abs(end - point.totals) / program.sizes
+        # Of a multiplier and its slack one should be zero: the smaller, once both are relative changes.
+        pull = np.abs(point.multipliers) * self.reference.diagonal() / program.sizes
+        idle = (program.low < program.high) & (pull < slack)
+        point = Point(np.where(idle, 0, point.multipliers), point.ratios, point.totals)
+        for _ in range(8):
+            residual = self.residual(point)
+            if np.abs(residual / program.sizes).max() <= tol / 10:
+                break
+            hessian = add_diagonal(self.hessian(point), program.softness)
+            active = self.usable & (~idle | (residual != 0))
+            nudged = self.nudge(point, Factor(hessian, 1e-14, active).solve(residual))
+            if nudged is None:
+                break
+            point = nudged
+        return point
+
+    def essential(self) -> Program:
+        """The program with the redundant targets left free."""
+        program = self.program
+        low, high = (
+            np.where(self.usable, program.low, -math.inf),
+            np.where(self.usable, program.high, math.inf),
+        )
+        return replace(program, low=low, high=high)
 
 
 def _positive_flexibility(program: Program, start: Floats) -> Floats:

@@ -51,7 +51,9 @@ class Factor:
         rank = 0
         # LAPACK takes the first pivot whatever its size.
         if len(columns) and rest.diagonal().max() > threshold:
-            lower, pivots, rank, _ = lapack.dpstrf(rest, tol=threshold, lower=True)
+            # The blocked routine wakes SciPy's BLAS threads, which then compete with NumPy's.
+            cholesky = lapack.dpstf2 if len(columns) <= _DENSE_SIZE else lapack.dpstrf
+            lower, pivots, rank, _ = cholesky(rest, tol=threshold, lower=True)
             self._lower = np.asfortranarray(lower[:rank, :rank])
             columns = columns[pivots - 1]
         self._columns = columns[:rank]

@@ -14,6 +14,9 @@ from calopt.convex.basis import Basis
 from calopt.convex.elastic import Stretch, stretch
 from calopt.convex.region import MARGIN, Region
 
+# Up to this many rows, a linear program over all of them takes a fraction of a second.
+SMALL = 20_000
+
 # The search for a small conflict may do this much work, in rows times iterations: a multiple of
 # the rows, with a floor that no problem of a few thousand rows reaches.
 _WORK_PER_ROW = 120
@@ -22,30 +25,44 @@ _LEAST_WORK = 20_000_000
 # A step of the interior-point method costs at least as much as this many rows.
 _OVERHEAD = 2000
 
-
-@dataclass(frozen=True, eq=False)
-class Proof:
-    """A checked certificate that a region is empty, and the nearest totals that can be reached."""
-
-    certificate: Floats
-    nearest: Floats
+# Bounds that must be wider than this are no bounds.
+_WIDEST = 1e4
 
 
-def refute(
-    region: Region, costs: Floats | None = None, quick: bool = False
-) -> tuple[Proof | None, int]:
-    """A proof that the region is empty if there is one, and the work that it took.
+def refute(region: Region, hint: Floats | None = None) -> Floats | None:
+    """A checked certificate that the region is empty, if it is. `hint` may be one already."""
+    single = _out_of_reach(region)
+    for y in (single, hint):
+        if y is not None and y.shape == region.low.shape and region.refuted_by(y):
+            return y
+    return _by_linear_program(region, quick=len(region.lower) > SMALL)[0]
 
-    With `quick`, any proof will do, and its `nearest` totals mean nothing.
-    """
+
+def _out_of_reach(region: Region) -> Floats:
+    """The certificate of the target that is furthest beyond what the bounds allow it on its own."""
+    huge = 1e6 * region.typical.sum()
+    closed, ends = region.lifted(1e-6), []
+    for w in (np.maximum(closed.lower, -huge), np.minimum(closed.upper, huge)):
+        signed = region.matrix.totals(w)
+        absolute = region.matrix.absolute_totals(w, signed)
+        ends.append(((absolute + signed) / 2, (absolute - signed) / 2))
+    above = (region.low - ends[1][0] + ends[0][1]) / region.sizes
+    below = (ends[0][0] - ends[1][1] - region.high) / region.sizes
+    y, worst = np.zeros(len(above)), np.maximum(above, below).argmax()
+    y[worst] = 1 if above[worst] > below[worst] else -1
+    return y
+
+
+def _by_linear_program(region: Region, quick: bool) -> tuple[Floats | None, int]:
+    """A certificate if there is one, and the work done. With `quick`, the first found will do."""
     share, work = 1e-3, 0
     while True:
         closed = region.lifted(share)
-        found = stretch(closed, costs, region.refuted_by if quick else None)
+        found = stretch(closed, enough=region.refuted_by if quick else None)
         work += found.work
         for y in _cleaned(region, found):
             if region.refuted_by(y):
-                return Proof(y, found.totals), work
+                return y, work
         lifted, flat = closed.gap(found.certificate), region.gap(found.certificate)
         if lifted <= max(flat, MARGIN / 100) or share < 1e-7:
             return None, work
@@ -78,21 +95,23 @@ class Conflict:
     ranges: Floats
 
 
-def find_conflict(region: Region, proof: Proof) -> Conflict:
-    """Shrink a proof to a set of targets of which none can be spared."""
-    search = _Search(region, proof.certificate)
-    search.try_singles()
-    search.try_prefixes(_ranking(region, proof.certificate))
+def find_conflict(region: Region, y: Floats) -> Conflict:
+    """Shrink a certificate to a set of targets of which none can be spared."""
+    search = _Search(region, y)
+    if len(search.columns) > 1:
+        search.try_prefixes(_ranking(region, y))
     irreducible = search.delete()
+    small = len(search.region.lower) <= SMALL
+    if irreducible and small and (sharp := _by_linear_program(search.region, False)[0]) is not None:
+        search.y = sharp  # the search stops at the first proof; this is the sharpest
     everywhere = np.zeros(len(region.low))
     everywhere[search.columns] = search.y
     if not region.refuted_by(everywhere):  # merged rows only guide the search; all rows must agree
-        search, irreducible = _Search(region, proof.certificate), False
+        search, irreducible = _Search(region, y), False
     order = np.argsort(-np.abs(search.y) * search.region.sizes, kind="stable")
     ranges = np.full((len(order), 2), np.nan)
-    for rank, place in enumerate(order[:6] if irreducible else []):
-        if rank == 0 or search.work > 0:
-            ranges[rank] = search.reach(int(place))
+    for rank, place in enumerate(order[: irreducible * (6 if small else 1)]):
+        ranges[rank] = search.reach(int(place), both=small)
     return Conflict(search.columns[order], search.y[order], irreducible, ranges)
 
 
@@ -131,32 +150,14 @@ class _Search:
         self.columns: Ints = np.flatnonzero(y)
         self.region, self.y = region.only(self.columns), y[self.columns]
 
-    def _spend(self, work: int, region: Region) -> None:
-        self.work -= work * max(_OVERHEAD // len(region.lower), 1)
-
     def _adopt(self, source: Region, names: Ints, places: Ints) -> bool:
         """Move to these targets of `source` if they are infeasible."""
         part = source.only(places)
-        proof, work = refute(part, quick=True)
-        self._spend(work, part)
-        if proof is not None:
-            self.columns, self.region, self.y = names[places], part, proof.certificate
-        return proof is not None
-
-    def try_singles(self) -> None:
-        """A target that is out of reach on its own is the smallest conflict there is."""
-        region, matrix = self.whole, self.whole.matrix
-        huge = 1e6 * region.typical.sum()
-        closed = region.lifted(1e-6)
-        ends = []
-        for w in (np.maximum(closed.lower, -huge), np.minimum(closed.upper, huge)):
-            signed = matrix.totals(w)
-            absolute = matrix.absolute_totals(w, signed)
-            ends.append(((absolute + signed) / 2, (absolute - signed) / 2))
-        least, greatest = ends[0][0] - ends[1][1], ends[1][0] - ends[0][1]
-        excess = np.maximum(region.low - greatest, least - region.high) / region.sizes
-        if excess.max() > 0:
-            self._adopt(region, np.arange(len(excess)), np.array([excess.argmax()]))
+        y, work = _by_linear_program(part, quick=True)
+        self.work -= work * max(_OVERHEAD // len(part.lower), 1)
+        if y is not None:
+            self.columns, self.region, self.y = names[places], part, y
+        return y is not None
 
     def try_prefixes(self, ranking: Ints) -> None:
         """Try the first 2, 4, 8, … targets of the ranking."""
@@ -188,8 +189,11 @@ class _Search:
                 end = start
         return True
 
-    def reach(self, place: int) -> tuple[float, float]:
-        """The least and the greatest total of one target while the others are met."""
+    def reach(self, place: int, both: bool) -> tuple[float, float]:
+        """The least and the greatest total of one target while the others are met.
+
+        Unless `both`, only the end that faces the target is found.
+        """
         region = self.region.lifted(0)
         costs = np.full(len(region.low), math.inf)
         costs[place] = 1
@@ -197,10 +201,12 @@ class _Search:
         centre = float(region.matrix.totals(region.typical)[place])
         ends = []
         for sign in (-1, 1):
+            if not both and sign * self.y[place] < 0:
+                ends.append(math.nan)
+                continue
             low, high = region.low.copy(), region.high.copy()
             low[place] = high[place] = far = centre + sign * 100 * max(size, abs(centre))
             found = stretch(replace(region, low=low, high=high), costs)
-            self._spend(found.work, region)
             end = float(found.totals[place])
             if np.abs(np.delete(region.misses(found.totals), place)).max(initial=0) > 1e-7:
                 end = math.nan
@@ -210,41 +216,39 @@ class _Search:
         return ends[0], ends[1]
 
 
-def least_width(
-    regions: Callable[[float], Region], y: Floats | None = None, step: float = 0
-) -> float:
+def least_width(regions: Callable[[float], Region]) -> float:
     """The least t ≥ 0 at which a growing family of regions is not empty; infinite if none.
 
     Each certificate refutes every t up to some point, and the search goes on from there. The misses
     fall along a convex, piecewise linear curve, so this is Newton's method and ends in a few steps.
-    `y` is a certificate to begin with, and t is rounded up to a multiple of `step`.
     """
-    from scipy import optimize
-
-    t = 0.0
-    for _ in range(40):
-        region = regions(t)
-        if _shortfall(region, y) <= 0:
-            proof, _ = refute(region.lifted(0))
-            if proof is None:
-                break
-            y = proof.certificate
-
-        def short(s: float, y: Floats | None = y) -> float:
-            return _shortfall(regions(s), y)
-
-        far = max(2 * t, 1.0)
-        while short(far) > 0:
-            if far > 1e12:
-                return math.inf
-            far *= 100
-        t = optimize.brentq(short, t, far, xtol=1e-14, rtol=1e-12) * (1 + 1e-11)
-        t = math.ceil(t / step + 0.02) * step if step else t
+    t = refuted_until(regions, None, 0.0)
+    while math.isfinite(t):
+        region = regions(t).lifted(0)
+        y: Floats | None = _out_of_reach(region)
+        if y is None or not region.refuted_by(y):
+            y = _by_linear_program(region, quick=False)[0]
+        if y is None:
+            break
+        t = refuted_until(regions, y, t)
     return t
 
 
-def _shortfall(region: Region, y: Floats | None) -> float:
-    """Positive if two bounds of a row cross, or if y refutes the region; never rises as it grows."""
-    crossing = float((region.lower - region.upper).max()) / region.typical.max()
-    gap = -1.0 if y is None else region.gap(y)
-    return max(crossing, gap) if crossing > 0 else gap
+def refuted_until(regions: Callable[[float], Region], y: Floats | None, t: float) -> float:
+    """The least width from t on at which no two bounds of a row cross and y proves nothing."""
+    from scipy import optimize
+
+    def shortfall(width: float) -> float:
+        region = regions(width)
+        crossing = float((region.lower - region.upper).max()) / region.typical.max()
+        gap = -1.0 if y is None else region.gap(y)
+        return max(crossing, gap) if crossing > 0 else gap
+
+    if shortfall(t) <= 0:
+        return t
+    far = max(2 * t, 1.0)
+    while shortfall(far) > 0:
+        if far > _WIDEST:
+            return math.inf
+        far *= 10
+    return float(optimize.brentq(shortfall, t, far, xtol=1e-14, rtol=1e-12)) * (1 + 1e-11)

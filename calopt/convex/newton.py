@@ -11,14 +11,16 @@ from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.dual import Dual, Point
 from calopt.convex.factor import Factor
+from calopt.convex.interior import EntropyPath
 from calopt.convex.line_search import search
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
 from calopt.convex.region import MARGIN, Region
 
-_MAX_ITER = 500
+_MAX_ITER = 200
+
+# The run ends after this many steps in a row without real progress.
 _PATIENCE = 10
-STALLED = "it stopped making progress"
 
 # A step that cuts the error to this share of the best so far is taken without a search.
 _CLEAR_GAIN = 0.6
@@ -34,28 +36,45 @@ class Newton(Backend):
 
     name = "newton"
 
-    def __init__(self, patient: bool = True) -> None:
-        """Unless `patient`, it gives up when progress stalls, so that the caller can find out why."""
-        self._patience = math.inf if patient else _PATIENCE
+    def __init__(self, interior: bool = False) -> None:
+        """By default it gives up soon when progress stalls, since usually no solution exists.
+
+        If one is known to, `interior` has it start from the end of an interior-point path.
+        """
+        self._interior = interior
 
     def solve(self, program: Program, settings: Settings) -> Solution:
         program, shift = recentre(program)
         dual = Dual(program, settings.tol)
         run = _Run(dual, settings.tol)
+        max_iter = settings.max_iter or _MAX_ITER
+        path = None
         if dual.inconsistency > settings.tol:
-            status = "redundant targets disagree"
+            status, run.certificate = "redundant targets disagree", dual.disagreement
         else:
-            if settings.start is not None:
+            if self._interior:
+                path = EntropyPath(dual.essential())
+                weights, multipliers = path.follow(max_iter)
+                run.try_start(multipliers)
+            elif settings.start is not None:
                 run.try_start(settings.start - shift)
-            status = run.iterate(settings.max_iter or _MAX_ITER, self._patience)
-        multipliers = dual.basis.shortest(dual.basis.restore(run.best.multipliers) + shift)
+            status = run.iterate(max_iter, _PATIENCE * (3 if path else 1))
+        best, stationary = run.best, True
+        if path and run.error_of(best) > run.goal:
+            # Multipliers this large are too coarse to give the weights, but the path has its own.
+            ratios = np.clip(divide(weights, program.base), program.lower, program.upper)
+            point = Point(multipliers, ratios, dual.program.matrix.totals(program.base * ratios))
+            point = dual.settle(point, settings.tol)
+            if run.error_of(point) < run.error_of(best):
+                best, stationary = point, False
         return Solution(
-            program.base * run.best.ratios,
-            multipliers,
-            iterations=len(run.history) - 1,
+            program.base * best.ratios,
+            dual.basis.shortest(dual.basis.restore(best.multipliers) + shift),
+            iterations=len(run.history) - 1 + (path.iterations if path else 0),
             status=status,
-            stationary=True,
+            stationary=stationary,
             history=tuple(run.history),
+            certificate=run.certificate,
         )
 
 
@@ -76,6 +95,7 @@ class _Run:
         self.best_merit = self.merit
         self.history = [error]
         self.damping = 1e-4
+        self.certificate: Floats | None = None
         self.signed: Mask = dual.program.low < dual.program.high
         self.model: Table = add_diagonal(dual.reference, dual.program.softness)
         self.factor: tuple[Mask, Factor] | None = None
@@ -87,6 +107,10 @@ class _Run:
         errors = np.abs(self.dual.residual(point) / self.dual.program.sizes)
         largest = float(errors.max())
         return (math.sqrt(errors @ errors) if largest < 1e150 else math.inf), largest
+
+    def error_of(self, point: Point) -> float:
+        """The largest relative error of a target."""
+        return self._measure(point)[1]
 
     def try_start(self, multipliers: Floats) -> None:
         """Start from the multipliers if they are better than zero."""
@@ -121,7 +145,7 @@ class _Run:
             if idle and self._diverges(step):
                 return "the multipliers grow without limit"
             if idle >= patience:
-                return STALLED
+                return "it stopped making progress"
             if length < 0.3:
                 self.damping = min(self.damping * (10 if point else 1e3), 1e3)
             elif length >= min(1, limit):
@@ -132,18 +156,16 @@ class _Run:
         return "converged"
 
     @cached_property
-    def _region(self) -> tuple[Region, float | None]:
-        """The constraints, and the sum of the weights if it is fixed and none can be negative."""
-        program = self.dual.program
-        region = Region.of(program)
-        margins = [columns for columns in program.matrix.margins if program.exact[columns].all()]
-        known = margins and region.lower.min() >= 0
-        return region, float(program.low[margins[0]].sum()) if known else None
+    def _region(self) -> Region:
+        return Region.of(self.dual.program)
 
     def _diverges(self, step: Floats) -> bool:
         """Whether the dual falls for ever along the step or along the multipliers."""
-        region, mass = self._region
-        return any(region.gap(y, mass) > MARGIN for y in (self.point.multipliers, step))
+        for direction in (step, self.point.multipliers):
+            if self._region.gap(y := self._region.levelled(direction)) > MARGIN:
+                self.certificate = self.dual.basis.restore(y)
+                return True
+        return False
 
     def _move(self, point: Point) -> None:
         self.point = point

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -153,6 +153,7 @@ class Solution:
         status: Why the solver stopped, in its own words; quoted if the check fails.
         stationary: Whether the weights were computed from the multipliers.
         history: The largest error of a target after each iteration, if known.
+        certificate: Multipliers that may prove that no solution exists; they are checked too.
     """
 
     weights: Floats
@@ -160,4 +161,5 @@ class Solution:
     iterations: int = 0
     status: str = ""
     stationary: bool = False
-    history: tuple[float, ...] = field(default=())
+    history: tuple[float, ...] = ()
+    certificate: Floats | None = None

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from calopt.convex.arrays import Floats, Mask, each_row
-from calopt.convex.program import Program
+from calopt.convex.program import Program, Solution
 
 
 def recentre(program: Program) -> tuple[Program, Floats]:
@@ -34,6 +34,12 @@ def recentre(program: Program) -> tuple[Program, Floats]:
         return program, shift
     shift[margin] = (offset - np.max(program.offset)) * np.max(program.scale)
     return replace(program, offset=offset), shift
+
+
+def duality_gap(program: Program, solution: Solution, totals: Floats) -> float:
+    """The gap of the recentred program, in which rounding of Σw does not weigh on it."""
+    centred, shift = recentre(program)
+    return centred.duality_gap(replace(solution, multipliers=solution.multipliers - shift), totals)
 
 
 def close_zero_targets(program: Program) -> tuple[Program, Floats]:

@@ -20,7 +20,7 @@ _REACH = 1e5
 
 # Under an entropy that excludes zero, a proof that some weights must average less than this share
 # of their usual size counts as a proof that they must be zero.
-_VANISHING = 1e-4
+_VANISHING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +61,11 @@ class Region:
         """How far each total is outside its target, relative to the target's size."""
         return (totals - np.clip(totals, self.low, self.high)) / self.sizes
 
-    def gap(self, y: Floats, mass: float | None = None) -> float:
+    def gap(self, y: Floats) -> float:
         """The least y′t that the targets allow, less the greatest y′X′w that the bounds allow.
 
         If this is positive, no weights meet the targets (Farkas' lemma). It is relative to the
-        sizes of the targets in y. `mass` limits Σ|w| over rows without a bound, if that is known.
+        sizes of the targets in y.
         """
         norm = float(np.abs(y) @ self.sizes)
         if not 0 < norm < math.inf:
@@ -75,11 +75,21 @@ class Region:
         asked = y @ np.where(y > 0, self.low, np.where(y < 0, self.high, 0))
         extreme = np.where(s > 0, self.upper, self.lower)
         unbounded = np.isinf(extreme)
-        leak = np.abs(s[unbounded]).max(initial=0) * (mass or _REACH * self.typical.sum())
+        leak = np.abs(s[unbounded]).max(initial=0) * _REACH * self.typical.sum()
         if unbounded.any():
             other = np.where(s > 0, self.lower, self.upper)[unbounded]
             extreme[unbounded] = np.where(np.isfinite(other), other, 0)
         return float(asked - s @ extreme - leak)
+
+    def levelled(self, y: Floats) -> Floats:
+        """y, lowered along a margin until x′y ≤ 0 in every row that has no upper bound."""
+        margins = [m for m in self.matrix.margins if (self.low[m] == self.high[m]).all()]
+        uncapped = np.isinf(self.upper)
+        if not margins or not uncapped.any() or np.isinf(self.lower).any():
+            return y
+        y = y.copy()
+        y[min(margins, key=len)] -= max(self.matrix.dot(y)[uncapped].max(), 0)
+        return y
 
     def refuted_by(self, y: Floats) -> bool:
         """Whether y proves that the region is empty."""
@@ -94,6 +104,11 @@ class Region:
         """The closed region in which strict rows keep a share of their usual weight."""
         lower = self.lower + share * np.minimum(self.strict, self.upper - self.lower)
         return replace(self, lower=lower, strict=np.zeros(len(lower)))
+
+    def inset(self, share: float) -> Region:
+        """The closed region whose weights keep a distance from every bound."""
+        room = share * np.minimum(self.typical, (self.upper - self.lower) / 2)
+        return replace(self, lower=self.lower + room, upper=self.upper - room, strict=0 * room)
 
     def only(self, columns: Ints) -> Region:
         """The region of some targets, with the rows that they cannot tell apart merged."""

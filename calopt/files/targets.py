@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,21 +10,22 @@ import pandas as pd
 
 from calopt.errors import InputError
 from calopt.files.table import Table
-from calopt.weighting.margin import POPULATION
+from calopt.weighting.margin import POPULATION, Between, Near
 from calopt.weighting.targets import Targets
-from calopt.wording import quote, some, suggest
+from calopt.wording import check_choice, quote, some, suggest
 
 _log = logging.getLogger(__name__)
 
 CROSS = "*"
-_LABELS = ("variable", "level", "of")
-_NUMBERS = ("total", "share")
+_LABELS = ("variable", "level", "of", "unit")
+_VALUES = ("total", "share")
+_NUMBERS = (*_VALUES, "low", "high", "se")
 _REMARKS = ("note", "notes", "comment", "remarks", "source", "label")
 COLUMNS = (*_LABELS, *_NUMBERS)
 
 
-def targets_from(table: Table) -> Targets:
-    """The targets that a long table lists."""
+def targets_from(table: Table) -> tuple[Targets | None, Targets | None]:
+    """The targets of persons and of households that a long table lists."""
     names = [str(name).casefold() for name in table.cells]
     for name in names:
         if name and name not in (*COLUMNS, *_REMARKS):
@@ -43,13 +43,28 @@ def targets_from(table: Table) -> Targets:
     rows = rows.rename(columns=str.casefold).reindex(columns=COLUMNS)
     # A spreadsheet often names the variable in the first of its rows only.
     rows["variable"] = rows["variable"].where(rows["level"].isna(), rows["variable"].ffill())
-    collected = _Collected()
+    collected = {"person": _Collected(), "household": _Collected()}
+    kind = "share" if "share" in names and "total" not in names else "total"
     for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
         try:
-            collected.add({key: value for key, value in row.items() if not pd.isna(value)})
+            given = {key: value for key, value in row.items() if not pd.isna(value)}
+            unit = str(given.get("unit", "person")).lower()
+            check_choice("unit", unit, collected)
+            collected[unit].add(given, kind)
         except InputError as error:
             raise InputError(f"{table.path.name}, row {number}: {error}") from error
-    return collected.targets()
+    return collected["person"].targets(), collected["household"].targets()
+
+
+def _value(row: dict[Any, Any], usual: str) -> tuple[str, float | Between | Near]:
+    """Whether a row gives a total or a share, and its target."""
+    given = [name for name in _VALUES if name in row]
+    interval = "low" in row or "high" in row
+    if len(given) + interval != 1 or (interval and "se" in row):
+        raise InputError("Give one of: a total, a share (either may have an se), or low and high.")
+    if interval:
+        return usual, Between(row.get("low"), row.get("high"))
+    return given[0], Near(row[given[0]], row["se"]) if "se" in row else row[given[0]]
 
 
 class _Collected:
@@ -62,12 +77,10 @@ class _Collected:
     def _name(self, text: str) -> str:
         return self._spellings.setdefault(text.strip().casefold(), text.strip())
 
-    def add(self, row: dict[Any, Any]) -> None:
+    def add(self, row: dict[Any, Any], usual: str) -> None:
         if "variable" not in row:
             raise InputError("The variable is empty.")
-        given = [name for name in _NUMBERS if name in row]
-        if len(given) != 1 or not math.isfinite(row[given[0]]):
-            raise InputError("Give a number as the total or as the share, and not both.")
+        measure, value = _value(row, usual)
         names = tuple(self._name(part) for part in row["variable"].split(CROSS))
         level: Any = row.get("level")
         if len(names) > 1:
@@ -76,7 +89,7 @@ class _Collected:
                 raise InputError(
                     f"The level needs {len(names)} labels, separated by {quote(CROSS)}."
                 )
-        kind = "shares" if given == ["share"] else "totals"
+        kind = measure + "s"
         if "of" in row:
             if kind == "shares" or level is None:
                 raise InputError("A row with `of` needs a level and a total.")
@@ -88,9 +101,11 @@ class _Collected:
                 f"{quote(row['variable'])} has a target for this level already, or mixes rows "
                 "with and without a level. Remove one."
             )
-        cells[level] = row[given[0]]
+        cells[level] = value
 
-    def targets(self) -> Targets:
+    def targets(self) -> Targets | None:
+        if not self._tables:
+            return None
         given = {
             kind: {key: cells.get(None, cells) for key, cells in tables.items()}
             for kind, tables in self._tables.items()
@@ -102,8 +117,8 @@ class _Collected:
         return Targets(totals, given.get("shares"), size, within=given.get("within"))
 
 
-def columns_used(targets: Targets) -> tuple[list[Hashable], list[Hashable]]:
+def columns_used(*targets: Targets | None) -> tuple[list[Hashable], list[Hashable]]:
     """The numeric and the categorical columns that the targets refer to."""
-    margins = targets._margins
+    margins = [margin for each in targets if each is not None for margin in each._margins]
     numeric = [margin.amount for margin in margins if margin.amount is not None]
     return numeric, [name for margin in margins for name in margin.variables]

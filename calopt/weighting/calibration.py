@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calopt.convex.reductions import duality_gap
 from calopt.design.design import Design
 from calopt.design.steps import Draw, Step
 from calopt.errors import InputError
@@ -111,7 +112,9 @@ class Calibration(Design):
             solver=", ".join(dict.fromkeys(part.fit.solver for part in parts)),
             iterations=slowest.iterations,
             max_error=float(np.concatenate(errors).max()),
-            duality_gap=max(p.fit.program.duality_gap(p.fit.solution, p.fit.totals) for p in parts),
+            duality_gap=max(
+                duality_gap(p.fit.program, p.fit.solution, p.fit.totals) for p in parts
+            ),
             effective_size=float(w.sum() ** 2 / (w @ w)) if w.any() else 0.0,
             at_lower=sum(lower for lower, _ in held),
             at_upper=sum(upper for _, upper in held),

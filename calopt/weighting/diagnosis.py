@@ -5,18 +5,30 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, PerRow
-from calopt.convex.feasibility import Conflict, Proof, find_conflict, least_width, refute
+from calopt.convex.arrays import Floats
+from calopt.convex.elastic import stretch
+from calopt.convex.feasibility import (
+    SMALL,
+    Conflict,
+    find_conflict,
+    least_width,
+    refute,
+    refuted_until,
+)
 from calopt.convex.region import MARGIN, Region
 from calopt.errors import InfeasibleError
-from calopt.weighting.bounds import OPEN, Bounds
+from calopt.weighting.bounds import OPEN, Bounds, Sides
 from calopt.weighting.margin import POPULATION
 from calopt.weighting.problem import Problem
 from calopt.wording import apart, number, quote, some
+
+# Tries the call with some options changed: whether it works and, if not, any certificate.
+Retry: TypeAlias = Callable[..., tuple[bool, Floats | None]]
 
 # The population size is the last thing that anyone would change.
 _POPULATION_COST = 100
@@ -29,24 +41,24 @@ def change_costs(problem: Problem) -> Floats:
     return np.where(size, float(_POPULATION_COST), 1.0)
 
 
-def explain(problem: Problem, proof: Proof, misses: pd.DataFrame, advise: bool) -> InfeasibleError:
-    """The error for a problem that `proof` refutes. With `advise`, other options are tried too."""
+def explain(
+    problem: Problem, proof: Floats, misses: pd.DataFrame, retry: Retry | None
+) -> InfeasibleError:
+    """The error for a problem that `proof` refutes. `retry` tries it with other options."""
     region, constraints = problem.region, problem.constraints
     conflict = find_conflict(region, proof)
-    columns = conflict.columns
-    aimed = np.clip(proof.nearest, region.low, region.high)
-    everywhere = np.zeros(len(aimed))
-    everywhere[columns] = conflict.certificate
-    aimed = np.where(everywhere > 0, region.low, np.where(everywhere < 0, region.high, aimed))
+    columns, y = conflict.columns, conflict.certificate
+    aimed = np.where(y > 0, region.low[columns], region.high[columns])
     table = constraints.labels.iloc[columns].assign(
-        target=aimed[columns],
+        target=aimed,
         reachable_low=conflict.ranges[:, 0],
         reachable_high=conflict.ranges[:, 1],
-        certificate=conflict.certificate / np.abs(conflict.certificate).max(),
+        certificate=y / np.abs(y).max(),
     )
-    named = [f"{constraints.describe(int(j))} ({number(aimed[j])})" for j in columns[:8]]
-    named += [""] * (len(columns) - len(named))
-    cause, ways = _cause_and_ways(problem, conflict, everywhere) if advise else ("", [])
+    named = [
+        f"{constraints.describe(int(j))} ({number(t)})" for j, t in zip(columns, aimed, strict=True)
+    ]
+    cause, ways = _cause_and_ways(problem, conflict, retry) if retry else ("", [])
     lines = [
         f"No weights can meet the target {named[0]}."
         if len(named) == 1
@@ -55,25 +67,35 @@ def explain(problem: Problem, proof: Proof, misses: pd.DataFrame, advise: bool) 
     if not conflict.irreducible:
         lines.append("The search for a smaller set was cut short, so some of them may be innocent.")
     lines += filter(None, [_reach(problem, conflict), cause])
-    change = _least_change(problem, proof)
+    whole = len(region.lower) <= SMALL
+    change = _least_change(problem, conflict, whole)
     moves = [
         f"{constraints.describe(j)} from {' to '.join(apart(old, new))}"
-        for j, old, new in change[["target", "nearest"]][:4].itertuples()
+        for j, old, new in change[["target", "nearest"]].itertuples()
     ]
-    moves += [""] * (len(change) - len(moves))
     if moves:
-        ways.append(f"Change the targets. The least change is {some(moves, 4, quoted=False)}.")
+        least = "The least change is" if whole else "The least change that ends this conflict is"
+        ways.append(f"Change the targets. {least} {some(moves, 4, quoted=False)}.")
     ways.append("Pass best_effort=True for the closest weights, with a list of what they miss.")
     message = "\n".join([" ".join(lines), "Ways out:", *(f"- {way}" for way in ways)])
     frames = (frame.reset_index(drop=True) for frame in (table, misses, change))
     return InfeasibleError(message, *frames)
 
 
-def _least_change(problem: Problem, proof: Proof) -> pd.DataFrame:
-    region = problem.region
-    change = region.misses(proof.nearest)
-    table = problem.constraints.labels.assign(
-        target=np.clip(proof.nearest, region.low, region.high), nearest=proof.nearest, change=change
+def _least_change(problem: Problem, conflict: Conflict, whole: bool) -> pd.DataFrame:
+    """The least sum of relative changes with which all targets, or the conflict's, can be met."""
+    columns = np.arange(len(problem.region.low)) if whole else conflict.columns
+    region = problem.region.only(columns)
+    end = conflict.ranges[0, int(conflict.certificate[0] > 0)]
+    if len(region.lower) > SMALL and math.isfinite(end) and not region.strict.any():
+        # The target with the largest part in the certificate is the cheapest to move.
+        nearest = np.where(conflict.certificate > 0, region.low, region.high)
+        nearest[0] = end
+    else:
+        nearest = stretch(region.lifted(1e-3), change_costs(problem)[columns]).totals
+    change = region.misses(nearest)
+    table = problem.constraints.labels.iloc[columns].assign(
+        target=np.clip(nearest, region.low, region.high), nearest=nearest, change=change
     )
     return table[np.abs(change) > MARGIN].sort_values(
         "change", key=lambda x: -x.abs(), kind="stable"
@@ -100,78 +122,78 @@ def _reach(problem: Problem, conflict: Conflict) -> str:
     return f"With the {'other' if len(conflict.columns) == 2 else 'others'} met, {name} can {span}."
 
 
-def _is_feasible(region: Region) -> bool:
-    return refute(region, quick=True)[0] is None
-
-
-def _cause_and_ways(problem: Problem, conflict: Conflict, y: Floats) -> tuple[str, list[str]]:
-    """What the conflict hangs on, and the changes of options that were found to work."""
+def _cause_and_ways(problem: Problem, conflict: Conflict, retry: Retry) -> tuple[str, list[str]]:
+    """What the conflict hangs on, and the changes of options that were tried and found to work."""
     entropy = problem.program.entropy
     name = quote(entropy.name)
+    y = np.zeros(len(problem.region.low))
+    y[conflict.columns] = conflict.certificate
+
+    def works(**changes: object) -> bool:
+        return retry(**changes)[0]
 
     def remains(region: Region) -> bool:
-        return region.refuted_by(y) or (
-            conflict.irreducible and not _is_feasible(region.only(conflict.columns))
-        )
+        if region.refuted_by(y) or not conflict.irreducible:
+            return region.refuted_by(y)
+        return refute(region.only(conflict.columns)) is not None
 
-    if problem.region.gap(y) <= MARGIN and not remains(closed := problem.region.lifted(0)):
+    if problem.region.gap(y) <= MARGIN and not remains(problem.region.lifted(0)):
         cause = f"That takes some weights of zero, which the entropy {name} does not allow."
-        return cause, ['Use entropy="kl", which allows them.'] * _is_feasible(closed)
+        return cause, ['Use entropy="kl", which allows them.'] * works(entropy="kl")
     if problem.bounds.given and not remains(problem.region_under(Bounds())):
-        return "The bounds are too tight for that.", list(_wider_bounds(problem, y))
+        ways = list(_wider_bounds(problem, y, retry))
+        if not ways and works(ratio_bounds=None, weight_bounds=None):
+            ways.append("Widen several bounds at once, or leave them out.")
+        return "The bounds are too tight for that.", ways
     if remains(problem.region_under(Bounds(), any_sign=True)):
         return "The sample ties these totals to one another, whatever the weights.", []
     floor, ceiling = float(np.min(problem.domain[0])), float(np.max(problem.domain[1]))
-    outside = (
-        f"weights below {number(floor)}"
-        if floor > 0 and entropy.name != "logit"
-        else "negative weights"
-    )
-    if math.isfinite(ceiling) and entropy.name != "logit":
+    outside = "negative weights"
+    if entropy.name != "logit" and (floor != 0 or ceiling < math.inf):
         outside = f"weights outside {number(floor)} to {number(ceiling)}"
-    ways = []
-    if _is_feasible(problem.region_under(Bounds(), any_sign=True)):
-        unbounded = " without bounds" * problem.bounds.given
-        ways.append(f'Use entropy="chi2"{unbounded}, which allows them.')
-    return f"More would take {outside}, which the entropy {name} does not allow.", ways
+    way = f'Use entropy="chi2"{" without bounds" * problem.bounds.given}, which allows them.'
+    cause = f"That takes {outside}, which the entropy {name} does not allow."
+    return cause, [way] * works(entropy="chi2", ratio_bounds=None, weight_bounds=None)
 
 
-def _wider_bounds(problem: Problem, y: Floats) -> Iterator[str]:
+def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[str]:
     """Each kind of bound that would do on its own if it were wider, with how wide."""
     given = problem.bounds
     (low, high), (floor, cap) = given.ratio, given.weight
     least = 0.0 if np.min(problem.domain[0]) >= 0 else -math.inf
-
-    def ratio(t: float) -> Bounds:
-        return replace(given, ratio=(np.minimum(low, max(1 - t, least)), np.maximum(high, 1 + t)))
-
-    families: list[tuple[str, Callable[[float], Bounds]]] = []
+    families: list[tuple[str, Callable[[float], Sides], str]] = []
     if given.ratio is not OPEN:
-        families.append(("ratio", ratio))
+        families.append(
+            (
+                "ratio",
+                lambda t: (np.minimum(low, max(1 - t, least)), np.maximum(high, 1 + t)),
+                "to cover 1 ± {:g}",
+            )
+        )
     if np.isfinite(cap).any():
-        families.append(("weight", lambda t: replace(given, weight=(floor, cap * (1 + t)))))
+        families.append(("weight", lambda t: (floor, cap * (1 + t)), "upwards by {:.0%}"))
     if np.greater(floor, 0).any():
         families.append(
-            ("weight", lambda t: replace(given, weight=(floor * max(1 - t, 1e-9), cap)))
+            ("weight", lambda t: (floor * max(1 - t, 1e-9), cap), "downwards by {:.0%}")
         )
-    found = False
-    for kind, family in families:
-        t = least_width(lambda t, f=family: problem.region_under(f(t)), y, step=0.01)  # type: ignore[misc]
-        if math.isfinite(t):
-            found = True
-            sides = getattr(family(t), kind)
-            if np.ndim(sides[0]) == np.ndim(sides[1]) == 0:
-                pair = ", ".join(map(_side, sides))
-                yield f"Widen the bounds: {kind}_bounds=({pair}) would work."
-            elif kind == "ratio":
-                span = f"{_side(max(1 - t, least))} to {_side(1 + t)}"
-                yield f"Widen the ratio_bounds of every row to cover {span}."
-            else:
-                side = "upper" if sides[0] is floor else "lower"
-                yield f"Widen the {side} weight_bounds of every row by {t:.0%}."
-    if not found and _is_feasible(problem.region_under(Bounds())):
-        yield "Widen several bounds at once, or leave them out."
+    for kind, family, by_row in families:
 
+        def region(t: float, kind: str = kind, family: Callable[[float], Sides] = family) -> Region:
+            return problem.region_under(replace(given, **{kind: family(t)}))
 
-def _side(value: PerRow) -> str:
-    return f"{float(value):.10g}" if math.isfinite(value) else "None"
+        small = len(problem.region.lower) <= SMALL
+        t = least_width(region) if small else refuted_until(region, y, 0)
+        for attempt in range(8):
+            if math.isinf(t):
+                break
+            t = math.ceil(100 * t + 0.02) / 100
+            sides = [side if np.ndim(side) else float(f"{side:.10g}") for side in family(t)]
+            works, certificate = retry(**{f"{kind}_bounds": tuple(sides)})
+            if works:
+                if np.ndim(sides[0]) or np.ndim(sides[1]):
+                    yield f"Widen the {kind}_bounds of every row {by_row.format(t)}."
+                else:
+                    pair = ", ".join(f"{x:.10g}" if math.isfinite(x) else "None" for x in sides)
+                    yield f"Widen the bounds: {kind}_bounds=({pair}) would work."
+                break
+            t = refuted_until(region, certificate, t) * (1 + 0.03 * 2**attempt)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,11 @@ from calopt.convex.arrays import Floats, divide
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.conic import Conic
 from calopt.convex.elastic import stretch
-from calopt.convex.feasibility import Proof, refute
-from calopt.convex.newton import STALLED, Newton
+from calopt.convex.feasibility import SMALL, refute
+from calopt.convex.newton import Newton
 from calopt.convex.program import Program, Solution
-from calopt.convex.reductions import close_zero_targets
+from calopt.convex.reductions import close_zero_targets, duality_gap
+from calopt.convex.region import Region
 from calopt.errors import ConvergenceError, InputError
 from calopt.weighting.diagnosis import change_costs, explain
 from calopt.weighting.options import Options
@@ -32,6 +35,10 @@ _FALLBACK_ROWS = 100_000
 # Weights that a solver did not derive from its multipliers must be this close to optimal, if the
 # tolerance is smaller.
 _LEAST_GAP = 1e-8
+
+# The nearest targets leave no room: the weights that meet them lie on their bounds. Best effort
+# keeps the weights this share of their size away, taking the first with which it converges.
+_ROOM = (1e-6, 1e-4, 1e-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,23 +74,41 @@ def solve(problem: Problem, options: Options, start: Floats | None = None) -> Fi
     """Weights that meet every target and bound. A replay passes its multipliers as `start`."""
     backend = _backend(options.solver, problem.program, options)
     fit = _attempt(problem, problem.program, backend, options, start)
-    if fit.passed and not _near_an_excluded_zero(problem, fit):
+    if _stands(problem, fit):
         return fit
-    proof, _ = refute(problem.region, change_costs(problem))
+    proof = refute(problem.region, fit.solution.certificate)
     if proof is None:
-        program = problem.program
+        fit = _persist(problem, options, fit)
     elif options.best_effort:
-        program = _nearest_program(problem, proof)
-        fit = _attempt(problem, program, backend, options, None)
+        for room in _ROOM[int(problem.region.strict.any()) :]:
+            fit = _persist(
+                problem, options, _attempt(problem, _nearest(problem, room), backend, options, None)
+            )
+            if fit.passed:
+                break
     else:
-        raise explain(problem, proof, misses(problem, fit), advise=start is None)
-    for fallback in _fallbacks(options, fit):
-        second = _attempt(problem, program, fallback, options, None)
-        if second.passed:
-            return second
+        retry = None if problem.again is None else partial(_retry, problem.again, options)
+        raise explain(problem, proof, misses(problem, fit), retry)
     if not fit.passed:
         raise _not_converged(problem, fit)
     return fit
+
+
+def _retry(
+    again: Callable[[Options], Problem], options: Options, **changes: Any
+) -> tuple[bool, Floats | None]:
+    """Whether the same call succeeds with these options changed and, if not, any certificate."""
+    if "entropy" in changes and options.debias_total is not None:
+        return False, None  # the total belongs to the entropy
+    options = replace(options, **changes, solver="newton", solver_options=None, max_iter=None)
+    try:
+        problem = again(options)
+    except InputError:
+        return False, None
+    fit = _attempt(problem, problem.program, Newton(), options, None)
+    if fit.solution.certificate is None and len(fit.program.base) <= SMALL:
+        fit = _persist(problem, options, fit)
+    return _stands(problem, fit), fit.solution.certificate
 
 
 def _backend(solver: str | Backend, program: Program, options: Options) -> Backend:
@@ -91,7 +116,7 @@ def _backend(solver: str | Backend, program: Program, options: Options) -> Backe
     if isinstance(solver, Backend):
         backend = solver
     else:
-        backend = Newton(patient=False) if solver in ("auto", "newton") else Conic(solver)
+        backend = Newton() if solver in ("auto", "newton") else Conic(solver)
     if refused := backend.refusal(program):
         raise InputError(f'The solver {backend.name} cannot express {refused}. Use solver="auto".')
     names = backend.option_names
@@ -105,16 +130,19 @@ def _backend(solver: str | Backend, program: Program, options: Options) -> Backe
     return backend
 
 
-def _fallbacks(options: Options, fit: Fit) -> Iterator[Backend]:
-    """What to try when a solution exists and the first attempt did not find it."""
-    if fit.passed:
-        return
-    if options.solver in ("auto", "newton") and fit.solution.status == STALLED:
-        yield Newton()
-    conic = Conic("clarabel")
-    small = len(fit.program.base) <= _FALLBACK_ROWS
-    if options.solver == "auto" and small and conic.refusal(fit.program) is None:
-        yield conic
+def _persist(problem: Problem, options: Options, fit: Fit) -> Fit:
+    """A fit that passes, from slower and surer solvers if need be; or else the one given."""
+    fallbacks: list[Backend] = (
+        [Newton(interior=True)] if options.solver in ("auto", "newton") else []
+    )
+    if options.solver == "auto" and len(fit.program.base) <= _FALLBACK_ROWS:
+        fallbacks.append(Conic("clarabel"))
+    for backend in [] if fit.passed else fallbacks:
+        if backend.refusal(fit.program) is None:
+            second = _attempt(problem, fit.program, backend, options, None)
+            if second.passed:
+                return second
+    return fit
 
 
 def _attempt(
@@ -134,7 +162,7 @@ def _attempt(
     with np.errstate(all="ignore"):
         totals = problem.constraints.matrix.totals(weights)
         errors = program.errors(totals, solution.multipliers)
-        gap = 0.0 if solution.stationary else program.duality_gap(solution, totals)
+        gap = 0.0 if solution.stationary else duality_gap(program, solution, totals)
     doubt = None if gap <= max(tol, _LEAST_GAP) else f"their duality gap is {gap:.1e}"
     _log.debug("%s: %d iterations, error %.3g", backend.name, solution.iterations, errors.max())
     return Fit(program, solution, backend.name, tol, weights, totals, errors, doubt)
@@ -154,33 +182,28 @@ def _within_bounds(program: Program, solution: Solution, backend: Backend) -> So
     return replace(solution, weights=weights, multipliers=multipliers, stationary=False)
 
 
-def _near_an_excluded_zero(problem: Problem, fit: Fit) -> bool:
-    """Whether the targets may be met only because some weights are within tolerance of zero.
+def _stands(problem: Problem, fit: Fit) -> bool:
+    """Whether the fit passed, and not just by weights within tolerance of an excluded zero.
 
     Empirical likelihood has no solution then, though its iterates come as close as one asks.
     """
     program, w = problem.program, fit.solution.weights
     floor = np.atleast_1d(program.entropy.domain[0])
-    if not (np.isfinite(floor).all() and program.entropy._excludes(floor)):
-        return False
-    tiny = w - floor * program.base < 10 * fit.tol * np.abs(w).sum()
-    return bool(
-        tiny.any() and (w - floor * program.base < 0.05 * problem.region.strict)[tiny].any()
-    )
+    if not (fit.passed and np.isfinite(floor).all() and program.entropy._excludes(floor)):
+        return fit.passed
+    excess = w - floor * program.base
+    tiny = excess < 10 * fit.tol * np.abs(w).sum()
+    return not (tiny.any() and (excess < 0.05 * problem.region.strict)[tiny].any())
 
 
-def _nearest_program(problem: Problem, proof: Proof) -> Program:
-    """The program whose targets are changed as little as will make it feasible."""
-    region, program = problem.region, problem.program
-    nearest = proof.nearest
-    if region.strict.any():
-        nearest = stretch(region.lifted(1e-3), change_costs(problem)).totals
+def _nearest(problem: Problem, room: float) -> Program:
+    """The program whose targets are changed as little as leaves the weights that much room."""
+    program = close_zero_targets(problem.program)[0]
+    region = Region.of(program)
+    nearest = stretch(region.inset(room), change_costs(problem)).totals
     moved = np.abs(region.misses(nearest)) > 0
-    return replace(
-        program,
-        low=np.where(moved, nearest, program.low),
-        high=np.where(moved, nearest, program.high),
-    )
+    low, high = (np.where(moved, nearest, end) for end in (program.low, program.high))
+    return replace(program, low=low, high=high)
 
 
 def misses(problem: Problem, fit: Fit) -> pd.DataFrame:

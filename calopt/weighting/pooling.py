@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -89,10 +90,8 @@ def _thin_into_neighbours(margin: Margin, counts: Ints, least: int) -> Ints:
     """
     leaders, rows = np.arange(len(counts)), counts.astype(int).tolist()
     order = [k for k in range(len(rows)) if margin.amount is not None or margin.high[k] != 0]
-    before, after = (
-        dict(zip(order[1:], order, strict=False)),
-        dict(zip(order, order[1:], strict=False)),
-    )
+    after = dict(itertools.pairwise(order))
+    before = {second: first for first, second in after.items()}
     queue = [(rows[k], k) for k in order if rows[k] < least]
     heapq.heapify(queue)
     while queue:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,6 +56,7 @@ class Problem:
         households: The groups of rows that share a weight.
         followers: The targets that depend on d.
         notes: What was changed at the user's request.
+        again: Poses the same targets with other options.
     """
 
     rows: Program
@@ -66,6 +67,7 @@ class Problem:
     households: Households | None
     followers: tuple[Follower, ...]
     notes: tuple[str, ...]
+    again: Callable[[Options], Problem] | None
 
     @classmethod
     def pose(cls, start: Start, margins: Sequence[Margin], options: Options) -> Problem:
@@ -114,7 +116,15 @@ class Problem:
                 followers.append(Follower(own, unit, agreed.population))
         notes = (*persons.notes, *homes.notes, *coder.notes)
         return cls(
-            program, constraints, bounds, rows.domain, d, households, tuple(followers), notes
+            program,
+            constraints,
+            bounds,
+            rows.domain,
+            d,
+            households,
+            tuple(followers),
+            notes,
+            partial(cls.pose, start, margins),
         )
 
     @cached_property
@@ -140,7 +150,7 @@ class Problem:
         for follower in self.followers:
             growth = np.where(follower.targets, np.sum(weights * follower.unit) / follower.size, 1)
             rows = replace(rows, low=rows.low * growth, high=rows.high * growth)
-        return replace(self, rows=rows, bounds=Bounds(), weights=weights)
+        return replace(self, rows=rows, bounds=Bounds(), weights=weights, again=None)
 
     @cached_property
     def region(self) -> Region:
