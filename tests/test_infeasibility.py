@@ -165,8 +165,8 @@ def test_best_effort_misses_as_little_as_it_can(entropy):
 def test_best_effort_takes_empty_levels_and_margins_that_disagree():
     totals = {"sex": {"M": 40, "F": 55, "X": 5}, "region": {"n": 50, "s": 52}}
     found = calopt.calibrate(NESTED, totals, best_effort=True)
-    assert found.misses["level"].tolist() == ["X", "F"]
-    assert found.weights.sum() == pytest.approx(102)
+    assert set(found.misses["level"]) == {"X", "F", "s"}
+    assert found.weights.sum() == pytest.approx(100)
 
 
 def test_a_large_problem_is_explained_without_a_program_over_all_targets(monkeypatch):

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -24,13 +22,11 @@ from calopt.convex.entropy import (
     Sinh,
 )
 
-Power: TypeAlias = Callable[[Any, float], Any]
-
 # The series of sinh stops at this power. Its slope is then right to 1e-7 for w from 1/4 to 4.
 _SINH_TERMS = 19
 
 
-def divergence(entropy: Entropy, rho: Any, c: Floats, power: Power) -> Any:
+def divergence(entropy: Entropy, rho: Any, c: Floats, power_cones: bool) -> Any:
     """G(cρ) − g(c)·cρ for each row, up to a constant.
 
     Factors that grow with c stay outside the cones, whose arguments are then all near 1.
@@ -38,11 +34,13 @@ def divergence(entropy: Entropy, rho: Any, c: Floats, power: Power) -> Any:
     if isinstance(entropy, ChiSquare) or entropy == Renyi(1):
         return cp.multiply(c**2 / 2, cp.square(rho - 1))
     if isinstance(entropy, Renyi):
-        return cp.multiply(c ** (entropy.alpha + 1), _power_divergence(entropy.alpha, rho, power))
+        return cp.multiply(
+            c ** (entropy.alpha + 1), _power_divergence(entropy.alpha, rho, power_cones)
+        )
     if isinstance(entropy, ShiftedKL | CrossEntropy):
         excess = cp.multiply(c / (c - 1), rho) - 1 / (c - 1)
         if isinstance(entropy, ShiftedKL):
-            return cp.multiply(c - 1, _power_divergence(0, excess, power))
+            return cp.multiply(c - 1, _power_divergence(0, excess, power_cones))
         return cp.multiply(c - 1, cp.rel_entr(excess, rho)) - cp.log(rho)
     w = cp.multiply(c, rho)
     if isinstance(entropy, PseudoHuber):
@@ -52,16 +50,18 @@ def divergence(entropy: Entropy, rho: Any, c: Floats, power: Power) -> Any:
     elif isinstance(entropy, Logit):
         value = _logit(entropy, w, len(c))
     else:
-        value = _sinh(w, power) if isinstance(entropy, Sinh) else entropy.conic(w)
+        value = _sinh(w, power_cones) if isinstance(entropy, Sinh) else entropy.conic(w)
     return value - cp.multiply(entropy.derivative(c), w)
 
 
-def _power_divergence(alpha: float, rho: Any, power: Power) -> Any:
+def _power_divergence(alpha: float, rho: Any, power_cones: bool) -> Any:
     if alpha == 0:
         return 1 - rho - cp.entr(rho)
     if alpha == -1:
         return rho - 1 - cp.log(rho)
-    return (power(rho, alpha + 1) - 1) / (alpha * (alpha + 1)) - (rho - 1) / alpha
+    return (cp.power(rho, alpha + 1, approx=not power_cones) - 1) / (alpha * (alpha + 1)) - (
+        rho - 1
+    ) / alpha
 
 
 def _logit(entropy: Logit, w: Any, count: int) -> Any:
@@ -74,10 +74,15 @@ def _logit(entropy: Logit, w: Any, count: int) -> Any:
     return cp.multiply(below / rate, far - cp.entr(left))
 
 
-def _sinh(w: Any, power: Power) -> Any:
+def _sinh(w: Any, power_cones: bool) -> Any:
     total = special.jv(1, 2) * (cp.square(w) / 2 - cp.log(w))
     for k in range(3, _SINH_TERMS + 1, 2):
-        total += special.jv(k, 2) * (power(w, k + 1) / (k + 1) + power(w, 1 - k) / (k - 1))
+        # Power cones want the tiny coefficient inside them, and chains of other cones outside.
+        j = special.jv(k, 2)
+        inside = j if power_cones else 1.0
+        for exponent in (k + 1, 1 - k):
+            term = cp.power(inside ** (1 / exponent) * w, exponent, approx=not power_cones)
+            total += j / inside / abs(exponent) * term
     return total / 2
 
 
@@ -101,7 +106,6 @@ class ConicForm:
     @classmethod
     def of(cls, dual: Dual, power_cones: bool = True) -> ConicForm:
         """Without `power_cones`, powers are built from second-order cones."""
-        power = partial(cp.power, approx=not power_cones)
         program = dual.program
         count = len(program.base)
         lower, upper = each_row(program.lower, count), each_row(program.upper, count)
@@ -115,7 +119,7 @@ class ConicForm:
 
         mass = (program.base * program.scale)[rows]
         unit = float(np.mean(mass * entropy.curvature(c) * c**2))
-        objective = (mass / unit) @ divergence(entropy, rho, c, power)
+        objective = (mass / unit) @ divergence(entropy, rho, c, power_cones)
         lengths = np.sqrt(dual.reference.diagonal() * unit)
         lengths = np.where(lengths > 0, lengths, program.sizes)
         entries = program.matrix.to_sparse().T @ diagonal_table(program.base)

@@ -31,14 +31,22 @@ from calopt.wording import apart, number, quote, some
 Retry: TypeAlias = Callable[..., tuple[bool, Floats | None]]
 
 # The population size is the last thing that anyone would change.
-_POPULATION_COST = 100
+_SIZE_COST = 100.0
 
 
-def change_costs(problem: Problem) -> Floats:
-    """What a relative change of each target costs in the search for the least change."""
-    constraints = problem.constraints
-    size = constraints.flags([margin.name == POPULATION for margin in constraints.margins])
-    return np.where(size, float(_POPULATION_COST), 1.0)
+def nearest_totals(problem: Problem, region: Region) -> Floats:
+    """The totals that can be reached by the least sum of relative changes to the targets."""
+    margins = problem.constraints.margins
+    costs = np.where(
+        problem.constraints.flags([m.name == POPULATION for m in margins]), _SIZE_COST, 1.0
+    )
+    counts = [m.low.sum() for m in margins if m.amount is None and m.exact and not m.households]
+    if not counts or not counts[0]:
+        return stretch(region, costs).totals
+    low, high, sizes = (np.append(x, counts[0]) for x in (region.low, region.high, region.sizes))
+    matrix = region.matrix.extended([np.ones(len(region.lower))])
+    sized = replace(region, matrix=matrix, low=low, high=high, sizes=sizes)
+    return stretch(sized, np.append(costs, _SIZE_COST)).totals[:-1]
 
 
 def explain(
@@ -91,8 +99,10 @@ def _least_change(problem: Problem, conflict: Conflict, whole: bool) -> pd.DataF
         # The target with the largest part in the certificate is the cheapest to move.
         nearest = np.where(conflict.certificate > 0, region.low, region.high)
         nearest[0] = end
+    elif whole:
+        nearest = nearest_totals(problem, region.lifted(1e-3))
     else:
-        nearest = stretch(region.lifted(1e-3), change_costs(problem)[columns]).totals
+        nearest = stretch(region.lifted(1e-3)).totals
     change = region.misses(nearest)
     table = problem.constraints.labels.iloc[columns].assign(
         target=np.clip(nearest, region.low, region.high), nearest=nearest, change=change

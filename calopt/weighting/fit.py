@@ -15,14 +15,13 @@ import pandas as pd
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.conic import Conic
-from calopt.convex.elastic import stretch
 from calopt.convex.feasibility import SMALL, refute
 from calopt.convex.newton import Newton
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import close_zero_targets, duality_gap
 from calopt.convex.region import Region
 from calopt.errors import ConvergenceError, InputError
-from calopt.weighting.diagnosis import change_costs, explain
+from calopt.weighting.diagnosis import explain, nearest_totals
 from calopt.weighting.options import Options
 from calopt.weighting.problem import Problem
 from calopt.wording import number, some
@@ -200,7 +199,7 @@ def _nearest(problem: Problem, room: float) -> Program:
     """The program whose targets are changed as little as leaves the weights that much room."""
     program = close_zero_targets(problem.program)[0]
     region = Region.of(program)
-    nearest = stretch(region.inset(room), change_costs(problem)).totals
+    nearest = nearest_totals(problem, region.inset(room))
     moved = np.abs(region.misses(nearest)) > 0
     low, high = (np.where(moved, nearest, end) for end in (program.low, program.high))
     return replace(program, low=low, high=high)
