@@ -8,6 +8,14 @@ from calopt.convex.program import Program, Solution
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.planning.allocate import allocate
+from calopt.planning.allocation import Allocation
+from calopt.planning.draw import draw
+from calopt.planning.max_entropy import fit_max_entropy
+from calopt.planning.phases import allocate_overlap, allocate_two_phase, allocate_two_stage
+from calopt.planning.probabilities import inclusion_probabilities, optimal_probabilities
+from calopt.planning.size import clustering, sample_size
+from calopt.planning.strata import strata_table, stratify
 from calopt.synthetic import synthetic_survey
 from calopt.weighting.calibrate import calibrate, rake
 from calopt.weighting.calibration import Calibration
@@ -20,6 +28,7 @@ __version__ = "0.1.0"
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 __all__ = [
+    "Allocation",
     "Backend",
     "Between",
     "Calibration",
@@ -37,8 +46,20 @@ __all__ = [
     "Settings",
     "Solution",
     "Targets",
+    "allocate",
+    "allocate_overlap",
+    "allocate_two_phase",
+    "allocate_two_stage",
     "calibrate",
+    "clustering",
+    "draw",
+    "fit_max_entropy",
+    "inclusion_probabilities",
+    "optimal_probabilities",
     "rake",
+    "sample_size",
+    "strata_table",
+    "stratify",
     "synthetic_survey",
     "tightest_bounds",
     "to_cvxpy",

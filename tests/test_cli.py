@@ -117,3 +117,37 @@ def test_soft_and_household_targets_from_a_file(command, sample, design):
     )
     assert "The ratio bounds were chosen" in done.stdout
     assert_allclose(pd.read_csv("w.csv")["weight"], expected.weights)
+
+
+def test_allocate_and_draw_from_files(command, population):
+    population.to_csv("p.csv", index=False)
+    done = command(
+        "allocate p.csv --strata region --strata sex --outcome income --cv 0.03 --out a.csv"
+    )
+    table = calopt.strata_table(population, ["region", "sex"], "income")
+    plan = calopt.allocate(table, cv=0.03)
+    assert "Allocation of" in done.stdout
+    assert pd.read_csv("a.csv")["n"].tolist() == plan.sizes.tolist()
+    command("draw p.csv --allocation a.csv --strata region --strata sex --seed 4 --out s.csv")
+    drawn = calopt.draw(population, plan, seed=4)
+    assert_allclose(
+        pd.read_csv("s.csv")[["income", "weight"]], drawn.data[["income"]].assign(w=drawn.weights)
+    )
+
+    table.assign(price=range(1, 9)).to_csv("strata.csv")
+    found = json.loads(
+        command("allocate strata.csv --budget 900 --cost price --json --out b.csv").stdout
+    )
+    expected = calopt.allocate(table, budget=900, cost=list(range(1, 9)))
+    assert (
+        [row["n"] for row in found["strata"]]
+        == pd.read_csv("b.csv")["n"].tolist()
+        == expected.sizes.tolist()
+    )
+    assert command("allocate strata.csv --n 99999").exit_code == 3
+    line = (
+        "draw p.csv --clusters household --n 30 --within 2 --size tax_income --scheme pps --seed 1"
+    )
+    assert json.loads(command(f"{line} --out c.csv --json").stdout)["rows"] == len(
+        pd.read_csv("c.csv")
+    )

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
-import pandas as pd
 
+from calopt.cli import common
+from calopt.cli.common import FILE
 from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.design.design import Design
 from calopt.errors import InputError
 from calopt.files import delimited
-from calopt.files.output import check_outputs, write_all
-from calopt.files.table import Dialect
+from calopt.files.output import check_outputs
 from calopt.files.targets import COLUMNS, columns_used, targets_from
 from calopt.weighting import calibrate as weighting
 from calopt.weighting.methods import METHODS
-from calopt.wording import quote
-
-_FILE = click.Path(path_type=Path)
 
 
 def _entropy(text: str) -> str | Entropy:
@@ -37,26 +33,12 @@ def _entropy(text: str) -> str | Entropy:
     return entropy
 
 
-def _bound(text: str) -> float | str | None:
-    try:
-        return None if text.lower() == "none" else float(text)
-    except ValueError:
-        return text
-
-
-def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    finite = table.astype(object).where(
-        table.notna() & ~table.isin([float("inf"), -float("inf")]), None
-    )
-    return finite.to_dict("records")
-
-
 @click.command()
-@click.argument("sample", type=_FILE)
+@click.argument("sample", type=FILE)
 @click.option(
-    "--targets", type=_FILE, required=True, help="Columns: variable, level, total or share."
+    "--targets", type=FILE, required=True, help="Columns: variable, level, total or share."
 )
-@click.option("--out", type=_FILE, help="Where to write the sample with its weights.")
+@click.option("--out", type=FILE, help="Where to write the sample with its weights.")
 @click.option("--weight-name", default="weight", show_default=True, help="The new column.")
 @click.option("--weights", metavar="COLUMN", help="The design weights; 1 if absent.")
 @click.option("--probabilities", metavar="COLUMN", help="The inclusion probabilities.")
@@ -66,7 +48,7 @@ def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
 @click.option("--sampling", help="poisson, if each unit was drawn independently.")
 @click.option("--entropy", default="kl", show_default=True, help="A name, renyi:ALPHA or huber:M.")
 @click.option("--method", type=click.Choice(METHODS), default="ds", show_default=True)
-@click.option("--frame", type=_FILE, help="The population, for the method gec.")
+@click.option("--frame", type=FILE, help="The population, for the method gec.")
 @click.option("--debias-total", type=float, help="For gec, in place of a frame.")
 @click.option("--scale", metavar="COLUMN", help="The model variances.")
 @click.option(
@@ -90,11 +72,8 @@ def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
 @click.option("--tol", type=float, help="The largest relative error of a target.")
 @click.option("--max-iter", type=int, help="The most iterations.")
 @click.option("--estimate", metavar="COLUMN", multiple=True, help="Print its mean or proportions.")
-@click.option("--encoding", help="Of text files, if it is not found out.")
-@click.option("--delimiter", help="Of text files, if it is not found out.")
-@click.option("--decimal", help="The decimal mark of text files: . or ,")
-@click.option("--overwrite", is_flag=True, help="Allow the output to replace an input.")
-@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+@common.overwrite_flag
+@common.reading_flags
 def calibrate(
     sample: Path,
     targets: Path,
@@ -106,13 +85,13 @@ def calibrate(
     **options: Any,
 ) -> None:
     """Weight SAMPLE so that it meets the targets."""
-    dialect = Dialect(*(options.pop(key) for key in ("encoding", "delimiter", "decimal")))
+    dialect = common.take_dialect(options)
     design = {key: options.pop(key) for key in ("weights", "probabilities", "sampling")}
     design |= {key: list(options.pop(key)) for key in ("strata", "clusters", "fpc")}
     options["entropy"] = _entropy(options["entropy"])
     sides: list[object] = []
     for key in ("ratio_bounds", "weight_bounds"):
-        options[key] = options[key] and tuple(map(_bound, options[key]))
+        options[key] = options[key] and tuple(map(common.number_or_column, options[key]))
         sides += options[key] or ()
     check_outputs(
         [out] if out else [], filter(None, [sample, targets, options["frame"]]), overwrite
@@ -131,10 +110,8 @@ def calibrate(
             raise InputError("Give ratio_bounds or auto_bounds, not both.")
         options["ratio_bounds"] = "auto"
     table = delimited.read(sample, dialect, [*numeric, *labels])
-    if out and weight_name.casefold() in table.cells.columns.str.casefold():
-        raise InputError(
-            f"The sample has a column {quote(weight_name)}. Choose another weight_name."
-        )
+    if out:
+        common.check_new_column(table, weight_name, "weight_name")
     amounts = [name for name in estimate if table.looks_numeric(name)]
     data = table.frame([*numeric, *amounts], [*labels, *estimate])
     if options["frame"]:
@@ -149,16 +126,12 @@ def calibrate(
         for name in estimate
     }
     if out:
-        added = weighted.weights.to_frame(weight_name)
-        write_all({out: lambda path: delimited.write(path, table, added, out.suffix.lower())})
-    if as_json:
-        record = {
-            "diagnostics": asdict(weighted.diagnostics),
-            "margins": _records(weighted.margins),
-            "estimates": {name: _records(each.table) for name, each in estimates.items()},
-            "misses": _records(weighted.misses),
-            "notes": weighted.notes,
-        }
-        click.echo(json.dumps(record, indent=2))
-    else:
-        click.echo("\n\n".join(map(repr, [weighted, *estimates.values()])))
+        common.write_with(out, table, weighted.weights.to_frame(weight_name))
+    record = {
+        "diagnostics": asdict(weighted.diagnostics),
+        "margins": weighted.margins,
+        "estimates": {name: each.table for name, each in estimates.items()},
+        "misses": weighted.misses,
+        "notes": weighted.notes,
+    }
+    common.show(as_json, record, weighted, *estimates.values())

@@ -13,6 +13,7 @@ import click
 from calopt import __version__
 from calopt.cli.calibrate import calibrate
 from calopt.cli.demo import demo
+from calopt.cli.planning import allocate, draw
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
 
 _STATUS: dict[type[CaloptError], int] = {InfeasibleError: 3, ConvergenceError: 4}
@@ -71,5 +72,5 @@ def main() -> None:
     """
 
 
-for _command in (calibrate, demo):
+for _command in (allocate, calibrate, demo, draw):
     main.add_command(_command)

@@ -6,8 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
+from calopt.convex.allocation import AllocationProgram, Prices
 from calopt.convex.arrays import Floats
 from calopt.convex.program import Program, Solution
+from calopt.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Settings:
 
 
 class Backend(ABC):
-    """A solver of calibration programs.
+    """A solver of calibration programs and, if it defines `allocate`, of allocations.
 
     Attributes:
         tol: The tolerance that applies when the caller sets none.
@@ -50,3 +52,7 @@ class Backend(ABC):
     @abstractmethod
     def solve(self, program: Program, settings: Settings) -> Solution:
         """The best weights and multipliers found, whether or not they are good enough."""
+
+    def allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
+        """Sizes in real numbers and their prices, or None if none were found."""
+        raise InputError(f'The solver {self.name} cannot express an allocation. Use solver="auto".')

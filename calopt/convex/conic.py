@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from calopt.convex.allocation import AllocationProgram, Prices
+from calopt.convex.allocators import solve_with_cvxpy
+from calopt.convex.arrays import Floats
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.dual import Dual, Point
 from calopt.convex.entropy import ChiSquare, Entropy, Renyi
@@ -74,6 +77,11 @@ class Conic(Backend):
                 point = dual.settle(point, settings.tol)
         multipliers = dual.basis.shortest(dual.basis.restore(point.multipliers) + shift)
         return Solution(program.base * point.ratios, multipliers, iterations, status)
+
+    def allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
+        if self._solver == "osqp":
+            return super().allocate(program)
+        return solve_with_cvxpy(program, lambda problem: self.run(problem, Settings(self.tol))[0])
 
     def run(self, problem: Any, settings: Settings) -> tuple[bool, str, int]:
         """Solve a cvxpy problem: whether it now has values, the status, and the iterations."""

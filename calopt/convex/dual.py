@@ -45,7 +45,7 @@ class Dual:
         rows, self._width = program.matrix.shape
         start = program.start()
         h = _positive_flexibility(program, start)
-        exact = program.exact
+        exact, self._mass = program.exact, float(h.sum())
         self.basis = Basis(program.matrix, h, exact, redundant=min(max(tol, 1e-12), 1e-9))
         self.reference = self.basis.gram
         totals = self.basis.matrix.totals(program.base * start)
@@ -110,6 +110,16 @@ class Dual:
         own -= self._spread @ (self.basis.null.T @ own)
         residual[self._ignored] = 0
         return residual
+
+    def is_rounding(self, point: Point, step: Floats) -> bool:
+        """Whether the step moves g⁻¹'s arguments by little more than the rounding in them."""
+        program = self.program
+        arguments = program.arguments(point.multipliers)
+        change = np.abs(program.matrix.dot(step) / program.scale).max()
+        # The terms of x′λ can be far larger than their sum.
+        entries = np.sqrt(divide(self.reference.diagonal(), np.array(self._mass)))
+        terms = np.abs(point.multipliers * entries).max() / np.min(program.scale)
+        return bool(change <= 1e-9 * max(np.abs(arguments).max(), terms))
 
     def nudge(self, point: Point, step: Floats) -> Point | None:
         """Take a small step on the weights themselves, to first order.

@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from calopt.convex.allocation import AllocationProgram, Prices
+from calopt.convex.allocators import solve_natively
 from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.dual import Dual, Point
@@ -43,6 +45,9 @@ class Newton(Backend):
         """
         self._interior = interior
 
+    def allocate(self, program: AllocationProgram) -> tuple[Floats, Prices]:
+        return solve_natively(program)
+
     def solve(self, program: Program, settings: Settings) -> Solution:
         program, shift = recentre(program)
         dual = Dual(program, settings.tol)
@@ -60,7 +65,7 @@ class Newton(Backend):
                 run.try_start(settings.start - shift)
             status = run.iterate(max_iter, _PATIENCE * (3 if path else 1))
         best, stationary = run.best, True
-        if path and run.error_of(best) > run.goal:
+        if path and run.error_of(best) > run.goal and np.isfinite(multipliers).all():
             # Multipliers this large are too coarse to give the weights, but the path has its own.
             ratios = np.clip(divide(weights, program.base), program.lower, program.upper)
             point = Point(multipliers, ratios, dual.program.matrix.totals(program.base * ratios))
@@ -249,7 +254,8 @@ class _Run:
                 self.history.append(error)
                 return "converged"
             self._refresh(damping=1e-12)
-            nudged = self.dual.nudge(point, self._direction()[0])
+            step = self._direction()[0]
+            nudged = self.dual.nudge(point, step) if self.dual.is_rounding(point, step) else None
             if nudged is None or self._measure(nudged)[0] >= self.merit:
                 break
             point = nudged

@@ -185,6 +185,12 @@ def any_row(codes: Ints, count: int) -> Ints:
     return position
 
 
+def members(codes: Ints, count: int) -> list[Ints]:
+    """For each code, the positions of the rows that have it."""
+    ends = np.cumsum(np.bincount(codes, minlength=count))
+    return np.split(np.argsort(codes, kind="stable"), ends[:-1])
+
+
 @dataclass(frozen=True, eq=False)
 class Groups:
     """The combinations of values that occur in some columns, in sorted order.
@@ -241,6 +247,13 @@ class Groups:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def members(self) -> list[Ints]:
+        """The positions of the rows of each group."""
+        rows = (
+            np.arange(len(self.codes)) if self.included is None else np.flatnonzero(self.included)
+        )
+        return [rows[own] for own in members(self.codes[rows], len(self))]
 
     def keys(self) -> list[Hashable]:
         """The label of each group: a value, or a tuple for several columns."""

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, divide
+from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.design import columns
 from calopt.design.columns import Column, Groups, Names
-from calopt.design.sampling import Joint, Poisson, Sampling, Stage, Stages
+from calopt.design.sampling import LONELY, Sampling, Stage, joint_form
 from calopt.errors import InputError
 from calopt.wording import check_choice, number, quote
+
+HAJEK = "The variance is Hájek's approximation, which needs no joint probabilities."
 
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """The arguments of `Design`, as given."""
+    """The arguments of `Design`, as given; or, from `draw`, the weights of `everyone` in the frame."""
 
     weights: Column | None = None
     probabilities: Column | None = None
@@ -28,24 +30,35 @@ class Description:
     fpc: Column | list[Column] | None = None
     sampling: str | None = None
     joint: Any = None
+    lonely: str = "raise"
+    everyone: pd.Series[float] | None = None
 
     def read(self, data: pd.DataFrame) -> tuple[Floats, Sampling]:
         """The design weights and the variance estimator."""
-        check_choice("sampling", self.sampling, [None, "poisson"])
+        check_choice("sampling", self.sampling, [None, "poisson", "hajek", "ht", "syg"])
+        check_choice("lonely", self.lonely, LONELY)
         stages = self._stages(data)
         weights = self.read_weights(data)
-        if self.joint is not None:
-            return self._with_joint(data, stages, weights)
-        if weights is None:
-            if self.sampling:
+        if self.joint is not None or self.sampling in ("ht", "syg"):
+            weights, stages[0] = self._with_joint(data, stages, weights)
+        elif self.sampling is not None:
+            if weights is None:
                 raise InputError(f"sampling={self.sampling!r} needs `probabilities` or `weights`.")
+            pi = self._unit_probabilities(data, stages, weights)
+            stages[0] = replace(stages[0], probabilities=pi, independent=self.sampling == "poisson")
+        elif weights is None:
             weights = _weights_from_counts(stages, len(data))
-        if self.sampling is None:
-            return weights, Stages(stages)
-        return weights, Poisson(stages, self._unit_probabilities(data, stages, weights))
+        return weights, Sampling(stages, self.lonely, [HAJEK] * (self.sampling == "hajek"))
 
     def read_weights(self, data: pd.DataFrame) -> Floats | None:
         """The weights that `weights` or `probabilities` give on this frame."""
+        if self.everyone is not None:
+            known = self.everyone
+            if not known.index.equals(data.index):
+                if not (known.index.is_unique and data.index.isin(known.index).all()):
+                    raise InputError("It is not the frame that the sample was drawn from.")
+                known = known.loc[data.index]
+            return np.asarray(known, dtype=float)
         if self.probabilities is not None:
             if self.weights is not None:
                 raise InputError("Give `weights` or `probabilities`, not both.")
@@ -84,37 +97,46 @@ class Description:
                     f"`clusters` names no units for stage {k}, yet stage {k + 1} follows."
                 )
             counts = fpc[k] if k < len(fpc) else None
-            stages.append(_stage(data, outer, inner, counts, stages[-1] if k else None))
+            stages.append(
+                _stage(
+                    data,
+                    outer,
+                    inner,
+                    counts,
+                )
+            )
             outer = outer + inner
         return stages
 
-    def _single_stage(self, stages: list[Stage], option: str) -> Stage:
-        if len(stages) > 1 or self.fpc is not None:
+    def _first_stage_weights(self, stages: list[Stage], weights: Floats, option: str) -> Floats:
+        """The part of the weights that the first stage accounts for."""
+        later = [np.all(stage.probabilities) for stage in stages[1:]]
+        if np.any(stages[0].probabilities) or not all(later):
             raise InputError(
-                f"{option} describes one stage, whose probabilities hold the finite population "
-                "correction. Leave out `fpc` and any later stage."
+                f"With {option}, the probabilities hold the correction of the first stage. Leave out "
+                "`fpc` or, for several stages, give fpc=[None, …] with counts for the later ones."
             )
-        return stages[0]
+        return weights / _weights_from_counts(stages[1:], len(weights))
 
     def _unit_probabilities(
         self, data: pd.DataFrame, stages: list[Stage], weights: Floats
     ) -> Floats:
-        option = f"sampling={self.sampling!r}"
-        stage = self._single_stage(stages, option)
+        option, stage = f"sampling={self.sampling!r}", stages[0]
+        weights = self._first_stage_weights(stages, weights, option)
         columns.require(
             data,
-            (weights == 0) | (weights >= 1 - 1e-12),
+            (weights == 0) | (weights >= 1 - 1e-9),
             f"{option} reads 1/weight as the inclusion probability, but the weight is below 1",
             "Use the weights before any rescaling.",
         )
-        pi = np.minimum(divide(1.0, weights), 1)
+        pi = np.where(weights > 1 + 1e-9, divide(1.0, weights), weights > 0)
         if stage.units is None:
             return pi
         by_unit = np.zeros(len(stage.strata))
         np.maximum.at(by_unit, stage.units, pi)
         columns.require(
             data,
-            (pi == 0) | np.isclose(pi, by_unit[stage.units], rtol=1e-9, atol=0),
+            (pi == 0) | np.isclose(pi, by_unit[stage.units], rtol=1e-6, atol=0),
             f"{option} draws whole clusters, but the weight differs from others of its cluster",
             "Leave out `sampling` to treat the clusters as drawn with replacement.",
         )
@@ -122,12 +144,19 @@ class Description:
 
     def _with_joint(
         self, data: pd.DataFrame, stages: list[Stage], weights: Floats | None
-    ) -> tuple[Floats, Sampling]:
-        if self.sampling is not None:
-            raise InputError(f"sampling={self.sampling!r} has no use for `joint`. Leave one out.")
-        stage = self._single_stage(stages, "`joint`")
-        joint = _read_joint(self.joint, len(stage.strata))
-        implied = 1 / stage.by_row(joint.diagonal())
+    ) -> tuple[Floats, Stage]:
+        if self.joint is None or self.sampling in ("poisson", "hajek"):
+            raise InputError(
+                '`joint` goes with sampling="ht" (the default) or "syg", and they with it.'
+            )
+        joint = _read_joint(self.joint, len(stages[0].strata))
+        stage = replace(
+            stages[0],
+            probabilities=joint.diagonal(),
+            form=joint_form(joint, self.sampling == "syg"),
+        )
+        implied = _weights_from_counts([stage, *stages[1:]], len(data))
+        self._first_stage_weights(stages, implied, "`joint`")
         if weights is not None:
             columns.require(
                 data,
@@ -135,7 +164,7 @@ class Description:
                 "The diagonal of `joint` disagrees with the weights",
                 "Its rows must follow the rows of the data, or the sorted clusters.",
             )
-        return (implied if weights is None else weights), Joint(stages, joint)
+        return (implied if weights is None else weights), stage
 
 
 def _by_stage(spec: object) -> list[Any]:
@@ -164,7 +193,9 @@ def _read_joint(given: object, count: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _StratumName:
+class StratumName:
+    """Names a stratum by its labels."""
+
     labels: pd.DataFrame | None = None
 
     def __call__(self, stratum: int) -> str:
@@ -178,32 +209,28 @@ def _stage(
     outer: list[Hashable],
     inner: list[Hashable],
     fpc: Column | None,
-    before: Stage | None,
 ) -> Stage:
     """The stage whose strata are the groups of `outer`, and whose units `inner` tells apart."""
     row_strata: Ints = np.zeros(len(data), dtype=np.intp)
-    sizes, describe = np.array([float(len(data))]), _StratumName()
+    sizes, describe = np.array([float(len(data))]), StratumName()
     if outer:
-        groups = Groups.of(data, outer, "strata or clusters" if before else "strata")
-        row_strata, describe = groups.codes, _StratumName(groups.labels)
+        groups = Groups.of(data, outer, "strata or clusters")
+        row_strata, describe = groups.codes, StratumName(groups.labels)
     units, strata = None, row_strata
     if inner:
         groups = Groups.of(data, outer + inner, "clusters")
         units, strata = groups.codes, row_strata[columns.any_row(groups.codes, len(groups))]
     if outer or inner:
         sizes = np.bincount(strata).astype(float)
-    fractions, reach = np.zeros(len(sizes)), np.ones(len(sizes))
+    fractions: PerRow = 0.0
     if fpc is not None:
         counts = _population_counts(data, fpc, row_strata, sizes, describe)
-        fractions = np.minimum(sizes / counts, 1)
-    if before is not None:
-        carried = before.by_row((before.reach * before.fractions)[before.strata])
-        reach = carried[columns.any_row(row_strata, len(sizes))]
-    return Stage(units, strata, sizes, fractions, reach, describe)
+        fractions = np.where(counts > sizes * (1 + 1e-9), sizes / counts, 1)[strata]
+    return Stage(units, strata, len(sizes), fractions, describe)
 
 
 def _population_counts(
-    data: pd.DataFrame, fpc: Column, strata: Ints, sizes: Floats, describe: _StratumName
+    data: pd.DataFrame, fpc: Column, strata: Ints, sizes: Floats, describe: StratumName
 ) -> Floats:
     subject = columns.name_of(fpc, "fpc")
     values = columns.to_floats(columns.series(data, fpc, "fpc"), subject)
@@ -228,8 +255,8 @@ def _weights_from_counts(stages: list[Stage], rows: int) -> Floats:
     """N/n over the stages that have population counts; 1 if none has."""
     weights = np.ones(rows)
     for stage in stages:
-        if stage.fractions.any():
-            if not stage.fractions.all():
+        if np.any(stage.probabilities):
+            if not np.all(stage.probabilities):
                 raise InputError("An infinite `fpc` implies no weight. Give `weights`.")
-            weights /= stage.by_row(stage.fractions[stage.strata])
+            weights /= stage.by_row(stage.probabilities)
     return weights

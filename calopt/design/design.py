@@ -6,13 +6,15 @@ from typing import Any
 
 import pandas as pd
 
+from calopt.convex.arrays import Floats
 from calopt.design import columns
 from calopt.design.columns import Column, Names
 from calopt.design.description import Description
 from calopt.design.display import Printable
 from calopt.design.estimate import Estimate
+from calopt.design.sampling import Sampling
 from calopt.design.statistics import Domains, Statistic, Sums
-from calopt.design.steps import Draw, Step, draw_of
+from calopt.design.steps import Draw, Step, ancestry, draw_of
 from calopt.errors import InputError
 from calopt.wording import number, plural
 
@@ -29,8 +31,11 @@ class Design(Printable):
         clusters: The same for the sampling units. Their labels are nested in the strata.
         fpc: The number of units in the population of each stratum, or a list of these by stage.
             Without it, first-stage units count as drawn with replacement.
-        sampling: `"poisson"` if each unit was drawn independently.
+        sampling: For the first stage: `"poisson"` if each unit was drawn independently, `"hajek"`
+            for unequal probabilities and a fixed size, and `"ht"` or `"syg"` with `joint`.
         joint: The joint inclusion probabilities of the sampled rows, or of the sorted clusters.
+        lonely: For a stratum with one unit: `"raise"`, `"certainty"`, `"centre"`, `"average"` or
+            `"collapse"`.
 
     Every estimate takes `by` (one or more columns that define domains), `missing` (`"raise"`, or
     `"omit"` to treat the rows with a value as a domain) and `confidence`.
@@ -47,13 +52,16 @@ class Design(Printable):
         fpc: Column | list[Column] | None = None,
         sampling: str | None = None,
         joint: Any = None,
+        lonely: str = "raise",
     ) -> None:
         self._data = columns.as_frame(data)
         self._description = Description(
-            weights, probabilities, strata, clusters, fpc, sampling, joint
+            weights, probabilities, strata, clusters, fpc, sampling, joint, lonely
         )
-        design_weights, estimator = self._description.read(self._data)
-        self._step: Step = Draw(design_weights, estimator, self._data.index)
+        self._begin(*self._description.read(self._data))
+
+    def _begin(self, design_weights: Floats, sampling: Sampling) -> None:
+        self._step: Step = Draw(design_weights, sampling, self._data.index)
         # The rows that take part, or None for all. A later step may set a live row's weight to zero.
         self._live = None if design_weights.all() else design_weights > 0
 
@@ -72,6 +80,11 @@ class Design(Printable):
     def weights(self) -> pd.Series[float]:
         """The weights, on the index of the data."""
         return pd.Series(self._step.weights, index=self._data.index, name="weight", copy=True)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The approximations in the variance, and what was changed at the caller's request."""
+        return tuple(note for step in ancestry(self._step) for note in step.notes)
 
     def total(
         self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
@@ -127,10 +140,14 @@ class Design(Printable):
     def _summary(self) -> tuple[list[str], pd.DataFrame | None]:
         first = draw_of(self._step).sampling.first
         parts = [plural(len(self._data), "row")]
-        if len(first.sizes) > 1:
-            parts.append(f"{len(first.sizes):,} strata")
+        if first.count > 1:
+            parts.append(f"{first.count:,} strata")
         if first.units is not None:
             parts.append(plural(len(first.strata), "cluster"))
         w = self._step.weights
         spread = f"from {number(w.min(), 4)} to {number(w.max(), 4)}, sum {number(w.sum())}"
-        return [f"{type(self).__name__}: {', '.join(parts)}", f"Weights {spread}"], None
+        return [
+            f"{type(self).__name__}: {', '.join(parts)}",
+            f"Weights {spread}",
+            *self.notes,
+        ], None

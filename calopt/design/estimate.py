@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,11 @@ from calopt.convex.arrays import Floats
 from calopt.design.display import Printable
 from calopt.design.influence import Influence, Term
 from calopt.design.statistics import Statistic
-from calopt.design.steps import Linearization, Step, ancestry, draw_of
+from calopt.design.steps import Draw, Linearization, Step, ancestry, draw_of
 from calopt.errors import InputError
 from calopt.wording import check_number
+
+_log = logging.getLogger(__name__)
 
 # Standard errors are computed for this many estimates at a time, to bound the memory.
 _BATCH = 1000
@@ -40,6 +43,12 @@ class Estimate(Printable):
         if self._undefined.all():
             raise InputError(f"The {statistic.title} is undefined: its denominator is zero.")
         self._variances = np.where(self._undefined, np.nan, self._diagonal())
+        # Only joint probabilities can give a negative variance that is more than rounding.
+        draws = [node for node in ancestry(step) if isinstance(node, Draw)]
+        signed = any(stage.form is not None for draw in draws for stage in draw.sampling.stages)
+        self._negative = signed & (self._variances < -1e-14 * self._values**2)
+        if self._negative.any():
+            _log.warning("The variance estimate of the %s is negative.", statistic.title)
 
     def _diagonal(self) -> Floats:
         count, size = len(self._values), _BATCH
@@ -65,7 +74,7 @@ class Estimate(Printable):
 
     @cached_property
     def _errors(self) -> Floats:
-        return np.sqrt(np.maximum(self._variances, 0))
+        return np.where(self._negative, np.nan, np.sqrt(np.maximum(self._variances, 0)))
 
     @property
     def _index(self) -> pd.Index[Any]:
@@ -128,4 +137,7 @@ class Estimate(Printable):
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         title = self._statistic.title
         heading = f"{100 * self.confidence:g}% interval, {self.df:,} degrees of freedom"
-        return [f"{title[0].upper()}{title[1:]} ({heading})"], self.table
+        lines = [f"{title[0].upper()}{title[1:]} ({heading})", *draw_of(self._step).notes]
+        if self._negative.any():
+            lines.append("A blank se marks a negative variance estimate, which `cov` holds.")
+        return lines, self.table

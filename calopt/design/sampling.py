@@ -2,117 +2,178 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Ints, Mask, divide
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, divide, each_row, sum_by
+from calopt.design.columns import any_row, renumber
 from calopt.design.influence import Influence
 from calopt.errors import InputError
 from calopt.wording import some
+
+LONELY = ("raise", "certainty", "centre", "average", "collapse")
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
     """One stage of selection. Its strata are nested in the units of the stage before.
 
+    For the totals t of the units, a stage of fixed size adds n/(n − 1) Σ (1 − π)(t − t̄)² in each
+    stratum, over the n units with π < 1 and with t̄ weighted by 1 − π. That is exact for simple
+    random sampling, is the Hansen-Hurwitz estimator for π = 0, and is Hájek's approximation for
+    unequal π. Independent selection adds Σ (1 − π) t², and a stage with a `form` adds t′Ωt.
+
     Attributes:
         units: The unit of each row, or None if the rows are the units.
         strata: The stratum of each unit.
-        sizes: The number of sampled units in each stratum.
-        fractions: The sampling fraction of each stratum; zero for sampling with replacement.
-        reach: For each stratum, the product of the fractions of the earlier stages.
+        count: The number of strata.
+        probabilities: π, one for all units or one for each; zero for sampling with replacement.
         describe: Gives the name of a stratum, for messages.
+        independent: Whether each unit was drawn on its own (Poisson sampling).
+        form: Ω.
+        reach: For each unit, the product of the probabilities of the units that hold it.
     """
 
     units: Ints | None
     strata: Ints
-    sizes: Floats
-    fractions: Floats
-    reach: Floats
+    count: int
+    probabilities: PerRow
     describe: Callable[[int], str]
+    independent: bool = False
+    form: Table | None = None
+    reach: PerRow = 1.0
 
     def totals(self, influence: Influence) -> Influence:
         """The influence values summed within each unit."""
         return influence if self.units is None else influence.sum_by(self.units, len(self.strata))
 
-    def by_row(self, values: Floats) -> Floats:
+    def by_row(self, values: PerRow) -> PerRow:
         """Values of the units, repeated for their rows."""
-        return values if self.units is None else values[self.units]
-
-    def refuse(self, lonely: Mask) -> InputError:
-        """The error for strata in which one sampled unit can show no variation."""
-        names = [self.describe(int(h)) for h in np.flatnonzero(lonely)[:6]]
-        names += [""] * (int(lonely.sum()) - len(names))
-        return InputError(
-            f"No variance can be estimated from the one sampled unit of {some(names, quoted=False)}. "
-            "Merge such strata, or give an fpc that shows the unit was certain to be drawn."
+        return (
+            values[self.units]
+            if isinstance(values, np.ndarray) and self.units is not None
+            else values
         )
 
+    def within(self, before: Stage) -> Stage:
+        """This stage as the one that follows `before`."""
+        carried = before.by_row(before.reach * before.probabilities)
+        if isinstance(carried, np.ndarray) and self.units is not None:
+            carried = carried[any_row(self.units, len(self.strata))]
+        return replace(self, reach=carried)
 
-class Sampling(ABC):
-    """An estimator of the covariance of totals of influence values (weights included)."""
+    @cached_property
+    def factors(self) -> Floats:
+        """reach·(1 − π): how much of each unit's variation counts."""
+        return each_row(self.reach * (1 - self.probabilities), len(self.strata))
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
-        self.stages = tuple(stages)
-        self.first = stages[0]
+    @cached_property
+    def sizes(self) -> Floats:
+        """The number of units of each stratum that might not have been drawn."""
+        return sum_by(self.strata, (self.factors > 0).astype(float), self.count)
 
-    @abstractmethod
+    @property
+    def lonely(self) -> Mask:
+        """The strata whose one uncertain unit can show no variation."""
+        if self.independent:
+            return np.zeros(self.count, dtype=bool)
+        lonely = self.sizes == 1
+        if self.form is not None:  # joint probabilities may tie such a unit to other strata
+            lonely &= sum_by(self.strata, np.abs(self.form.diagonal()), self.count) == 0
+        return np.asarray(lonely)
+
+    def collapsed(self) -> Stage:
+        """Lonely strata merged in pairs, in order; one left over joins the pair or stratum nearest."""
+        lonely, merged = np.flatnonzero(self.lonely), np.arange(self.count)
+        others = np.flatnonzero(self.sizes > 1)
+        if len(lonely) > 1:
+            merged[lonely] = lonely[
+                2 * np.minimum(np.arange(len(lonely)) // 2, len(lonely) // 2 - 1)
+            ]
+        elif len(lonely) and len(others):
+            merged[lonely] = others[np.abs(others - lonely[0] - 0.25).argmin()]
+        else:
+            return self
+        strata, used = renumber(merged[self.strata], self.count)
+        return replace(self, strata=strata, count=len(used), form=None)
+
+    def refuse(self) -> InputError:
+        """The error for lonely strata."""
+        lonely = np.flatnonzero(self.lonely)
+        names = [self.describe(int(h)) for h in lonely[:5]] + [""] * (len(lonely) - 5)
+        return InputError(
+            f"No variance can be estimated from the one sampled unit of {some(names, quoted=False)}. "
+            'Merge such strata, or pass lonely="certainty", "centre", "average" or "collapse".'
+        )
+
+    def covariance(self, influence: Influence, rule: str) -> Floats:
+        """This stage's part of the covariance of the column sums."""
+        lonely, totals = self.lonely, self.totals(influence)
+        if lonely.any() and (
+            rule in ("raise", "collapse") or (rule == "average" and self.sizes.max() < 2)
+        ):
+            raise self.refuse()
+        if self.independent:
+            return totals.gram(self.factors)
+        if self.form is not None:
+            t = totals.scaled(np.sqrt(self.reach)).array()
+            out: Floats = t.T @ (self.form @ t)
+        else:
+            h = self.factors * divide(self.sizes, self.sizes - 1)[self.strata]
+            out = totals.spread(self.strata, h, divide(1.0, sum_by(self.strata, h, self.count)))
+        if rule == "average":
+            out = out * self.count / np.count_nonzero(~lonely)
+        if rule == "centre" and lonely.any():
+            units = np.flatnonzero(lonely[self.strata])
+            mean = totals.totals(np.full(len(self.strata), 1 / len(self.strata)))
+            out = out + Influence(written=totals.take(units).array() - mean).gram(
+                self.factors[units]
+            )
+        return out
+
+
+class Sampling:
+    """An estimator of the covariance of sums of influence values, stage by stage (book 7.2).
+
+    Attributes:
+        lonely: What to do about a stratum with one unit.
+        notes: Which approximations the estimator makes.
+    """
+
+    def __init__(
+        self, stages: Sequence[Stage], lonely: str = "raise", notes: Sequence[str] = ()
+    ) -> None:
+        nested = [stages[0]]
+        for stage in stages[1:]:
+            nested.append(stage.within(nested[-1]))
+        self.stages = tuple(
+            stage.collapsed() if lonely == "collapse" else stage for stage in nested
+        )
+        self.first, self.lonely, self.notes = self.stages[0], lonely, tuple(notes)
+
     def covariance(self, influence: Influence) -> Floats:
-        """The estimated covariance of the column sums."""
+        """The estimated covariance of the column sums. From joint probabilities it can be negative."""
+        out = np.zeros((influence.shape[1],) * 2)
+        for stage in self.stages:
+            if stage.factors.any():
+                out += stage.covariance(influence, self.lonely)
+        return out
 
     def degrees_of_freedom(self, live: Mask | None) -> int:
         """First-stage units less strata, counting those that have a live row."""
-        strata = self.first.strata
+        strata, units = self.first.strata, self.first.units
         if live is not None:
-            units = self.first.units
             strata = strata[live if units is None else np.unique(units[live])]
         return max(len(strata) - int(np.count_nonzero(np.bincount(strata))), 1)
 
 
-class Stages(Sampling):
-    """Stratified selection in stages (book 7.2 and 10.1).
-
-    Each stratum of each stage adds F (1 − f) n/(n − 1) Σ (t − t̄)² over the totals t of its n
-    units, where f is its sampling fraction and F the product of the earlier ones. Without an
-    fpc, f = 0: the first stage is taken as with replacement, and later stages add nothing.
-    """
-
-    def covariance(self, influence: Influence) -> Floats:
-        out = np.zeros((influence.shape[1],) * 2)
-        for stage in self.stages:
-            weight = stage.reach * (1 - stage.fractions)
-            lonely = (stage.sizes == 1) & (weight > 0)
-            if lonely.any():
-                raise stage.refuse(lonely)
-            if weight.any():
-                h = divide(weight * stage.sizes, stage.sizes - 1)
-                shares = divide(1.0, h * stage.sizes)
-                out += stage.totals(influence).spread(stage.strata, h[stage.strata], shares)
-        return out
-
-
-class Poisson(Sampling):
-    """Units drawn independently of one another: Σ (1 − π) t² (book 5.3)."""
-
-    def __init__(self, stages: Sequence[Stage], probabilities: Floats) -> None:
-        super().__init__(stages)
-        self.probabilities = probabilities
-
-    def covariance(self, influence: Influence) -> Floats:
-        return self.first.totals(influence).gram(1 - self.probabilities)
-
-
-class Joint(Sampling):
-    """The Horvitz-Thompson form Σ Σ (1 − π_i π_j / π_ij) t_i t_j (book 2.2), which can be negative."""
-
-    def __init__(self, stages: Sequence[Stage], joint: Floats) -> None:
-        super().__init__(stages)
-        self.probabilities = joint.diagonal()
-        self._form = 1 - np.outer(self.probabilities, self.probabilities) / joint
-
-    def covariance(self, influence: Influence) -> Floats:
-        totals = self.first.totals(influence).array()
-        return totals.T @ self._form @ totals
+def joint_form(joint: Floats, fixed_size: bool) -> Floats:
+    """Ω from joint probabilities (book 2.2): Sen-Yates-Grundy if `fixed_size`, or Horvitz-Thompson."""
+    form = 1 - np.outer(joint.diagonal(), joint.diagonal()) / joint
+    if fixed_size:
+        np.fill_diagonal(form, 0)
+        np.fill_diagonal(form, -form.sum(axis=1))
+    return form

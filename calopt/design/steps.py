@@ -21,9 +21,11 @@ class Step(ABC):
         weights: The result.
         inputs: The steps that it was computed from; the first holds the rows being reweighted.
         writes_out: Whether its pull-back needs memory for rows × estimates.
+        notes: What the user should know of it.
     """
 
     writes_out = False
+    notes: tuple[str, ...] = ()
 
     def __init__(self, weights: Floats, inputs: Sequence[Step]) -> None:
         self.weights = weights
@@ -43,7 +45,7 @@ class Draw(Step):
 
     def __init__(self, weights: Floats, sampling: Sampling, index: pd.Index) -> None:
         super().__init__(weights, ())
-        self.sampling = sampling
+        self.sampling, self.notes = sampling, sampling.notes
         self.index = index
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:

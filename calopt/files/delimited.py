@@ -120,8 +120,9 @@ def write(path: Path, source: Table, added: pd.DataFrame, suffix: str) -> None:
     dialect = Dialect("utf-8", "\t" if suffix == ".tsv" else ",")
     if suffix == source.path.suffix.lower():
         dialect = source.dialect
+    cells = source.cells.loc[added.index]
     marks = frozenset(".") if dialect.delimiter == "," else source.marks_in_use
     decimal = source.dialect.decimal or ("," if marks == {","} else ".")
-    pd.concat([source.cells, added], axis=1).to_csv(
+    pd.concat([cells.reset_index(drop=True), added.reset_index(drop=True)], axis=1).to_csv(
         path, sep=dialect.delimiter or ",", decimal=decimal, encoding=dialect.encoding, index=False
     )

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.design.labels import canonical
 from calopt.errors import InputError
-from calopt.weighting.labels import canonical
 from calopt.weighting.margin import POPULATION, Margin
 from calopt.wording import apart, check_number, number, quote
 

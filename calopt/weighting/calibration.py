@@ -71,7 +71,6 @@ class Calibration(Design):
         step = CalibrationStep(before, groups)
         self._follow(parent, step)
         self._parts, self._request = step.parts, (parent, targets, options)
-        self._averaged = before is not parent._step
 
     def _table(self, make: Callable[[Part], pd.DataFrame]) -> pd.DataFrame:
         tables = [part.group.labelled(make(part)) for part in self._parts]
@@ -122,17 +121,6 @@ class Calibration(Design):
             history=slowest.history,
         )
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What was done to the targets or the data at the caller's request."""
-        notes = ["Each household started from the mean weight of its members."] * self._averaged
-        for part in self._parts:
-            where = f"{part.group.name}: " if part.group.labels else ""
-            notes += [where + note for note in part.problem.notes]
-        if self._request[2].best_effort and (count := len(self.misses)):
-            notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
-        return tuple(notes)
-
     def trim(
         self, *, weight_bounds: Pair | None = None, ratio_bounds: Pair | None = None
     ) -> Calibration:
@@ -160,11 +148,12 @@ class Calibration(Design):
         counts = {"at the lower bound": found.at_lower, "at the upper bound": found.at_upper}
         counts["negative"] = found.negative
         lines[1] += "".join(f"; {count:,} {what}" for what, count in counts.items() if count)
-        lines.append(
+        lines.insert(
+            2,
             f"Largest relative error {found.max_error:.1e} after "
-            f"{plural(found.iterations, 'iteration')} of {found.solver}"
+            f"{plural(found.iterations, 'iteration')} of {found.solver}",
         )
-        return [*lines, *self.notes], self.margins.drop(columns="multiplier")
+        return lines, self.margins.drop(columns="multiplier")
 
 
 def _margins(part: Part) -> pd.DataFrame:

@@ -13,8 +13,8 @@ from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.convex.blocks import Block, Coded
 from calopt.design import columns
 from calopt.design.columns import Categories
+from calopt.design.labels import match
 from calopt.errors import InputError
-from calopt.weighting.labels import match
 from calopt.weighting.margin import Margin
 from calopt.weighting.pooling import Merge, pool
 from calopt.wording import plural, quote, some, suggest

@@ -37,7 +37,7 @@ _LEAST_GAP = 1e-8
 
 # The nearest targets leave no room: the weights that meet them lie on their bounds. Best effort
 # keeps the weights this share of their size away, taking the first with which it converges.
-_ROOM = (1e-6, 1e-4, 1e-2)
+_ROOM = (1e-6, 1e-4, 1e-2, 1e-1)
 
 
 @dataclass(frozen=True, eq=False)

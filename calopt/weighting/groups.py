@@ -13,9 +13,9 @@ import pandas as pd
 from calopt.convex.arrays import Ints
 from calopt.design import columns
 from calopt.design.columns import Groups
+from calopt.design.labels import match_groups
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
 from calopt.weighting.households import Households
-from calopt.weighting.labels import match
 from calopt.weighting.margin import Margin
 from calopt.weighting.methods import Start
 from calopt.weighting.options import Options
@@ -71,7 +71,7 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
     check_merge(options.merge, [margin for margins in margins_of for margin in margins])
     frames, totals = index.frames(options.frame), index.totals(options.debias_total)
     result = []
-    for k, rows in enumerate(_positions(groups)):
+    for k, rows in enumerate(groups.members()):
         own = replace(options, by=None, frame=frames.get(k), debias_total=totals.get(k))
         part = replace(start, data=start.data.iloc[rows], weights=start.weights[rows])
         labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
@@ -81,14 +81,6 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
 
 def _margins(given: Any, households: bool) -> list[Margin]:
     return [replace(m, households=True) if households else m for m in as_targets(given)._margins]
-
-
-def _positions(groups: Groups) -> list[Ints]:
-    rows = (
-        np.arange(len(groups.codes)) if groups.included is None else np.flatnonzero(groups.included)
-    )
-    codes = groups.codes[rows]
-    return np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
 
 
 def _for_rows(options: Options, data: pd.DataFrame, rows: Ints) -> Options:
@@ -111,19 +103,6 @@ class _Index:
     def __init__(self, names: list[Hashable], groups: Groups) -> None:
         self.names, self.groups = names, groups
 
-    def locate(self, keys: Sequence[Hashable]) -> list[int]:
-        """The group of each key, or −1 if the sample has none."""
-        tuples = [key if isinstance(key, tuple) else (key,) for key in keys]
-        if any(len(key) != len(self.names) for key in tuples):
-            raise InputError(f"A group is named by one label for each of {some(self.names)}.")
-        ours = []
-        for k, name in enumerate(self.names):
-            known = list(dict.fromkeys(key[k] for key in tuples))
-            places = match(name, self.groups.labels.iloc[:, k].tolist(), known)
-            ours.append([known[place] if place >= 0 else object() for place in places])
-        found = {key: k for k, key in enumerate(zip(*ours, strict=True))}
-        return [found.get(key, -1) for key in tuples]
-
     def margins(self, given: Any, households: bool) -> Iterator[tuple[int, Margin]]:
         """Each margin with its group."""
         if (
@@ -145,7 +124,7 @@ class _Index:
                         "must be given for each group: as a cross-table with those columns, or in a "
                         "mapping from each group to its own Targets."
                     )
-        places = self.locate([key for key, _ in pairs])
+        places = match_groups(self.groups, [key for key, _ in pairs])
         unsampled = [
             key for (key, m), k in zip(pairs, places, strict=True) if k < 0 and (m.low > 0).any()
         ]
@@ -175,14 +154,14 @@ class _Index:
         if frame is None:
             return {}
         groups = Groups.of(columns.as_frame(frame, "frame"), self.names, "by, in `frame`")
-        places = self.locate(groups.keys())
-        return {k: frame.iloc[rows] for k, rows in zip(places, _positions(groups), strict=True)}
+        places = match_groups(self.groups, groups.keys())
+        return {k: frame.iloc[rows] for k, rows in zip(places, groups.members(), strict=True)}
 
     def totals(self, given: Any) -> dict[int, float]:
         if isinstance(given, Real):
             raise InputError("With `by`, `debias_total` must map each group to its total.")
         given = {} if given is None else dict(given.items())
-        return dict(zip(self.locate(list(given)), given.values(), strict=True))
+        return dict(zip(match_groups(self.groups, list(given)), given.values(), strict=True))
 
 
 def failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:

@@ -126,6 +126,8 @@ class Households:
 class Averaging(Step):
     """Every member starts from the mean weight of the household."""
 
+    notes = ("Each household started from the mean weight of its members.",)
+
     def __init__(self, before: Step, households: Households) -> None:
         self._households = households
         super().__init__(households.average(before.weights), [before])

@@ -137,7 +137,8 @@ def debiasing_total(
         return check_number("debias_total", total, -math.inf)
     frame, description = columns.as_frame(frame, "frame"), start.description or Description()
     source = description.weights if description.probabilities is None else description.probabilities
-    if not (isinstance(source, str) and isinstance(scale, str | None)):
+    named = isinstance(source, str) or description.everyone is not None
+    if not (named and isinstance(scale, str | None)):
         raise InputError(
             "`frame` can give the debiasing total only when the weights (or probabilities) and the "
             "scale are named columns that it shares with the sample. Pass `debias_total` instead."

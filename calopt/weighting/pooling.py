@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from calopt.convex.arrays import Ints, sum_by
+from calopt.design.labels import match
 from calopt.errors import InputError
-from calopt.weighting.labels import match
 from calopt.weighting.margin import Margin
 from calopt.wording import check_count, plural, quote, some
 

@@ -16,9 +16,10 @@ from calopt.convex.matrix import ConstraintMatrix
 from calopt.design.influence import Influence, Term
 from calopt.design.steps import Step
 from calopt.errors import CaloptError, InputError
-from calopt.weighting.fit import Fit, solve
+from calopt.weighting.fit import Fit, misses, solve
 from calopt.weighting.groups import Group, failure_of
 from calopt.weighting.problem import Problem
+from calopt.wording import plural
 
 T = TypeVar("T")
 
@@ -61,6 +62,13 @@ class Part:
     def solved(cls, group: Group) -> Part:
         problem = pose(group)
         return cls(group, problem, solve(problem, group.options))
+
+    @property
+    def notes(self) -> list[str]:
+        notes = list(self.problem.notes)
+        if self.group.options.best_effort and (count := len(misses(self.problem, self.fit))):
+            notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
+        return [f"{self.group.name}: {note}" if self.group.labels else note for note in notes]
 
     def replay(self, weights: Floats) -> Floats:
         if not weights.any():
@@ -151,6 +159,7 @@ class CalibrationStep(Step):
     def __init__(self, before: Step, groups: Sequence[Group]) -> None:
         self.groups = groups
         self.parts = for_each(groups, lambda k: Part.solved(groups[k]))
+        self.notes = tuple(note for part in self.parts for note in part.notes)
         self._count = len(before.weights)
         self.writes_out = groups[0].rows is not None
         super().__init__(self._joined([part.fit.weights for part in self.parts]), [before])

@@ -11,6 +11,7 @@ from numbers import Real
 import numpy as np
 
 from calopt.convex.arrays import Ints
+from calopt.design.columns import Groups
 from calopt.errors import InputError
 from calopt.wording import quote, some
 
@@ -57,6 +58,27 @@ def match(variable: Hashable, found: Iterable[Hashable], known: Sequence[Hashabl
             position = _choose(variable, label, loose.get(canonical(label), []), known)
         positions.append(position)
     return np.array(positions, dtype=np.intp)
+
+
+def match_groups(groups: Groups, keys: Sequence[Hashable]) -> list[int]:
+    """The group that each label, or tuple of labels, names; −1 if there is none."""
+    names = list(groups.labels)
+    tuples = [key if isinstance(key, tuple) else (key,) for key in keys]
+    if any(len(key) != len(names) for key in tuples):
+        raise InputError(f"A group is named by one label for each of {some(names)}.")
+    ours = []
+    for k, name in enumerate(names):
+        known = list(dict.fromkeys(key[k] for key in tuples))
+        places = match(name, groups.labels.iloc[:, k].tolist(), known)
+        ours.append([known[place] if place >= 0 else object() for place in places])
+    found: dict[tuple[object, ...], int] = {}
+    for k, key in enumerate(zip(*ours, strict=True)):
+        if found.setdefault(key, k) != k:
+            spellings = [groups.keys()[j] for j in (found[key], k)]
+            raise InputError(
+                f"The groups {some(spellings)} differ in spelling only. Spell them alike."
+            )
+    return [found.get(key, -1) for key in tuples]
 
 
 def _choose(variable: Hashable, label: Hashable, fits: list[int], known: Sequence[Hashable]) -> int:

@@ -1,0 +1,181 @@
+"""`calopt allocate` and `calopt draw`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from calopt.cli import common
+from calopt.cli.common import FILE
+from calopt.design.display import render
+from calopt.errors import InputError
+from calopt.files import delimited
+from calopt.files.output import check_outputs, write_all
+from calopt.planning import allocate as allocation
+from calopt.planning import draw as selection
+from calopt.planning.strata import strata_table
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option("--out", type=FILE, help="Where to write the strata with their sizes in a column n.")
+@click.option(
+    "--strata", metavar="COLUMN", multiple=True, help="FILE is a population with these strata."
+)
+@click.option(
+    "--outcome", metavar="COLUMN", multiple=True, help="With --strata: the variables to plan for."
+)
+@click.option("--n", type=float, help="The sample size.")
+@click.option("--budget", type=float, help="The total cost.")
+@click.option("--variance", type=float, multiple=True, help="The limit on the total's variance.")
+@click.option(
+    "--cv", type=float, multiple=True, help="The limit on its CV; once, or once a variable."
+)
+@click.option(
+    "--margin", type=float, multiple=True, help="The limit on the mean's margin of error."
+)
+@click.option("--confidence", type=float, default=0.95, show_default=True)
+@click.option(
+    "--method", type=click.Choice(allocation.METHODS), default="neyman", show_default=True
+)
+@click.option("--power", type=float, help="The exponent of the method power.")
+@click.option("--importance", metavar="COLUMN", help="For Bankier's power allocation.")
+@click.option("--size", metavar="COLUMN", default="N", show_default=True)
+@click.option("--sd", metavar="COLUMN", multiple=True, help="S by default; once for each variable.")
+@click.option(
+    "--mean", metavar="COLUMN", multiple=True, help="mean by default; once for each variable."
+)
+@click.option("--cost", help="The cost of a unit: a number or a column.")
+@click.option("--fixed-cost", type=float, default=0)
+@click.option("--minimum", default="1", show_default=True, help="A number or a column.")
+@click.option("--maximum", help="A number or a column.")
+@click.option("--contrast", metavar="COLUMN", help="Coefficients of the stratum means.")
+@click.option("--domains", metavar="COLUMN", multiple=True, help="Groups of strata.")
+@click.option("--domain-cv", type=float, multiple=True, help="The limit on the CV in every domain.")
+@click.option("--integer/--no-integer", default=True)
+@click.option("--solver", default="auto", show_default=True)
+@common.overwrite_flag
+@common.reading_flags
+def allocate(
+    file: Path,
+    out: Path | None,
+    strata: tuple[str, ...],
+    outcome: tuple[str, ...],
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Share a sample among the strata of FILE, which has a row for each stratum or each unit."""
+    dialect = common.take_dialect(options)
+    check_outputs([out] if out else [], [file], overwrite)
+    options |= {
+        key: common.number_or_column(options[key]) for key in ("cost", "minimum", "maximum")
+    }
+    named = [options[key] for key in ("cost", "minimum", "maximum", "importance", "contrast")]
+    numeric = [name for name in named if isinstance(name, str)]
+    if bool(outcome) > bool(strata) or (strata and (options["sd"] or options["mean"])):
+        raise InputError(
+            "Use `outcome` with `strata` for a population, or `sd` and `mean` for a table."
+        )
+    table = delimited.read(file, dialect, [*strata, *outcome] or [options["size"]])
+    if strata:
+        frame = table.frame([*outcome, *numeric], strata)
+        rows = strata_table(frame, list(strata), [*outcome, *numeric])
+        rows = (
+            rows.rename(columns={f"mean_{name}": name for name in numeric})
+            .drop(columns=[f"S_{name}" for name in numeric])
+            .reset_index()
+        )
+        options |= {"sd": [f"S_{y}" for y in outcome], "mean": [f"mean_{y}" for y in outcome]}
+    else:
+        present = {str(name).casefold() for name in table.cells}
+        usual = [name for name in ("S", "mean") if name.casefold() in present]
+        rows = table.frame(
+            [options["size"], *options["sd"], *options["mean"], *usual, *numeric],
+            options["domains"],
+        )
+        if out and "n" in table.cells:
+            raise InputError(f"{file.name} has a column 'n' already. Rename it.")
+    for key in ("variance", "cv", "margin", "domain_cv", "sd", "mean", "domains"):
+        given = list(options[key])
+        options[key] = given[0] if len(given) == 1 else given or None
+    found = allocation.allocate(rows, **options)
+    if out and strata:
+        write_all({out: lambda path: rows.assign(n=found.sizes).to_csv(path, index=False)})
+    elif out:
+        common.write_with(out, table, found.sizes.to_frame())
+    labels = (
+        rows[list(strata)] if strata else table.cells.iloc[:, :1].drop(columns="N", errors="ignore")
+    )
+    shown = pd.concat([labels, found.table], axis=1)
+    precision = [] if pd.isna(found.variance) else [found.precision]
+    record = {"cost": found.cost, "variance": found.variance, "gap": found.gap, "strata": shown}
+    record |= {"precision": each for each in precision}
+    common.show(as_json, record, "\n".join(found._summary()[0]), *map(render, [shown, *precision]))
+
+
+@click.command()
+@click.argument("frame", type=FILE)
+@click.option("--out", type=FILE, required=True, help="Where to write the sample with its weights.")
+@click.option("--seed", type=click.IntRange(0), required=True, help="Makes the draw repeatable.")
+@click.option("--n", type=float, help="The sample size of every stratum.")
+@click.option(
+    "--allocation", "plan", type=FILE, help="Sizes by stratum, as `calopt allocate` writes them."
+)
+@click.option("--strata", metavar="COLUMN", multiple=True, help="Several columns are crossed.")
+@click.option("--clusters", metavar="COLUMN", help="Draw these, and not rows.")
+@click.option("--within", type=float, help="The rows to take from each drawn cluster.")
+@click.option(
+    "--scheme", multiple=True, help="srs, systematic, max_entropy, …; once for each stage."
+)
+@click.option(
+    "--size", metavar="COLUMN", multiple=True, help="The measure of size, once for each stage."
+)
+@click.option("--weight-name", default="weight", show_default=True, help="The new column.")
+@common.overwrite_flag
+@common.reading_flags
+def draw(
+    frame: Path,
+    out: Path,
+    n: float | None,
+    plan: Path | None,
+    within: float | None,
+    weight_name: str,
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Select a sample from the population in FRAME."""
+    dialect = common.take_dialect(options)
+    check_outputs([out], filter(None, [frame, plan]), overwrite)
+    if (n is None) == (plan is None) or (plan and not options["strata"]):
+        raise InputError("Give `n`, or `allocation` with `strata`.")
+    strata = list(options["strata"])
+    labels = [*strata, *filter(None, [options["clusters"]])]
+    table = delimited.read(frame, dialect, [*labels, *options["size"]])
+    common.check_new_column(table, weight_name, "weight_name")
+    sizes: Any = n
+    if plan:
+        listed = delimited.read(plan, dialect, strata)
+        sizes = (
+            listed.frame(["n"], strata)
+            .set_index([listed.column(name).name for name in strata])
+            .iloc[:, 0]
+        )
+    population = table.frame(options["size"], labels)
+    for key in ("scheme", "size"):
+        options[key] = (
+            list(options[key]) if len(options[key]) > 1 else next(iter(options[key]), None)
+        )
+    options["strata"] = strata or None
+    drawn = selection.draw(population, sizes if within is None else [sizes, within], **options)
+    common.write_with(out, table, drawn.weights.to_frame(weight_name))
+    record = {
+        "rows": len(drawn.weights),
+        "weight_sum": drawn.weights.sum(),
+        "entropy": drawn.entropy,
+    }
+    common.show(as_json, {**record, "notes": drawn.notes}, drawn)

@@ -1,0 +1,1 @@
+"""Planning a sample: allocation, sample size, strata, probabilities and selection."""

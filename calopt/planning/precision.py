@@ -1,0 +1,176 @@
+"""The variances that an allocation is judged by: of which variable, in which domain, how small."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from calopt.convex.arrays import Floats, Table, divide
+from calopt.design import columns
+from calopt.design.columns import Column, Groups, Names
+from calopt.errors import InputError
+from calopt.wording import check_number, quote, some
+
+Limit: TypeAlias = float | Sequence[float | None] | None
+
+
+def amounts(strata: pd.DataFrame, spec: Column, role: str, positive: bool = False) -> Floats:
+    """A column of numbers that cannot be negative, or that must be `positive`."""
+    values = columns.numbers(strata, spec, role)
+    problem = f"{columns.name_of(spec, role)} is {'not positive' if positive else 'negative'}"
+    columns.require(
+        strata, values > 0 if positive else values >= 0, problem, "Correct those values."
+    )
+    return values
+
+
+def one_of(**options: object) -> str:
+    """The name of the one option that is given."""
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) != 1:
+        raise InputError(
+            f"Give exactly one of {some([f'`{name}`' for name in options], 9, False)}."
+        )
+    return given[0]
+
+
+def normal_quantile(confidence: float) -> float:
+    """The z of a two-sided interval."""
+    return float(special.ndtri((1 + check_number("confidence", confidence, 0, 1)) / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """Estimates Σ_h a_h ȳ_h, whose variance is Σ_h (a_h S_h)² (1/n_h − 1/N_h) (book 4.2).
+
+    Attributes:
+        labels: The `variable` of each estimate, and its `domain` if there are domains.
+        q: (a S)², estimates × strata.
+        correction: Σ q/N, which sampling without replacement takes off.
+        totals: The value of each estimate; NaN if the means are not known.
+        ceilings: The largest variance allowed; NaN for none.
+    """
+
+    labels: pd.DataFrame
+    q: Table
+    correction: Floats
+    totals: Floats
+    ceilings: Floats
+
+    def variance_at(self, sizes: Floats) -> Floats:
+        empty = self.q @ (sizes == 0).astype(float) > 0
+        return np.where(empty, np.inf, np.maximum(self.q @ divide(1.0, sizes) - self.correction, 0))
+
+    def name(self, k: int) -> str:
+        variable, *domain = self.labels.iloc[k]
+        return quote(variable) + (
+            f" in {quote(domain[0])}" if domain and domain[0] is not None else ""
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Goals:
+    """The arguments of `allocate` that concern precision."""
+
+    sd: Any
+    mean: Any
+    contrast: Column | Mapping[Hashable, float] | None
+    domains: Names | None
+    variance: Limit
+    cv: Limit
+    margin: Limit
+    domain_cv: Limit | Mapping[Hashable, Limit]
+    confidence: float
+
+    @property
+    def limited(self) -> bool:
+        return any(x is not None for x in (self.variance, self.cv, self.margin, self.domain_cv))
+
+    def read(self, strata: pd.DataFrame, sizes: Floats, need_means: bool) -> Precision:
+        spreads = _several(self.sd)
+        names = [x if isinstance(x, str) else "y" for x in spreads]
+        need_means |= self.cv is not None or self.domain_cv is not None
+        means = self._means(strata, len(spreads), need_means)
+        a = self._coefficients(strata, sizes)
+        if self.domain_cv is not None and self.domains is None:
+            raise InputError("`domain_cv` needs `domains`, the column that groups the strata.")
+        groups = [Groups.of(strata, name, "domains") for name in columns.as_list(self.domains)]
+        keys: list[Hashable] = [None, *(key for group in groups for key in group.keys())]  # noqa: SIM118
+        count = len(strata)
+        members = sparse.vstack(
+            [
+                sparse.csr_array((np.ones(count), (codes, np.arange(count))))
+                for codes in (np.zeros(count, dtype=int), *(g.codes for g in groups))
+            ]
+        )
+        squares = [(a * amounts(strata, spread, "sd")) ** 2 for spread in spreads]
+        q = sparse.csr_array(sparse.vstack([members * square for square in squares]))
+        totals = np.concatenate([members @ (a * mean) for mean in means])
+        labels = pd.DataFrame({"variable": np.repeat(names, len(keys))})
+        if groups:
+            labels["domain"] = pd.Series(keys * len(names), dtype=object)
+        if need_means and (totals == 0).any():
+            raise InputError(
+                f"A total of {quote(labels['variable'][np.argmax(totals == 0)])} is zero, and has no CV."
+            )
+
+        per_variable = (len(names), len(keys))
+        ceilings = np.full(per_variable, np.nan)
+        cvs = np.column_stack(
+            [_limits(self.cv, "cv", len(names)), *self._domain_cvs(keys[1:], len(names))]
+        )
+        base = 1.0 if self.contrast is not None else sizes.sum()
+        margins = (
+            _limits(self.margin, "margin", len(names)) * base / normal_quantile(self.confidence)
+        )
+        ceilings[:, 0] = np.fmin(_limits(self.variance, "variance", len(names)), margins**2)
+        ceilings = np.fmin(ceilings, (cvs * totals.reshape(per_variable)) ** 2)
+        return Precision(labels, q, q @ divide(1.0, sizes), totals, ceilings.ravel())
+
+    def _means(self, strata: pd.DataFrame, count: int, needed: bool) -> list[Floats]:
+        if self.mean is None and not (needed or (count == 1 and "mean" in strata)):
+            return [np.full(len(strata), np.nan)] * count
+        specs = ["mean"] if self.mean is None else _several(self.mean)
+        if len(specs) != count:
+            raise InputError("CVs need the means: name a column in `mean` for each one in `sd`.")
+        return [columns.numbers(strata, spec, "mean") for spec in specs]
+
+    def _coefficients(self, strata: pd.DataFrame, sizes: Floats) -> Floats:
+        if self.contrast is None:
+            return sizes
+        if not isinstance(self.contrast, Mapping):
+            return columns.numbers(strata, self.contrast, "contrast")
+        if unknown := [key for key in self.contrast if key not in strata.index]:
+            raise InputError(
+                f"`contrast` names {some(unknown)}, but the strata are {some(list(strata.index))}."
+            )
+        return np.array([float(self.contrast.get(key, 0)) for key in strata.index])
+
+    def _domain_cvs(self, keys: list[Hashable], count: int) -> list[Floats]:
+        given = self.domain_cv
+        if not isinstance(given, Mapping):
+            return [_limits(given, "domain_cv", count)] * len(keys)
+        if unknown := [key for key in given if key not in keys]:
+            raise InputError(
+                f"`domain_cv` names {some(unknown)}, but the domains are {some(keys)}."
+            )
+        return [_limits(given.get(key), "domain_cv", count) for key in keys]
+
+
+def _several(spec: Any) -> list[Any]:
+    names = isinstance(spec, list | tuple) and all(isinstance(name, str) for name in spec)
+    return list(spec) if names else [spec]
+
+
+def _limits(given: Any, option: str, count: int) -> Floats:
+    """A limit for each variable; NaN for none."""
+    values = [given] * count if given is None or isinstance(given, Real) else list(given)
+    if len(values) != count:
+        raise InputError(f"`{option}` must be one number, or one for each of the {count} in `sd`.")
+    return np.array([np.nan if x is None else check_number(option, x) for x in values])

@@ -1,0 +1,166 @@
+"""Making strata, and describing them for `allocate` (book 4.3 and 4.4)."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.design import columns
+from calopt.design.columns import Groups, Names
+from calopt.design.display import Printable
+from calopt.errors import InfeasibleError, InputError
+from calopt.planning.allocate import allocate
+from calopt.wording import check_choice, check_count
+
+# The work of dynamic programming grows with the square of the number of possible boundaries.
+_CANDIDATES = 10_000
+
+
+def strata_table(
+    frame: pd.DataFrame, by: Names, y: Names | None = None, *, cost: Hashable | None = None
+) -> pd.DataFrame:
+    """A row for each stratum of a population frame, ready for `allocate`.
+
+    The columns are the size `N`, the share `W`, the `mean` and the standard deviation `S` of y (for
+    a list, `mean_y` and `S_y` for each), and the mean `cost`.
+    """
+    frame = columns.as_frame(frame, "population frame")
+    groups = Groups.of(frame, by, "strata")
+    sizes = np.bincount(groups.codes)
+    table = groups.labels.assign(N=sizes, W=sizes / len(frame))
+    for name in columns.as_list(y):
+        values = columns.numbers(frame, name, "the outcome")
+        means = sum_by(groups.codes, values, len(sizes)) / sizes
+        squares = sum_by(groups.codes, (values - means[groups.codes]) ** 2, len(sizes))
+        suffix = f"_{name}" if isinstance(y, list | tuple) else ""
+        table[f"mean{suffix}"], table[f"S{suffix}"] = (
+            means,
+            np.sqrt(divide(squares, (sizes - 1).astype(float))),
+        )
+    if cost is not None:
+        table["cost"] = (
+            sum_by(groups.codes, columns.numbers(frame, cost, "cost"), len(sizes)) / sizes
+        )
+    return table.set_index(list(groups.labels)) if groups.labels.shape[1] else table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stratification(Printable):
+    """Strata cut from one variable.
+
+    Attributes:
+        boundaries: The largest value in each stratum but the last.
+        labels: The stratum of each row, from 1.
+        table: The strata, as from `strata_table`, with the `low` and `high` of each.
+        variances: The variance of the total under Neyman allocation, by number of strata.
+        exact: Whether every possible boundary was considered.
+    """
+
+    boundaries: Floats
+    labels: pd.Series[int]
+    table: pd.DataFrame
+    variances: pd.Series[float]
+    exact: bool
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        return [f"{len(self.table)} strata"], self.table.reset_index()
+
+
+def stratify(
+    frame: pd.DataFrame,
+    x: Hashable,
+    count: int,
+    *,
+    n: int,
+    method: str = "optimal",
+    minimum: int = 2,
+    bins: int | None = None,
+) -> Stratification:
+    """Cut a population into strata by the values of x.
+
+    Args:
+        frame: A row for each unit of the population.
+        x: The column to cut, a proxy for the outcome.
+        count: The number of strata.
+        n: The sample size at which the variances are given.
+        method: `"optimal"` minimises Σ N·S by dynamic programming; `"cum_sqrt_f"` is the rule of
+            Dalenius and Hodges.
+        minimum: The fewest units of a stratum to sample and, for `"optimal"`, to hold.
+        bins: The intervals of equal width for `"cum_sqrt_f"`; 50 a stratum by default.
+    """
+    frame = columns.as_frame(frame, "population frame")
+    check_choice("method", method, ["optimal", "cum_sqrt_f"])
+    values, count = columns.numbers(frame, x, "the variable to cut"), check_count("count", count)
+    minimum, exact = check_count("minimum", minimum), method == "optimal"
+    if method == "optimal":
+        if bins is not None:
+            raise InputError('`bins` goes with method="cum_sqrt_f".')
+        cuts, exact = _optimal(np.sort(values), count, minimum)
+    else:
+        cuts = _cumulative_root(
+            values, count, 50 * count if bins is None else check_count("bins", bins)
+        )
+    if len(cuts) < count or len(cuts[-1]) < count - 1:
+        raise InfeasibleError(
+            f"That method can cut only {max(map(len, cuts)) + 1} strata from these values. Ask for "
+            "fewer strata, a smaller `minimum` or more `bins`."
+        )
+    variances = {}
+    for boundaries in cuts:
+        rows = pd.DataFrame(
+            {"stratum": np.searchsorted(boundaries, values) + 1, "x": values}, index=frame.index
+        )
+        table = strata_table(rows, "stratum", "x")
+        variances[len(table)] = allocate(table, n, minimum=minimum).variance
+    table = table.join(rows.groupby("stratum")["x"].agg(low="min", high="max"))
+    by_count: pd.Series[Any] = pd.Series(variances, name="variance").rename_axis("strata")
+    return Stratification(cuts[-1], rows["stratum"], table, by_count, exact)
+
+
+def _cumulative_root(values: Floats, count: int, bins: int) -> list[Floats]:
+    """For 1 to `count` strata, the boundaries that cut the cumulative √frequency most evenly."""
+    frequencies, edges = np.histogram(values, bins)
+    filled = np.flatnonzero(frequencies)
+    roots, ordered = np.cumsum(np.sqrt(frequencies[filled])), np.sort(values)
+    tops = ordered[np.searchsorted(ordered, edges[filled[:-1] + 1]) - 1]
+    cuts = [np.zeros(0)]
+    for strata in range(2, count + 1 if len(tops) else 0):
+        aims = roots[-1] * np.arange(1, strata) / strata
+        cuts.append(np.unique(tops[np.abs(roots[:-1] - aims[:, None]).argmin(axis=1)]))
+    return cuts
+
+
+def _optimal(ordered: Floats, count: int, minimum: int) -> tuple[list[Floats], bool]:
+    """For 1 to `count` strata, the boundaries with the least Σ N·S, and whether none was skipped."""
+    ends = np.append(np.flatnonzero(np.diff(ordered)) + 1, len(ordered))
+    exact = len(ends) <= _CANDIDATES
+    if not exact:  # evenly by rank and evenly by value, which between them cover body and tails
+        by_value = np.searchsorted(
+            ordered[ends - 1], np.linspace(ordered[0], ordered[-1], _CANDIDATES // 2)
+        )
+        by_rank = np.linspace(0, len(ends) - 1, _CANDIDATES // 2).astype(int)
+        ends = ends[np.union1d(by_value.clip(max=len(ends) - 1), by_rank)]
+    ends, centred = np.append(0, ends), ordered - ordered[len(ordered) // 2]
+    sums, squares = (np.append(0, np.cumsum(z))[ends] for z in (centred, centred**2))
+    best = np.full((count + 1, len(ends)), np.inf)
+    best[0, 0] = 0
+    previous: Ints = np.zeros(best.shape, dtype=np.intp)
+    for j in range(1, len(ends)):
+        size = ends[j] - ends[:j]
+        scatter = np.maximum(squares[j] - squares[:j] - (sums[j] - sums[:j]) ** 2 / size, 0)
+        last = np.where(size >= minimum, size * np.sqrt(scatter / np.maximum(size - 1, 1)), np.inf)
+        options = best[:-1, :j] + last
+        previous[1:, j] = options.argmin(axis=1)
+        best[1:, j] = options[np.arange(count), previous[1:, j]]
+    cuts = []
+    for strata in np.flatnonzero(np.isfinite(best[:, -1])):
+        places = [len(ends) - 1]
+        for k in range(strata, 1, -1):
+            places.append(int(previous[k, places[-1]]))
+        cuts.append(ordered[ends[places[:0:-1]] - 1])
+    return cuts or [np.zeros(0)], exact
