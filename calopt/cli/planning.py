@@ -112,8 +112,13 @@ def allocate(
     )
     shown = pd.concat([labels, found.table], axis=1)
     precision = [] if pd.isna(found.variance) else [found.precision]
-    record = {"cost": found.cost, "variance": found.variance, "gap": found.gap, "strata": shown}
-    record |= {"precision": each for each in precision}
+    record: dict[str, Any] = {
+        "cost": found.cost,
+        "variance": found.variance,
+        "gap": found.gap,
+        "strata": shown,
+    }
+    record["precision"] = precision[0] if precision else None
     common.show(as_json, record, "\n".join(found._summary()[0]), *map(render, [shown, *precision]))
 
 

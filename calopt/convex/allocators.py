@@ -5,20 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from calopt.convex.allocation import AllocationProgram, Prices, fit_shape, scale_to
 from calopt.convex.arrays import Floats, dense, diagonal_table, divide
-from calopt.convex.factor import Factor
-from calopt.convex.line_search import search
+from calopt.convex.blocks import Stored
+from calopt.convex.entropy import Renyi
+from calopt.convex.matrix import ConstraintMatrix
+from calopt.convex.program import Program, Solution
 
-_MAX_ITER = 500
+_ROUGH_STEPS = 200
+
+# Solves a calibration program from some multipliers.
+Solve: TypeAlias = Callable[[Program, Floats], Solution]
 
 
-def solve_natively(program: AllocationProgram) -> tuple[Floats, Prices]:
+def solve_natively(program: AllocationProgram, solve: Solve) -> tuple[Floats, Prices]:
     """Sizes and prices. At the optimum n = clip(√(Q′μ / (ν·cost))) (book 4.2, Theorem 4.1)."""
     if program.variances.shape[0] == 1 and program.slack is None:
         sizes, t = fit_shape(program, np.sqrt(dense(program.variances)[0] / program.cost))
@@ -27,69 +32,58 @@ def solve_natively(program: AllocationProgram) -> tuple[Floats, Prices]:
         spare = program.cost @ sizes < program.budget * (1 - 1e-12)
         return sizes, Prices(np.ones(1), 0.0 if spare or t == 0 else 1 / (t * t))
     if program.budget is None:
-        return _least_cost(program, None)
-    return _best_compromise(program)
+        return _least_cost(program, None, solve)
+    return _best_compromise(program, solve)
 
 
-def _least_cost(program: AllocationProgram, start: Floats | None) -> tuple[Floats, Prices]:
-    """Bethel's problem, by Newton's method on the multipliers μ ≥ 0 of the ceilings."""
+def _least_cost(
+    program: AllocationProgram, start: Floats | None, solve: Solve
+) -> tuple[Floats, Prices]:
+    """Bethel's problem. In w = 1/n it is a calibration, with the entropy 1/(2w) and V as totals."""
     assert program.ceilings is not None
-    q = sparse.csr_array(diagonal_table(1 / program.ceilings) @ sparse.csr_array(program.variances))
-    cost, lower, upper = program.cost, program.lower, program.upper
-
-    def at(mu: Floats) -> tuple[Floats, Floats, Floats]:
-        sizes = np.clip(np.sqrt(q.T @ mu / cost), lower, upper)
-        # Only a stratum that no multiplier reaches can be empty, and its ceilings are then far off.
-        return mu, sizes, q @ (1 / np.maximum(sizes, 1e-100)) - 1
-
-    alone = np.asarray(q.sqrt() @ np.sqrt(cost)) ** 2
-    point, damping = at(alone / len(alone) if start is None else start * program.ceilings), 1e-3
-    for _ in range(_MAX_ITER):
-        mu, sizes, excess = point
-        error = np.abs(np.where(mu > 0, excess, np.maximum(excess, 0))).max()
-        if error <= 1e-12:
-            break
-        h = divide(0.5 / cost, sizes**3)
-        free = (sizes > lower) & (sizes < upper)
-        hessian = q @ diagonal_table(h * free) @ q.T
-        ridge = (q * q) @ h * max(damping * min(error, 1), 1e-13)
-        step = _nonnegative_step(sparse.csr_array(hessian + diagonal_table(ridge)), excess, mu)
-
-        def trial(
-            length: float, mu: Floats = mu, step: Floats = step, error: float = error
-        ) -> tuple[Any, float]:
-            moved = mu + length * step
-            found = at(np.where(moved > 1e-14 * mu, moved, 0))
-            reached = np.abs(np.where(found[0] > 0, found[2], np.maximum(found[2], 0))).max()
-            return found, 0.0 if reached < min(0.5 * error, 1e-6) else -float(step @ found[2])
-
-        limit = float((-mu[step < 0] / step[step < 0]).min(initial=math.inf))
-        found, length = (
-            search(trial, -float(step @ excess), limit) if step @ excess > 0 else (None, 0)
-        )
-        if found is None:
-            break
-        point, damping = found, np.clip(damping * (10 if length < 0.3 else 0.1), 1e-9, 1e3)
-    mu, sizes, _ = point
-    return fit_shape(program, sizes)[0], Prices(mu / program.ceilings, 1.0)
+    q, ceilings = sparse.csr_array(program.variances), program.ceilings
+    least = program.variance_at(program.upper)
+    room = np.maximum(ceilings - least, 1e-5 * ceilings)
+    rough = _rough_prices(program, q, start)
+    # No stratum can take up more than a whole ceiling, which keeps 1/n finite.
+    share = dense((diagonal_table(1 / room) @ q).max(axis=0)).ravel()
+    rows = np.flatnonzero(share > 0)
+    upper, cost = program.upper[rows], program.cost[rows]
+    lower = np.maximum(program.lower[rows], 1 / (1 / upper + 1.01 / share[rows]))
+    unit = np.clip(np.sqrt((q.T @ rough)[rows] / cost), lower, upper)
+    calibration = Program(
+        Renyi(-2), ConstraintMatrix.of([Stored(sparse.csr_array(q[:, rows].T))]), 1 / unit, 0.0,
+        2 * cost * unit**2, unit / upper, unit / lower, np.full(len(room), -math.inf), ceilings,
+        np.zeros(len(room)), room,
+    )  # fmt: skip
+    found = solve(calibration, -rough)
+    sizes = program.lower.copy()
+    sizes[rows] = 1 / found.weights
+    return fit_shape(program, sizes)[0], Prices(np.maximum(-found.multipliers, 0), 1.0)
 
 
-def _nonnegative_step(hessian: Any, excess: Floats, mu: Floats) -> Floats:
-    """The Newton step, with multipliers held at zero one after another as they would pass it."""
-    step, free = np.zeros(len(mu)), (mu > 0) | (excess > 0)
-    while True:
-        move = Factor(hessian, 1e-15, free).solve(excess - hessian @ step)
-        crossing = mu + step + move < 0
-        if not crossing.any():
-            return step + move
-        reach = np.where(crossing, divide(-(mu + step), move), math.inf)
-        first = np.where(reach == reach.min(), -mu, step + reach.min() * move)
-        options = [np.maximum(x, -mu) for x in (first, step + move, step + move / 2)]
-        step = min(options, key=lambda s: float(s @ (hessian @ s / 2 - excess)))
-        free &= ~(crossing & (step == -mu))
+def _rough_prices(program: AllocationProgram, q: Any, start: Floats | None) -> Floats:
+    """Multipliers of the right orders of magnitude, which Newton's method is slow to find.
+
+    Each is scaled by what would meet its ceiling if all the others were scaled alike.
+    """
+    assert program.ceilings is not None
+    alone = np.asarray(q.sqrt() @ np.sqrt(program.cost) / program.ceilings) ** 2
+    mu = alone if start is None else np.maximum(start, 1e-12 * alone)
+    transposed, pace = sparse.csr_array(q.T), np.ones(len(mu))
+    before = np.zeros(len(mu))
+    for _ in range(_ROUGH_STEPS):
+        sizes = np.clip(np.sqrt(transposed @ mu / program.cost), program.lower, program.upper)
+        reciprocals = divide(1.0, sizes)
+        excess = q @ reciprocals - program.ceilings
+        moving = q @ (reciprocals * (sizes > program.lower) * (sizes < program.upper)) / 2
+        pace = np.where(excess * before < 0, np.minimum(pace, 2) / 2, np.minimum(pace * 1.2, 100))
+        step = np.where(moving > 0, divide(excess, moving), np.sign(excess)) * pace
+        mu, before = np.maximum(mu * np.exp(np.clip(step, -1, 1)), 1e-30 * alone), excess
+    return np.asarray(mu)
 
 
-def _best_compromise(program: AllocationProgram) -> tuple[Floats, Prices]:
+def _best_compromise(program: AllocationProgram, solve: Solve) -> tuple[Floats, Prices]:
     """The least z whose ceilings can be afforded. The cost is convex in z: Newton from below."""
     ceilings, slack, budget = program.ceilings, program.slack, program.budget
     assert ceilings is not None
@@ -111,10 +105,12 @@ def _best_compromise(program: AllocationProgram) -> tuple[Floats, Prices]:
     prices, mu = max(starts, key=program.bound), None
     for _ in range(100):
         z = program.bound(prices)
-        roomy = ceilings + z * slack + 1e-11 * np.abs(ceilings + z * slack)
-        sizes, found = _least_cost(replace(program, budget=None, ceilings=roomy, slack=None), mu)
+        roomy = (ceilings + z * slack) * (1 + 1e-9)
+        sizes, found = _least_cost(
+            replace(program, budget=None, ceilings=roomy, slack=None), mu, solve
+        )
         mu = found.variances
-        if program.cost @ sizes <= budget * (1 + 1e-11):
+        if program.cost @ sizes <= budget * (1 + 1e-9):
             break
         better = prices_of(mu)[1]
         if program.bound(better) <= z:
@@ -137,7 +133,8 @@ def solve_with_cvxpy(
     rough = fit_shape(program, np.sqrt(q.T @ weights / program.cost))[0]
     used = np.flatnonzero((q.sum(axis=0) > 0) & (program.lower < program.upper))
     if not len(used):
-        return solve_natively(program)
+        mu = np.zeros(q.shape[0]) if program.budget is None else np.ones(1)
+        return program.lower, Prices(mu, float(program.budget is None))
     fixed = program.lower.copy()
     fixed[used] = 0
     x, unit, count = cp.Variable(len(used)), rough[used], len(used)

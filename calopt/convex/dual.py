@@ -44,7 +44,7 @@ class Dual:
     def __init__(self, program: Program, tol: float) -> None:
         rows, self._width = program.matrix.shape
         start = program.start()
-        h = _positive_flexibility(program, start)
+        h = _positive_flexibility(program, np.clip(program.centre(), program.lower, program.upper))
         exact, self._mass = program.exact, float(h.sum())
         self.basis = Basis(program.matrix, h, exact, redundant=min(max(tol, 1e-12), 1e-9))
         self.reference = self.basis.gram

@@ -13,7 +13,7 @@ from calopt.convex.arrays import Floats, Ints, divide
 
 # HiGHS is asked for the exact optimum when at most this many single units are still in doubt.
 _EXACT_UNITS = 2000
-_NODES = 2000
+_NODES = 500
 
 
 def units_between(low: Floats, high: Floats) -> tuple[Ints, Floats]:
@@ -99,6 +99,8 @@ def optimise(program: AllocationProgram, sizes: Floats, prices: Prices) -> tuple
         )
         if not program.is_feasible(whole):
             whole = np.ceil(sizes) if program.budget is None else np.floor(sizes)
+    if program.slack is not None:
+        whole = _relieve_the_worst(program, whole)
     whole = _use_what_is_left(program, whole, q)
 
     def term(n: Floats) -> Floats:
@@ -123,6 +125,30 @@ def optimise(program: AllocationProgram, sizes: Floats, prices: Prices) -> tuple
         return whole, min(bound, program.objective(whole))
     exact, proved = _branch_and_bound(program, low, high, whole)
     return exact, min(max(bound, proved), program.objective(exact))
+
+
+def _relieve_the_worst(program: AllocationProgram, sizes: Floats) -> Floats:
+    """While the budget lasts, add the unit that does most for the variance furthest over its limit."""
+    assert program.budget is not None
+    rows, columns = sparse.csr_array(program.variances), sparse.csc_array(program.variances)
+    sizes, left = sizes.copy(), program.budget - program.cost @ sizes
+    excess = program.variance_at(sizes) - np.asarray(program.ceilings)
+    while True:
+        k = int((excess / np.asarray(program.slack)).argmax())
+        own = slice(rows.indptr[k], rows.indptr[k + 1])
+        strata = rows.indices[own]
+        n, cost = sizes[strata], program.cost[strata]
+        gains = (
+            divide(rows.data[own], cost * n * (n + 1))
+            * (n < program.upper[strata])
+            * (cost <= left)
+        )
+        if not gains.any():
+            return sizes
+        h = strata[gains.argmax()]
+        own = slice(columns.indptr[h], columns.indptr[h + 1])
+        excess[columns.indices[own]] -= columns.data[own] / (sizes[h] * (sizes[h] + 1))
+        sizes[h], left = sizes[h] + 1, left - program.cost[h]
 
 
 def _use_what_is_left(program: AllocationProgram, sizes: Floats, q: Floats) -> Floats:
@@ -158,7 +184,7 @@ def _branch_and_bound(
     program: AllocationProgram, low: Floats, high: Floats, known: Floats
 ) -> tuple[Floats, float]:
     """The best sizes within a window, with a yes or no for each unit, and HiGHS's bound."""
-    from scipy import optimize
+    import highspy
 
     strata, k = units_between(low, high)
     best = program.objective(known)
@@ -185,21 +211,36 @@ def _branch_and_bound(
         rows.append(np.c_[-gains, -unit * slack] / steps[:, None])
         limits.append((program.ceilings + best * slack - start) / steps)
     width = math.inf if program.slack is not None else 0
-    found = optimize.milp(
-        objective / unit * 1e4,
-        integrality=np.append(np.ones(len(k)), 0),
-        bounds=optimize.Bounds(
-            np.append(np.zeros(len(k)), -width), np.append(np.ones(len(k)), width)
-        ),
-        constraints=optimize.LinearConstraint(np.vstack(rows), ub=np.concatenate(limits)),
-        options={"mip_rel_gap": 0, "node_limit": _NODES},
+    # SciPy's copy of HiGHS prints to the terminal now and then, whatever it is told.
+    solver, matrix = highspy.Highs(), sparse.csr_array(np.vstack(rows))
+    for name, value in (("output_flag", False), ("mip_rel_gap", 0.0), ("mip_max_nodes", _NODES)):
+        solver.setOptionValue(name, value)
+    count, everyone = len(k), np.arange(len(k) + 1, dtype=np.int32)
+    solver.addVars(count + 1, np.append(np.zeros(count), -width), np.append(np.ones(count), width))
+    solver.changeColsCost(count + 1, everyone, objective / unit * 1e4)
+    solver.changeColsIntegrality(
+        count, everyone[:-1], np.full(count, highspy.HighsVarType.kInteger)
     )
-    if found.x is None:
+    most = np.concatenate(limits)
+    solver.addRows(
+        len(most),
+        np.full(len(most), -math.inf),
+        most,
+        matrix.nnz,
+        matrix.indptr,
+        matrix.indices,
+        matrix.data,
+    )
+    solver.run()
+    solution, finished = (
+        solver.getSolution(),
+        solver.getModelStatus() == highspy.HighsModelStatus.kOptimal,
+    )
+    if not solution.value_valid:
         return known, -math.inf
-    sizes = low + np.bincount(strata, np.round(found.x[:-1]), len(low))
+    sizes = low + np.bincount(strata, np.round(solution.col_value[:-1]), len(low))
     feasible = program.is_feasible(sizes)
     if feasible and program.objective(sizes) < best:
         known = sizes
-    return known, program.objective(
-        known
-    ) if feasible and found.success else offset + found.mip_dual_bound * unit / 1e4
+    bound = offset + solver.getInfo().mip_dual_bound * unit / 1e4
+    return known, program.objective(known) if feasible and finished else bound

@@ -46,7 +46,13 @@ class Newton(Backend):
         self._interior = interior
 
     def allocate(self, program: AllocationProgram) -> tuple[Floats, Prices]:
-        return solve_natively(program)
+        def solve(calibration: Program, start: Floats) -> Solution:
+            found = self.solve(calibration, Settings(1e-8, start=start))
+            if found.status == "converged":
+                return found
+            return Newton(interior=True).solve(calibration, Settings(1e-8))
+
+        return solve_natively(program, solve)
 
     def solve(self, program: Program, settings: Settings) -> Solution:
         program, shift = recentre(program)

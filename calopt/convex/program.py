@@ -81,8 +81,10 @@ class Program:
         return self.ratios(np.atleast_1d(self.offset))
 
     def centre(self) -> Floats:
-        """The same, if no bound held it back."""
-        return self.entropy.inverse(np.atleast_1d(self.offset))
+        """The same if no bound held it back, or 1 if it would then be infinite."""
+        with np.errstate(all="ignore"):
+            r = self.entropy._link(np.atleast_1d(self.offset))
+        return np.where(np.isfinite(r), r, 1)
 
     def flexibility(self, r: Floats, at_bounds: bool = False) -> Floats:
         """h = a / (v g′(r)), the derivative of each weight with respect to x′λ.

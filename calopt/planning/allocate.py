@@ -23,6 +23,9 @@ from calopt.planning.allocation import Allocation
 from calopt.planning.precision import Goals, Limit, Precision, amounts
 from calopt.wording import check_choice, check_count, check_number, number
 
+# Sizes in real numbers must be this close to optimal, relatively.
+_GAP = 1e-6
+
 METHODS = ("neyman", "proportional", "huntington_hill", "power", "equal")
 
 
@@ -338,10 +341,7 @@ def _in_real_numbers(
                 if program.slack is None
                 else float(prices.variances @ program.variance_at(sizes))
             )
-            if (
-                program.is_feasible(sizes, 1e-9)
-                and value - program.bound(prices) <= backend.tol * size
-            ):
+            if program.is_feasible(sizes, 1e-9) and value - program.bound(prices) <= _GAP * size:
                 return sizes, prices, backend.name
     raise ConvergenceError(f"The solver {backends[0].name} did not reach the optimum. Try another.")
 
