@@ -7,6 +7,7 @@ from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.convex.program import Program, Solution
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
+from calopt.design.functions import combine, derive
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
 from calopt.planning.allocate import allocate
 from calopt.planning.allocation import Allocation
@@ -21,7 +22,10 @@ from calopt.weighting.calibrate import calibrate, rake
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.inspection import tightest_bounds, to_cvxpy
 from calopt.weighting.margin import Between, Near
+from calopt.weighting.nonresponse import adjust_nonresponse
+from calopt.weighting.phases import second_phase
 from calopt.weighting.targets import Targets
+from calopt.weighting.volunteers import weight_volunteers
 
 __version__ = "0.1.0"
 
@@ -46,21 +50,26 @@ __all__ = [
     "Settings",
     "Solution",
     "Targets",
+    "adjust_nonresponse",
     "allocate",
     "allocate_overlap",
     "allocate_two_phase",
     "allocate_two_stage",
     "calibrate",
     "clustering",
+    "combine",
+    "derive",
     "draw",
     "fit_max_entropy",
     "inclusion_probabilities",
     "optimal_probabilities",
     "rake",
     "sample_size",
+    "second_phase",
     "strata_table",
     "stratify",
     "synthetic_survey",
     "tightest_bounds",
     "to_cvxpy",
+    "weight_volunteers",
 ]

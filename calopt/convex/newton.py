@@ -71,7 +71,11 @@ class Newton(Backend):
                 run.try_start(settings.start - shift)
             status = run.iterate(max_iter, _PATIENCE * (3 if path else 1))
         best, stationary = run.best, True
-        if path and run.error_of(best) > run.goal and np.isfinite(multipliers).all():
+        if (
+            path
+            and run.error_of(best) > run.goal
+            and np.isfinite([*multipliers, weights.sum()]).all()
+        ):
             # Multipliers this large are too coarse to give the weights, but the path has its own.
             ratios = np.clip(divide(weights, program.base), program.lower, program.upper)
             point = Point(multipliers, ratios, dual.program.matrix.totals(program.base * ratios))

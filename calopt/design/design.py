@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Ints
 from calopt.design import columns
 from calopt.design.columns import Column, Names
 from calopt.design.description import Description
 from calopt.design.display import Printable
-from calopt.design.estimate import Estimate
+from calopt.design.estimate import Estimate, Proportions, derived, numbered
+from calopt.design.quantiles import Quantiles, shares_below
+from calopt.design.quantities import Affine, Weighted
+from calopt.design.replicates import Replication, Request, supplied
 from calopt.design.sampling import Sampling
 from calopt.design.statistics import Domains, Statistic, Sums
 from calopt.design.steps import Draw, Step, ancestry, draw_of
 from calopt.errors import InputError
-from calopt.wording import number, plural
+from calopt.wording import check_choice, check_number, number, plural
 
 
 class Design(Printable):
@@ -61,15 +68,23 @@ class Design(Printable):
         self._begin(*self._description.read(self._data))
 
     def _begin(self, design_weights: Floats, sampling: Sampling) -> None:
+        self._replication: Replication | None = None
         self._step: Step = Draw(design_weights, sampling, self._data.index)
         # The rows that take part, or None for all. A later step may set a live row's weight to zero.
         self._live = None if design_weights.all() else design_weights > 0
 
-    def _follow(self, parent: Design, step: Step) -> None:
-        """Become the design that `step` makes of `parent`."""
-        self._data, self._live = parent._data, parent._live
-        self._description = parent._description
-        self._step = step
+    def _follow(
+        self,
+        parent: Design,
+        step: Step,
+        rows: Ints | None = None,
+        others: Sequence[Replication | None] = (),
+    ) -> None:
+        """Become the design that `step` makes of `parent`, or of some of its live rows."""
+        self._data = parent._data if rows is None else parent._data.iloc[rows]
+        self._live = parent._live if rows is None else None
+        self._description, self._step = parent._description, step
+        self._replication = parent._replication and parent._replication.through(step, others=others)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -84,7 +99,77 @@ class Design(Printable):
     @property
     def notes(self) -> tuple[str, ...]:
         """The approximations in the variance, and what was changed at the caller's request."""
-        return tuple(note for step in ancestry(self._step) for note in step.notes)
+        replicates = self._replication.notes(self._step) if self._replication else []
+        return (*(note for step in ancestry(self._step) for note in step.notes), *replicates)
+
+    def replicate(
+        self,
+        method: str | None = None,
+        count: int | None = None,
+        *,
+        seed: int = 0,
+        fay: float = 0,
+        weights: Sequence[Hashable] | pd.DataFrame | None = None,
+        multipliers: float | Sequence[float] | None = None,
+        df: int | None = None,
+        on_failure: str = "raise",
+    ) -> Self:
+        """This design with variances from replicates, on which every step before or after is redone.
+
+        Args:
+            method: `"jackknife"`, `"bootstrap"` (Rao-Wu), `"brr"` or `"random_groups"`.
+            count: The number of replicates: by default one for each unit, 500, the least power of 2,
+                and 20. With it, the jackknife deletes groups of units.
+            seed: Of the random choices.
+            fay: For `"brr"`, the factor on the half that is left out.
+            weights: In place of `method`, replicates of the design weights: columns, or a frame.
+            multipliers: With `weights`, the c of the variance Σ c (θ_r − θ)².
+            df: With `weights`, the degrees of freedom; their number less one by default.
+            on_failure: If a step fails on a replicate: `"raise"`, or `"drop"` that replicate.
+        """
+        check_choice("on_failure", on_failure, ["raise", "drop"])
+        draw = draw_of(self._step)
+        if weights is None and method is not None and multipliers is None and df is None:
+            request = Request(method, count, seed, fay)
+            scheme = request.scheme(draw)
+        elif weights is not None and multipliers is not None and not (method or count or fay):
+            if self._step is not draw:
+                raise InputError(
+                    "Give replicate `weights` to the design as drawn, before any step."
+                )
+            request = Request("bootstrap", seed=seed)
+            scheme = supplied(draw, self._data, weights, multipliers, df)
+        else:
+            raise InputError("Give a `method`, or your own `weights` with their `multipliers`.")
+        result = copy.copy(self)
+        result._replication = Replication({draw: scheme}, request, on_failure == "drop").through(
+            self._step
+        )
+        return result
+
+    def _replicated(self) -> Replication:
+        if self._replication is None:
+            raise InputError('This design has no replicates. Call `replicate("bootstrap")` first.')
+        return self._replication
+
+    @property
+    def replicate_multipliers(self) -> pd.Series[float]:
+        """The c of each replicate in the variance Σ c (θ_r − θ)², where θ is the full sample's."""
+        usable = ~self._replicated().failed(self._step)
+        names = [f"rep_{r + 1}" for r in range(len(usable))]
+        values = self._replicated().multipliers(usable[:, None])[:, 0]
+        return pd.Series(values, index=names, name="multiplier")[usable]
+
+    @property
+    def replicate_weights(self) -> pd.DataFrame:
+        """The final weights of each replicate. `attrs` holds the `method`, `multipliers` and `df`."""
+        rows = [weights(self._step) for weights in self._replicated().each()]
+        kept, multipliers = [w for w in rows if not np.isnan(w[0])], self.replicate_multipliers
+        values = np.reshape(kept, (len(kept), len(self._data))).T
+        table = pd.DataFrame(values, index=self._data.index, columns=multipliers.index, copy=False)
+        method = self._replicated().schemes[draw_of(self._step)].method
+        table.attrs = {"method": method, "multipliers": multipliers.tolist(), "df": self._df}
+        return table
 
     def total(
         self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
@@ -113,7 +198,7 @@ class Design(Printable):
         """The share of each level of each column; for 0/1 or True/False, the share of 1 or True."""
         domains = Domains(self._data, by, self._live, missing)
         outcomes = [domains.category(name, relative=True) for name in columns.as_list(y)]
-        return self._estimate(Sums("proportion", domains, outcomes), confidence)
+        return self._estimate(Sums("proportion", domains, outcomes), confidence, Proportions)
 
     def ratio(
         self,
@@ -132,10 +217,62 @@ class Design(Printable):
         outcomes = [domains.ratio(top, bottoms[k % len(bottoms)]) for k, top in enumerate(tops)]
         return self._estimate(Sums("ratio", domains, outcomes), confidence)
 
-    def _estimate(self, statistic: Statistic, confidence: float) -> Estimate:
+    def distribution(
+        self,
+        y: Names,
+        at: float | Sequence[float],
+        *,
+        by: Names | None = None,
+        missing: str = "raise",
+        confidence: float = 0.95,
+    ) -> Estimate:
+        """The share of the population whose y is at most each value of `at`."""
+        domains = Domains(self._data, by, self._live, missing)
+        marks = [check_number("at", x, -np.inf) for x in np.ravel(at).tolist()]
+        outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
+        limits = np.broadcast_to(
+            np.array(marks)[:, None], (len(outcomes), len(marks), domains.count)
+        )
+        shares = shares_below("distribution", domains, outcomes, limits, "at", marks)
+        return self._estimate(shares, confidence, Proportions)
+
+    def quantile(
+        self,
+        y: Names,
+        q: float | Sequence[float] = 0.5,
+        *,
+        by: Names | None = None,
+        missing: str = "raise",
+        confidence: float = 0.95,
+    ) -> Estimate:
+        """The least y at which the distribution reaches each q, with Woodruff's interval."""
+        domains = Domains(self._data, by, self._live, missing)
+        marks = [check_number("q", x, 0, 1) for x in np.ravel(q).tolist()]
+        estimate = partial(self._estimate, confidence=confidence)
+        return Quantiles(domains, columns.as_list(y), marks, self._step.weights, estimate)
+
+    def difference(
+        self, y: Hashable, proxy: Hashable, total: float, *, confidence: float = 0.95
+    ) -> Estimate:
+        """The difference estimator of y's total: the proxy's known `total` plus Σ w (y − proxy)."""
+        rows, both = np.array([[1.0, -1.0]]), self.total([y, proxy], confidence=confidence)
+        line = Affine(rows, check_number("total", total, -np.inf))
+        return derived(f"difference estimate of the total of {y}", numbered(1), [both], line, rows)
+
+    @property
+    def _df(self) -> int:
         draw = draw_of(self._step)
-        df = draw.sampling.degrees_of_freedom(None if draw.weights.all() else draw.weights > 0)
-        return Estimate(statistic, self._step, df, confidence)
+        if self._replication is not None:
+            df = self._replication.schemes[draw].df
+        else:
+            df = draw.sampling.degrees_of_freedom(None if draw.weights.all() else draw.weights > 0)
+        # A later phase cannot have more freedom than its own rows give.
+        return max(min(df, len(self._data) - 1), 1)
+
+    def _estimate(
+        self, statistic: Statistic, confidence: float, kind: type[Estimate] = Estimate
+    ) -> Estimate:
+        return kind(Weighted(statistic, self._step), self._replication, self._df, confidence)
 
     def _summary(self) -> tuple[list[str], pd.DataFrame | None]:
         first = draw_of(self._step).sampling.first

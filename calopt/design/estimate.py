@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Mask, Table
 from calopt.design.display import Printable
-from calopt.design.influence import Influence, Term
-from calopt.design.statistics import Statistic
-from calopt.design.steps import Draw, Linearization, Step, ancestry, draw_of
+from calopt.design.influence import Influence
+from calopt.design.quantities import Affine, Derived, Quantity, Weighted
+from calopt.design.replicates import Replication
+from calopt.design.steps import Linearization, ancestry, draws_behind
 from calopt.errors import InputError
-from calopt.wording import check_number
+from calopt.wording import check_number, some
 
 _log = logging.getLogger(__name__)
 
@@ -34,65 +37,97 @@ class Estimate(Printable):
         confidence: Their nominal coverage.
     """
 
-    def __init__(self, statistic: Statistic, step: Step, df: int, confidence: float) -> None:
+    def __init__(
+        self, quantity: Quantity, replication: Replication | None, df: int, confidence: float
+    ) -> None:
         self.df = df
         self.confidence = check_number("confidence", confidence, 0, 1)
-        self._statistic, self._step = statistic, step
-        self._values = statistic.value(step.weights)
-        self._undefined = np.isnan(self._values)
+        self._quantity, self._replication = quantity, replication
+        self._values = quantity.value(lambda step: step.weights)
+        self._undefined: Mask = np.isnan(self._values)
         if self._undefined.all():
-            raise InputError(f"The {statistic.title} is undefined: its denominator is zero.")
+            raise InputError(f"The {quantity.title} is undefined: its denominator is zero.")
+        self._notes = [note for draw in draws_behind(*quantity.steps) for note in draw.notes]
         self._variances = np.where(self._undefined, np.nan, self._diagonal())
         # Only joint probabilities can give a negative variance that is more than rounding.
-        draws = [node for node in ancestry(step) if isinstance(node, Draw)]
-        signed = any(stage.form is not None for draw in draws for stage in draw.sampling.stages)
-        self._negative = signed & (self._variances < -1e-14 * self._values**2)
-        if self._negative.any():
-            _log.warning("The variance estimate of the %s is negative.", statistic.title)
+        stages = [stage for draw in draws_behind(*quantity.steps) for stage in draw.sampling.stages]
+        negative = any(s.form is not None for s in stages) & (
+            self._variances < -1e-14 * self._values**2
+        )
+        self._errors = np.where(negative, np.nan, np.sqrt(np.maximum(self._variances, 0)))
+        if negative.any():
+            self._notes.append("A blank se marks a negative variance estimate, which `cov` holds.")
+            _log.warning("The variance estimate of the %s is negative.", quantity.title)
 
     def _diagonal(self) -> Floats:
-        count, size = len(self._values), _BATCH
-        if any(step.writes_out for step in ancestry(self._step)):
-            size = min(max(_WRITTEN_ENTRIES // len(self._step.weights), 1), size)
+        count, size, steps = len(self._values), _BATCH, ancestry(*self._quantity.steps)
+        if any(step.writes_out for step in steps):
+            size = min(max(_WRITTEN_ENTRIES // max(len(step.weights) for step in steps), 1), size)
         if count <= size:
             return self._covariance.diagonal()
-        terms = self._statistic.gradient(self._step.weights)
-        batches = (
-            [replace(t, coefficients=t.coefficients[:, start : start + size]) for t in terms]
-            for start in range(0, count, size)
-        )
-        return np.concatenate([self._linearize(b).covariance().diagonal() for b in batches])
+        batches = (slice(start, start + size) for start in range(0, count, size))
+        return np.concatenate([self._covariance_of(batch).diagonal() for batch in batches])
 
-    def _linearize(self, terms: list[Term] | None = None) -> Linearization:
-        terms = terms or self._statistic.gradient(self._step.weights)
-        return Linearization.of(self._step, Influence(terms))
+    def _linearize(self, chosen: slice) -> Linearization:
+        return Linearization.of(
+            {
+                step: Influence([replace(t, coefficients=t.coefficients[:, chosen]) for t in terms])
+                for step, terms in self._quantity.gradient().items()
+            }
+        )
 
     @cached_property
-    def _covariance(self) -> Floats:
-        covariance = self._linearize().covariance()
+    def _deviations(self) -> Floats:
+        """Replicates × estimates: each replicate's difference, times the root of its multiplier."""
+        assert self._replication is not None
+        rows, steps = [], self._quantity.steps
+        for weights in self._replication.each():
+            failed = any(np.isnan(weights(step)[0]) for step in steps)
+            rows.append(self._values * np.nan if failed else self._quantity.value(weights))
+        differences = np.reshape(rows, (-1, len(self._values))) - self._values
+        usable = np.isfinite(differences)
+        if (usable.any(axis=1)[:, None] & ~usable & ~self._undefined).any():
+            self._notes.append("Replicates in which an estimate is undefined were left out for it.")
+        return np.where(usable, differences, 0) * np.sqrt(self._replication.multipliers(usable))
+
+    def _covariance_of(self, chosen: slice) -> Floats:
+        if self._replication is None:
+            covariance = self._linearize(chosen).covariance()
+        else:
+            covariance = self._deviations[:, chosen].T @ self._deviations[:, chosen]
+            if any(s.selects and np.any(s.unseen(True)) for s in ancestry(*self._quantity.steps)):
+                covariance += self._linearize(chosen).covariance(replicated=True)
         return (covariance + covariance.T) / 2
 
     @cached_property
-    def _errors(self) -> Floats:
-        return np.where(self._negative, np.nan, np.sqrt(np.maximum(self._variances, 0)))
+    def _covariance(self) -> Floats:
+        return self._covariance_of(slice(None))
 
     @property
     def _index(self) -> pd.Index[Any]:
-        labels = self._statistic.labels
+        labels = self._quantity.labels
         if labels.shape[1] > 1:
             return pd.MultiIndex.from_frame(labels)
-        return pd.Index(labels.iloc[:, 0] if labels.shape[1] else [self._statistic.title])
+        return pd.Index(labels.iloc[:, 0] if labels.shape[1] else [self._quantity.title])
+
+    @property
+    def _critical(self) -> float:
+        return float(special.stdtrit(self.df, (1 + self.confidence) / 2))
+
+    def _interval(self) -> tuple[Floats, Floats]:
+        margin = self._critical * self._errors
+        return self._values - margin, self._values + margin
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each estimate: its labels, `estimate`, `se`, `ci_low`, `ci_high` and `n`."""
-        margin = special.stdtrit(self.df, (1 + self.confidence) / 2) * self._errors
-        return self._statistic.labels.assign(
+        low, high = self._interval()
+        return self._quantity.labels.assign(
             estimate=self._values,
             se=self._errors,
-            ci_low=self._values - margin,
-            ci_high=self._values + margin,
-            n=self._statistic.counts,
+            ci_low=low,
+            ci_high=high,
+            n=self._quantity.counts,
         )
 
     @property
@@ -121,23 +156,84 @@ class Estimate(Printable):
     def influence(self) -> pd.DataFrame:
         """Weighted influence values: a row for each sampled row, a column for each estimate.
 
-        The sampling variance of their sums is the linearized variance of the estimates.
+        The sampling variance of their sums is this sample's part of the linearized variance.
         """
-        draw = draw_of(self._step)
-        values = np.where(self._undefined, np.nan, self._linearize().influence[draw].array())
+        draw = draws_behind(*self._quantity.steps)[0]
+        values = np.where(
+            self._undefined, np.nan, self._linearize(slice(None)).influence(draw).array()
+        )
         return pd.DataFrame(values, index=draw.index, columns=self._index)
 
     @property
     def design_effect(self) -> pd.Series[float]:
-        """Each variance over that of a simple random sample of as many rows from its domain."""
-        simple = self._statistic.simple_variance(self._step.weights)
+        """Each variance over that of a simple random sample of as many rows from its domain.
+
+        It is NaN for estimates other than totals, means, proportions and ratios.
+        """
+        quantity, simple = self._quantity, np.zeros(len(self._values))
+        if isinstance(quantity, Weighted):
+            simple = quantity.statistic.simple_variance(quantity.steps[0].weights)
         ratio = self._variances / np.where(simple > 0, simple, np.nan)
         return pd.Series(ratio, index=self._index, name="design_effect")
 
+    def contrast(self, coefficients: Mapping[Any, float] | ArrayLike) -> Estimate:
+        """Linear combinations: coefficients by label, in the order of `table`, or a row for each."""
+        if isinstance(coefficients, Mapping):
+            if unknown := [key for key in coefficients if key not in list(self._index)]:
+                raise InputError(
+                    f"There is no estimate {some(unknown)}, only {some(list(self._index))}."
+                )
+            coefficients = [coefficients.get(key, 0) for key in self._index]
+        rows = np.atleast_2d(np.asarray(coefficients, dtype=float))
+        if rows.shape[1:] != self._values.shape or not np.isfinite(rows).all():
+            raise InputError(
+                f"A contrast needs a number for each of the {len(self._values)} estimates."
+            )
+        return derived("contrast", numbered(len(rows)), [self], Affine(rows), rows)
+
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        title = self._statistic.title
+        title = self._quantity.title
         heading = f"{100 * self.confidence:g}% interval, {self.df:,} degrees of freedom"
-        lines = [f"{title[0].upper()}{title[1:]} ({heading})", *draw_of(self._step).notes]
-        if self._negative.any():
-            lines.append("A blank se marks a negative variance estimate, which `cov` holds.")
-        return lines, self.table
+        return [f"{title[0].upper()}{title[1:]} ({heading})", *self._notes], self.table
+
+
+class Proportions(Estimate):
+    """Estimates whose intervals stay between 0 and 1.
+
+    They are formed on the logit scale, and at 0 or 1 are Clopper and Pearson's for n rows.
+    """
+
+    def _interval(self) -> tuple[Floats, Floats]:
+        p, (low, high) = self._values, super()._interval()
+        inside = (p > 1e-12) & (p < 1 - 1e-12)
+        safe = np.where(inside, p, 0.5)
+        margin = self._critical * self._errors / (safe * (1 - safe))
+        unseen = 1 - ((1 - self.confidence) / 2) ** (1 / np.maximum(self._quantity.counts, 1))
+        low = np.where(
+            inside, special.expit(special.logit(safe) - margin), np.minimum(low, 1 - unseen)
+        )
+        high = np.where(
+            inside, special.expit(special.logit(safe) + margin), np.maximum(high, unseen)
+        )
+        return np.clip(low, 0, 1), np.clip(high, 0, 1)
+
+
+def numbered(count: int) -> pd.DataFrame:
+    """Labels for results that have none of their own."""
+    return pd.DataFrame({"result": range(count)} if count > 1 else {}, index=range(count))
+
+
+def derived(
+    title: str,
+    labels: pd.DataFrame,
+    sources: Sequence[Estimate],
+    function: Callable[[Floats], Floats],
+    jacobian: Table,
+) -> Estimate:
+    """The estimate of a function of other estimates. It is replicated if any of them is."""
+    quantity = Derived(title, labels, [source._quantity for source in sources], function, jacobian)
+    known = [source._replication for source in sources if source._replication is not None]
+    replication = known[0].through(*quantity.steps, others=known) if known else None
+    return Estimate(
+        quantity, replication, min(source.df for source in sources), sources[0].confidence
+    )

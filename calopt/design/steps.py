@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, PerRow
 from calopt.design.influence import Influence
 from calopt.design.sampling import Sampling
 
@@ -20,16 +20,20 @@ class Step(ABC):
     Attributes:
         weights: The result.
         inputs: The steps that it was computed from; the first holds the rows being reweighted.
+        replays: Its result on each replicate, by the scheme that made the replicates.
         writes_out: Whether its pull-back needs memory for rows × estimates.
+        selects: Whether it keeps rows at random, and so has a variance of its own.
         notes: What the user should know of it.
     """
 
     writes_out = False
+    selects = False
     notes: tuple[str, ...] = ()
 
     def __init__(self, weights: Floats, inputs: Sequence[Step]) -> None:
         self.weights = weights
         self.inputs = tuple(inputs)
+        self.replays: dict[object, Floats] = {}
 
     @abstractmethod
     def replay(self, inputs: Sequence[Floats]) -> Floats:
@@ -38,6 +42,18 @@ class Step(ABC):
     @abstractmethod
     def pull_back(self, gradient: Influence) -> list[Influence]:
         """From derivatives with respect to the result, those with respect to each input."""
+
+    def unseen(self, replicated: bool) -> PerRow:
+        """The share of a row's own randomness that the variance so far leaves out.
+
+        A variance estimator with a finite population correction 1 − π takes in only that share of
+        whatever happens to a row later, such as nonresponse (book 11.3 and 12.3).
+        """
+        return self.inputs[0].unseen(replicated)
+
+    def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
+        """What a step that `selects` adds to the covariance."""
+        return np.zeros((gradient.shape[1],) * 2)
 
 
 class Draw(Step):
@@ -54,9 +70,15 @@ class Draw(Step):
     def pull_back(self, gradient: Influence) -> list[Influence]:
         return []
 
+    def unseen(self, replicated: bool) -> PerRow:
+        stage = self.sampling.stages[
+            0 if replicated else -1
+        ]  # replicates vary the first stage only
+        return stage.by_row(stage.reach * stage.probabilities)
 
-def ancestry(step: Step) -> list[Step]:
-    """The step and all that it depends on, each after its own inputs."""
+
+def ancestry(*steps: Step) -> list[Step]:
+    """The steps and all that they depend on, each after its own inputs."""
     ordered: dict[Step, None] = {}
 
     def visit(node: Step) -> None:
@@ -65,37 +87,47 @@ def ancestry(step: Step) -> list[Step]:
                 visit(parent)
             ordered[node] = None
 
-    visit(step)
+    for step in steps:
+        visit(step)
     return list(ordered)
+
+
+def draws_behind(*steps: Step) -> list[Draw]:
+    """The independent samples that the steps depend on; first, that of the first step's rows."""
+    return [step for step in ancestry(*steps) if isinstance(step, Draw)]
 
 
 def draw_of(step: Step) -> Draw:
     """The sample whose rows the step reweights."""
-    while not isinstance(step, Draw):
-        step = step.inputs[0]
-    return step
+    return draws_behind(step)[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """Influence values on each independent sample behind some estimates."""
+    """Derivatives of some estimates with respect to the result of every step that has a variance."""
 
-    influence: dict[Draw, Influence]
+    gradients: dict[Step, Influence]
 
     @classmethod
-    def of(cls, last: Step, gradient: Influence) -> Linearization:
+    def of(cls, start: Mapping[Step, Influence]) -> Linearization:
         """Pull the derivatives back through every step; those that meet at a step add up."""
-        pending = {last: gradient}
-        influence = {}
-        for step in reversed(ancestry(last)):
+        pending, kept = dict(start), {}
+        for step in reversed(ancestry(*start)):
             gradient = pending.pop(step)
-            if isinstance(step, Draw):
-                influence[step] = gradient.scaled(step.weights)
+            if step.selects or isinstance(step, Draw):
+                kept[step] = gradient
             for parent, part in zip(step.inputs, step.pull_back(gradient), strict=True):
                 pending[parent] = pending[parent] + part if parent in pending else part
-        return cls(influence)
+        return cls(kept)
 
-    def covariance(self) -> Floats:
-        """The sum of the sampling covariances."""
-        parts = [draw.sampling.covariance(values) for draw, values in self.influence.items()]
+    def influence(self, draw: Draw) -> Influence:
+        """The influence values on one sample."""
+        return self.gradients[draw].scaled(draw.weights)
+
+    def covariance(self, replicated: bool = False) -> Floats:
+        """The whole covariance or, if the draws are `replicated`, the part that replicates miss."""
+        parts = [step.own_covariance(each, replicated) for step, each in self.gradients.items()]
+        if not replicated:
+            draws = [step for step in self.gradients if isinstance(step, Draw)]
+            parts += [draw.sampling.covariance(self.influence(draw)) for draw in draws]
         return np.asarray(sum(parts))

@@ -6,8 +6,10 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.convex.arrays import Floats, Ints, diagonal_table, divide, sum_by
+from calopt.convex.blocks import Coded
 from calopt.design.labels import canonical
 from calopt.errors import InputError
 from calopt.weighting.margin import POPULATION, Margin
@@ -49,8 +51,10 @@ def agree(
     """
     allowed = _ROUNDING if rescale is True else rescale and check_number("rescale", rescale, 0, 1)
     notes: list[str] = []
+    margins = sorted(margins, key=lambda margin: margin.source is not None)  # known figures lead
     counts = [m for m in margins if m.amount is None and not m.shares]
-    population = next((float(m.low.sum()) for m in counts if m.exact), None)
+    leader = next((m for m in counts if m.exact), None)
+    population = None if leader is None else float(leader.low.sum())
     follows_weights = population is None and any(m.shares for m in margins)
     if follows_weights:
         if counts:
@@ -65,7 +69,7 @@ def agree(
         if margin.shares and population is not None:
             if margin.amount is None and margin.exact:
                 margin = _sum_to_one(margin, allowed, tol, notes)
-            margin = margin.times(population)
+            margin = _of_population(margin, population, leader)
         if margin.exact and (rescale or not lenient):
             earlier = [m for m in agreed if m.amount == margin.amount and m.exact]
             margin = _reconcile(margin, earlier, allowed, tol, notes)
@@ -75,6 +79,24 @@ def agree(
     return Agreed(
         agreed, population, population and population / weight_sum, follows_weights, notes
     )
+
+
+def _of_population(shares: Margin, population: float, leader: Margin | None) -> Margin:
+    """Shares as totals, which move with the population size if that is an estimate."""
+    margin = shares.times(population)
+    if margin.source is not None and margin.amount is None and margin.exact:
+        whole = _Overlap.of(Margin.read((), None, population), margin)
+        margin = whole.scaled(margin)  # whatever their errors, the shares sum to one
+    if leader is None or leader.source is None or leader.loadings is None:
+        return margin
+    if margin.source not in (None, leader.source):
+        raise InputError(
+            "Estimated shares need a population size that is known. Give `population`."
+        )
+    loadings = sparse.csr_array(np.outer(shares.low, leader.loadings.sum(axis=0)))
+    if margin.loadings is not None:
+        loadings = loadings + margin.loadings
+    return replace(margin, source=leader.source, loadings=loadings)
 
 
 def _advice(gap: float, allowed: float) -> str:
@@ -107,6 +129,7 @@ class _Overlap:
     shared: list[Hashable]
     labels: list[tuple[Hashable, ...]]
     codes: Ints
+    earlier_codes: Ints
     sums: Floats
     sizes: Floats
 
@@ -126,10 +149,32 @@ class _Overlap:
 
         first, second = codes(earlier), codes(later)
         sums, sizes = (sum_by(first, x, len(cells)) for x in (earlier.low, np.abs(earlier.low)))
-        return cls(earlier, shared, [label for _, label in cells.values()], second, sums, sizes)
+        return cls(
+            earlier, shared, [label for _, label in cells.values()], second, first, sums, sizes
+        )
 
     def own_sums(self, margin: Margin) -> Floats:
         return sum_by(self.codes, margin.low, len(self.sums))
+
+    def scaled(self, margin: Margin) -> Margin:
+        """The margin scaled to the earlier sums, and made to move with them."""
+        sums = self.own_sums(margin)
+        margin = margin.times(np.where(sums != 0, divide(self.sums, sums), 1)[self.codes])
+        if margin.loadings is None:
+            return margin
+        if self.earlier.source not in (None, margin.source):
+            raise InputError(
+                f"{quote(margin.name)} and {quote(self.earlier.name)} estimate the same total from "
+                "different sources. Combine those with Targets.of([…]), or add a known `population`."
+            )
+        ours, theirs = (Coded(c, len(sums)).to_sparse() for c in (self.codes, self.earlier_codes))
+        drift = ours.T @ margin.loadings
+        if self.earlier.loadings is not None:
+            drift = drift - theirs.T @ self.earlier.loadings
+        if abs(drift).max() <= 1e-14 * abs(margin.loadings).max():
+            return margin
+        shares = diagonal_table(divide(margin.low, self.sums[self.codes]))
+        return replace(margin, loadings=sparse.csr_array(margin.loadings - shares @ ours @ drift))
 
     def gaps(self, margin: Margin) -> Floats:
         sizes = np.maximum(self.sizes, sum_by(self.codes, np.abs(margin.low), len(self.sums)))
@@ -150,18 +195,25 @@ def _reconcile(
 ) -> Margin:
     """Check a margin against the first one's sum, and against each table that it overlaps."""
     related = earlier[:1] + [m for m in earlier[1:] if set(m.variables) & set(margin.variables)]
+    if (
+        margin.source is not None
+        and margin.source.consistent
+        and all(m.source is margin.source for m in earlier)
+    ):
+        return margin
     overlaps = [_Overlap.of(other, margin) for other in related]
     gaps = [float(overlap.gaps(margin).max()) for overlap in overlaps]
-    if max(gaps, default=0) <= tol:
+    if max(gaps, default=0) <= tol and (margin.source is None or not gaps):
         return margin
     worst = overlaps[int(np.argmax(gaps))]
-    if max(gaps) > allowed:
-        raise InputError(f"{worst.describe(margin)}. {_advice(max(gaps), allowed)}")
-    notes.append(f"{worst.describe(margin)}; they were rescaled.")
+    # Combining several designs leaves more rounding than known figures have.
+    if max(gaps) > (tol if margin.source is None else max(tol, 1e-6)):
+        if max(gaps) > allowed:
+            raise InputError(f"{worst.describe(margin)}. {_advice(max(gaps), allowed)}")
+        notes.append(f"{worst.describe(margin)}; they were rescaled.")
     for _ in range(500):
         for overlap in overlaps:
-            sums = overlap.own_sums(margin)
-            margin = margin.times(np.where(sums != 0, divide(overlap.sums, sums), 1)[overlap.codes])
+            margin = overlap.scaled(margin)
         if max(overlap.gaps(margin).max() for overlap in overlaps) <= 1e-14:
             break
     return margin

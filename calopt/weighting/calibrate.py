@@ -36,6 +36,7 @@ def calibrate(
     household_targets: Targets | Tables | None = None,
     unequal_weights: str = "raise",
     by: Names | None = None,
+    instruments: Names | None = None,
     rescale: bool | float = False,
     merge: Merge | None = None,
     missing: str = "raise",
@@ -67,6 +68,7 @@ def calibrate(
         unequal_weights: If d differs within a household: `"raise"`, or start from the `"mean"`.
         by: Columns whose groups are calibrated separately. The targets are then cross-tables with
             these columns, shares that hold in every group, or a mapping from group to `Targets`.
+        instruments: Columns that the weights depend on in place of those of the targets; as many.
         rescale: Whether to rescale margins whose sums disagree by up to 2%, or that limit.
         merge: The fewest rows that a level may have before it is merged with a neighbour; or, by
             variable, that number or lists of the levels to merge.

@@ -21,6 +21,7 @@ from calopt.weighting.households import with_equal_weights
 from calopt.weighting.methods import Start
 from calopt.weighting.options import Options
 from calopt.weighting.prices import prices
+from calopt.weighting.selection import Selection
 from calopt.weighting.step import CalibrationStep, Part
 from calopt.wording import number, plural
 
@@ -60,17 +61,26 @@ def prepare(design: Design, targets: Any, options: Options) -> tuple[Step, list[
             design._data, before, options.same_within, options.unequal_weights
         )
     description = design._description if isinstance(before, Draw) else None
-    return before, split(Start(design._data, before.weights, description), targets, options)
+    start = Start(design._data, before.weights, description)
+    if isinstance(before, Selection):
+        start = replace(start, phase=before, outer=before.inputs[0].weights[before.rows])
+    return before, split(start, targets, options)
 
 
 class Calibration(Design):
     """A design whose weights meet some targets. `calibrate` makes it."""
 
-    def __init__(self, parent: Design, targets: Any, options: Options) -> None:
+    def __init__(
+        self,
+        parent: Design,
+        targets: Any,
+        options: Options,
+        make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep,
+    ) -> None:
         before, groups = prepare(parent, targets, options)
-        step = CalibrationStep(before, groups)
-        self._follow(parent, step)
-        self._parts, self._request = step.parts, (parent, targets, options)
+        step = make(before, groups)
+        self._follow(parent, step, others=step.replications)
+        self._parts, self._request = step.parts, (parent, targets, options, make)
 
     def _table(self, make: Callable[[Part], pd.DataFrame]) -> pd.DataFrame:
         tables = [part.group.labelled(make(part)) for part in self._parts]
@@ -96,6 +106,10 @@ class Calibration(Design):
         `cost` is what would be gained if that target alone were free, and `per_percent` if it were
         1% higher. The other levels of its margin make room in proportion.
         """
+        if self._request[2].instruments is not None:
+            raise InputError(
+                "Weights that depend on `instruments` are not an optimum, and have no prices."
+            )
         return self._table(prices)
 
     @cached_property
@@ -111,9 +125,9 @@ class Calibration(Design):
             solver=", ".join(dict.fromkeys(part.fit.solver for part in parts)),
             iterations=slowest.iterations,
             max_error=float(np.concatenate(errors).max()),
-            duality_gap=max(
-                duality_gap(p.fit.program, p.fit.solution, p.fit.totals) for p in parts
-            ),
+            duality_gap=np.nan
+            if self._request[2].instruments is not None
+            else max(duality_gap(p.fit.program, p.fit.solution, p.fit.totals) for p in parts),
             effective_size=float(w.sum() ** 2 / (w @ w)) if w.any() else 0.0,
             at_lower=sum(lower for lower, _ in held),
             at_upper=sum(upper for _, upper in held),
@@ -127,16 +141,19 @@ class Calibration(Design):
         """The same calibration under further bounds, so that its targets still hold."""
         if weight_bounds is None and ratio_bounds is None:
             raise InputError("Give weight_bounds or ratio_bounds to trim to, such as (None, 500).")
-        parent, targets, options = self._request
+        parent, targets, options, make = self._request
         weight = tighter(self._data, options.weight_bounds, weight_bounds, "weight_bounds")
         ratio = options.ratio_bounds
         if ratio_bounds is not None:
             ratio = tighter(
                 self._data, None if isinstance(ratio, str) else ratio, ratio_bounds, "ratio_bounds"
             )
-        return Calibration(
-            parent, targets, replace(options, weight_bounds=weight, ratio_bounds=ratio)
+        trimmed = type(self)(
+            parent, targets, replace(options, weight_bounds=weight, ratio_bounds=ratio), make
         )
+        if self._replication is not None:
+            trimmed._replication = self._replication.through(trimmed._step)
+        return trimmed
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         lines, _ = super()._summary()

@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from calopt.convex.arrays import Floats, Mask
+from calopt.convex.arrays import Floats, Mask, Table
 from calopt.convex.blocks import Block
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.errors import InputError
 from calopt.weighting.margin import Margin
+from calopt.weighting.sources import Source
 from calopt.wording import quote, some
 
 # A positive total is measured against itself, down to this share of its value before weighting.
@@ -74,6 +76,24 @@ class Constraints:
         if households.any():
             table["unit"] = np.where(households, "household", "person")
         return table
+
+    @cached_property
+    def sources(self) -> dict[Source, Table]:
+        """For each source of estimated targets: all targets × its totals."""
+        found = dict.fromkeys(m.source for m in self.margins if m.source is not None)
+        return {
+            source: sparse.csr_array(
+                sparse.vstack(
+                    [
+                        m.loadings
+                        if m.source is source
+                        else sparse.csr_array((len(m.levels), len(source.totals)))
+                        for m in self.margins
+                    ]
+                )
+            )
+            for source in found
+        }
 
     def describe(self, column: int) -> str:
         """A target's name in a message."""

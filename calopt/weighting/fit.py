@@ -22,6 +22,7 @@ from calopt.convex.reductions import close_zero_targets, duality_gap
 from calopt.convex.region import Region
 from calopt.errors import ConvergenceError, InputError
 from calopt.weighting.diagnosis import explain, nearest_totals
+from calopt.weighting.instruments import Instrumented
 from calopt.weighting.options import Options
 from calopt.weighting.problem import Problem
 from calopt.wording import number, some
@@ -71,7 +72,7 @@ class Fit:
 
 def solve(problem: Problem, options: Options, start: Floats | None = None) -> Fit:
     """Weights that meet every target and bound. A replay passes its multipliers as `start`."""
-    backend = _backend(options.solver, problem.program, options)
+    backend = problem.instruments or _backend(options.solver, problem.program, options)
     fit = _attempt(problem, problem.program, backend, options, start)
     if _stands(problem, fit):
         return fit
@@ -104,7 +105,7 @@ def _retry(
         problem = again(options)
     except InputError:
         return False, None
-    fit = _attempt(problem, problem.program, Newton(), options, None)
+    fit = _attempt(problem, problem.program, problem.instruments or Newton(), options, None)
     if fit.solution.certificate is None and len(fit.program.base) <= SMALL:
         fit = _persist(problem, options, fit)
     return _stands(problem, fit), fit.solution.certificate
@@ -136,7 +137,7 @@ def _persist(problem: Problem, options: Options, fit: Fit) -> Fit:
     )
     if options.solver == "auto" and len(fit.program.base) <= _FALLBACK_ROWS:
         fallbacks.append(Conic("clarabel"))
-    for backend in [] if fit.passed else fallbacks:
+    for backend in [] if fit.passed or problem.instruments else fallbacks:
         if backend.refusal(fit.program) is None:
             second = _attempt(problem, fit.program, backend, options, None)
             if second.passed:
@@ -151,7 +152,7 @@ def _attempt(
     tol = options.tol or (Backend.tol if options.solver == "auto" else backend.tol)
     settings = Settings(tol, options.max_iter, start, options.solver_options or {})
     solution = backend.solve(program, settings)
-    if not isinstance(backend, Newton):
+    if not isinstance(backend, Newton | Instrumented):
         solution = _within_bounds(program, solution, backend)
     if limits.any():
         solution = replace(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Ints
+from calopt.convex.arrays import Ints, for_rows
 from calopt.design import columns
 from calopt.design.columns import Groups
 from calopt.design.labels import match_groups
@@ -70,10 +70,19 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
             margins_of[k].append(margin)
     check_merge(options.merge, [margin for margins in margins_of for margin in margins])
     frames, totals = index.frames(options.frame), index.totals(options.debias_total)
+    first = (
+        {} if start.phase is None or options.method != "gec" else index.positions(start.phase.data)
+    )
     result = []
     for k, rows in enumerate(groups.members()):
         own = replace(options, by=None, frame=frames.get(k), debias_total=totals.get(k))
-        part = replace(start, data=start.data.iloc[rows], weights=start.weights[rows])
+        part = replace(
+            start,
+            data=start.data.iloc[rows],
+            weights=start.weights[rows],
+            outer=for_rows(start.outer, rows),
+            first_rows=first.get(k),
+        )
         labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
         result.append(Group(labels, rows, part, margins_of[k], _for_rows(own, start.data, rows)))
     return result
@@ -150,12 +159,18 @@ class _Index:
             for key, own in cells.items()
         ]
 
+    def positions(self, frame: pd.DataFrame) -> dict[int, Ints]:
+        """The rows of another frame that belong to each group."""
+        groups = Groups.of(frame, self.names, "by, in the frame or first phase")
+        return dict(zip(match_groups(self.groups, groups.keys()), groups.members(), strict=True))
+
     def frames(self, frame: pd.DataFrame | None) -> dict[int, pd.DataFrame]:
         if frame is None:
             return {}
-        groups = Groups.of(columns.as_frame(frame, "frame"), self.names, "by, in `frame`")
-        places = match_groups(self.groups, groups.keys())
-        return {k: frame.iloc[rows] for k, rows in zip(places, groups.members(), strict=True)}
+        return {
+            k: frame.iloc[rows]
+            for k, rows in self.positions(columns.as_frame(frame, "frame")).items()
+        }
 
     def totals(self, given: Any) -> dict[int, float]:
         if isinstance(given, Real):

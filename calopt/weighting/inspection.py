@@ -23,7 +23,7 @@ from calopt.weighting.problem import least_symmetric_width
 from calopt.weighting.step import for_each, pose
 from calopt.weighting.targets import Tables, Targets
 
-_SOLVING = ("solver", "solver_options", "max_iter", "linearization", "best_effort")
+_SOLVING = ("solver", "solver_options", "max_iter", "linearization", "best_effort", "instruments")
 
 
 def _without(options: dict[str, Any], names: tuple[str, ...], function: str) -> None:

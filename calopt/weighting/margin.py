@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, PerRow
+from calopt.convex.arrays import Floats, Ints, PerRow, Table, diagonal_table
 from calopt.errors import InputError
+from calopt.weighting.sources import Source
 from calopt.wording import check_number, number, quote
 
 POPULATION = "(population)"
@@ -66,6 +67,8 @@ class Margin:
         se: The standard error of a `Near` target, and zero for others.
         shares: Whether the numbers are still to be multiplied by the population size.
         households: Whether a household counts once, in place of each of its rows.
+        source: The estimated totals that the targets depend on, if they are not known figures.
+        loadings: Cells × those totals: how each target moves with them.
     """
 
     variables: tuple[Hashable, ...]
@@ -76,6 +79,8 @@ class Margin:
     se: Floats
     shares: bool = False
     households: bool = False
+    source: Source | None = None
+    loadings: Table | None = None
 
     @classmethod
     def read(
@@ -134,11 +139,16 @@ class Margin:
             low=self.low[cells],
             high=self.high[cells],
             se=self.se[cells],
+            loadings=None if self.loadings is None else self.loadings[cells],
         )
 
     def times(self, factor: PerRow) -> Margin:
         """The same targets, multiplied."""
-        return replace(self, low=self.low * factor, high=self.high * factor, se=self.se * factor)
+        loadings = self.loadings
+        if loadings is not None:
+            loadings = diagonal_table(factor * np.ones(len(self.low))) @ loadings
+        low, high, se = (x * factor for x in (self.low, self.high, self.se))
+        return replace(self, low=low, high=high, se=se, loadings=loadings)
 
 
 def _name(variables: tuple[Hashable, ...], amount: Hashable | None) -> Hashable:

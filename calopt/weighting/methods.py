@@ -8,13 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Mask, PerRow
-from calopt.convex.entropy import Entropy
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow
+from calopt.convex.entropy import Entropy, Logit
+from calopt.convex.matrix import ConstraintMatrix
 from calopt.design import columns
 from calopt.design.columns import Column
 from calopt.design.description import Description
 from calopt.errors import InputError
-from calopt.weighting.bounds import Bounds, Sides, intersect
+from calopt.weighting.bounds import OPEN, Bounds, Sides, intersect
+from calopt.weighting.margin import Margin
+from calopt.weighting.selection import Selection
+from calopt.weighting.sources import Source
+from calopt.weighting.tabulation import with_source
 from calopt.wording import apart, check_number, number, quote
 
 METHODS = ("ds", "gec", "bregman")
@@ -23,11 +28,22 @@ DEBIASING = "(debiasing)"
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The rows to calibrate and their weights, with their description if they are as drawn."""
+    """The rows to calibrate.
+
+    Attributes:
+        weights: d.
+        description: How they were drawn, if d is still the design weight.
+        phase: The step that kept them, if they are a second phase or respondents.
+        outer: Then, their weights w₁ in the first phase.
+        first_rows: Then, the first phase's rows of the same group, or None for all.
+    """
 
     data: pd.DataFrame
     weights: Floats
     description: Description | None
+    phase: Selection | None = None
+    outer: PerRow = 1.0
+    first_rows: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +52,7 @@ class Rows:
 
     "ds" has a = d and o = g(1); "bregman" has a = 1 and o = g(d). "gec" is "bregman" with one more
     target: once Σ w g(d) v is fixed, the offset only moves that target's multiplier by 1.
+    After a second phase, a = w₁ and g is taken of d/w₁ = 1/π₂ (book 11.4 and 12.4).
     """
 
     base: Floats
@@ -45,18 +62,23 @@ class Rows:
     domain: Sides
 
     @classmethod
-    def of(
-        cls, data: pd.DataFrame, d: Floats, entropy: Entropy, method: str, bounds: Bounds
-    ) -> Rows:
+    def of(cls, start: Start, entropy: Entropy, method: str, bounds: Bounds) -> Rows:
+        data, d, outer = start.data, start.weights, start.outer
         domain: Sides = entropy.domain
         if method == "ds":
             base, sides = d, bounds.on_ratios(d)
             offset: PerRow = float(entropy.derivative(np.ones(1))[0])
         else:
-            base, sides = (d > 0).astype(float), bounds.on_weights(d)
-            offset, certain = slopes(data, d, entropy)
+            if start.phase is not None and isinstance(entropy, Logit):
+                raise InputError('After a second phase or nonresponse, "logit" needs method="ds".')
+            (low, high), own = bounds.on_weights(d), d / outer
+            base, sides = (
+                np.where(d > 0, outer, 0.0),
+                (low / outer, high / outer) if bounds.given else OPEN,
+            )
+            offset, certain = slopes(data, own, entropy)
             if certain.any():
-                domain = (np.where(certain, d, domain[0]), np.where(certain, d, domain[1]))
+                domain = (np.where(certain, own, domain[0]), np.where(certain, own, domain[1]))
         lower, upper = intersect(sides, domain)
         if bounds.given:
             _check_room(data, d, entropy, lower, upper)
@@ -117,6 +139,20 @@ def debiasing_column(data: pd.DataFrame, d: Floats, entropy: Entropy, v: PerRow)
     """g(d)·v, and zero for the certainty units that it leaves out."""
     g, certain = slopes(data, d, entropy)
     return np.where(certain | (d == 0), 0, g * v)
+
+
+def first_phase_debiasing(start: Start, entropy: Entropy, scale: Column | None) -> Margin:
+    """The target Σ w₁ g(1/π₂)·v over the first phase, as an estimate."""
+    phase = start.phase
+    assert phase is not None
+    first = phase.inputs[0]
+    live = first.weights > 0
+    if start.first_rows is not None:
+        live &= np.isin(np.arange(len(live)), start.first_rows)
+    d = np.where(live, 1 / np.where(live, phase.probabilities, 1), 0)
+    column = debiasing_column(phase.data, d, entropy, read_scale(phase.data, scale, live))
+    source = Source([first], [ConstraintMatrix.of([column])])
+    return with_source([Margin.read((), DEBIASING, source.totals[0])], source)[0]
 
 
 def debiasing_total(

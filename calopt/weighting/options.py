@@ -35,6 +35,7 @@ class Options:
     household_targets: Targets | Tables | None = None
     unequal_weights: str = "raise"
     by: Names | None = None
+    instruments: Names | None = None
     rescale: bool | float = False
     merge: Merge | None = None
     missing: str = "raise"
@@ -73,6 +74,11 @@ class Options:
             raise InputError(
                 '`frame` and `debias_total` serve the debiasing constraint. Pass method="gec", '
                 "or leave them out."
+            )
+        plain = self.method == "ds" and self.same_within is None and not self.best_effort
+        if self.instruments is not None and not (plain and self.solver in ("auto", "newton")):
+            raise InputError(
+                '`instruments` work with method="ds" on Newton, without `same_within` or `best_effort`.'
             )
         about_households = self.household_targets is not None or self.unequal_weights != "raise"
         if about_households and self.same_within is None:

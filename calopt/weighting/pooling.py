@@ -9,8 +9,10 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from calopt.convex.arrays import Ints, sum_by
+from calopt.convex.blocks import Coded
 from calopt.design.labels import match
 from calopt.errors import InputError
 from calopt.weighting.margin import Margin
@@ -58,7 +60,13 @@ def pool(margin: Margin, counts: Ints, merge: Merge) -> tuple[Margin, Ints, list
         tuple(_joined(parts) for parts in zip(*(margin.levels[k] for k in group), strict=True))
         for group in groups
     )
-    return replace(margin, levels=levels, low=low, high=high, se=np.sqrt(variance)), place, notes
+    loadings = margin.loadings
+    if loadings is not None:
+        loadings = sparse.csr_array(Coded(place, len(groups)).to_sparse().T @ loadings)
+    merged = replace(
+        margin, levels=levels, low=low, high=high, se=np.sqrt(variance), loadings=loadings
+    )
+    return merged, place, notes
 
 
 def _joined(labels: Sequence[Hashable]) -> Hashable:

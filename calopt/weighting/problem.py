@@ -17,6 +17,7 @@ from calopt.convex.feasibility import least_width
 from calopt.convex.program import Program
 from calopt.convex.region import Region
 from calopt.design import columns
+from calopt.design.steps import Step
 from calopt.errors import InputError
 from calopt.weighting import methods
 from calopt.weighting.agreement import Agreed, agree
@@ -25,9 +26,11 @@ from calopt.weighting.coding import Coder
 from calopt.weighting.constraints import Constraints
 from calopt.weighting.entropies import choose_entropy
 from calopt.weighting.households import Households
+from calopt.weighting.instruments import Instrumented
 from calopt.weighting.margin import Margin
 from calopt.weighting.methods import Start
 from calopt.weighting.options import Options
+from calopt.weighting.tabulation import as_keys, tabulate
 from calopt.wording import number
 
 # ratio_bounds="auto" is this much wider than the tightest, at which most weights sit on a bound.
@@ -57,6 +60,7 @@ class Problem:
         followers: The targets that depend on d.
         notes: What was changed at the user's request.
         again: Poses the same targets with other options.
+        instruments: The solver, if the weights depend on instruments.
     """
 
     rows: Program
@@ -68,6 +72,7 @@ class Problem:
     followers: tuple[Follower, ...]
     notes: tuple[str, ...]
     again: Callable[[Options], Problem] | None
+    instruments: Instrumented | None
 
     @classmethod
     def pose(cls, start: Start, margins: Sequence[Margin], options: Options) -> Problem:
@@ -89,15 +94,18 @@ class Problem:
         if households is not None:
             bounds = households.tightest(bounds)
         entropy = choose_entropy(options.entropy, options.method, bounds, d)
-        rows = methods.Rows.of(data, d, entropy, options.method, bounds)
+        rows = methods.Rows.of(start, entropy, options.method, bounds)
         v = methods.read_scale(data, options.scale, live)
         if options.method == "gec":
-            known = None if persons.follows_weights else persons.population
-            total = methods.debiasing_total(
-                start, entropy, options.scale, options.frame, options.debias_total, known
-            )
-            debiasing = Margin.read((), methods.DEBIASING, total)
-            parts.append((debiasing, methods.debiasing_column(data, d, entropy, v)))
+            if start.phase is not None and options.frame is None and options.debias_total is None:
+                debiasing = methods.first_phase_debiasing(start, entropy, options.scale)
+            else:
+                known = None if persons.follows_weights else persons.population
+                total = methods.debiasing_total(
+                    start, entropy, options.scale, options.frame, options.debias_total, known
+                )
+                debiasing = Margin.read((), methods.DEBIASING, total)
+            parts.append((debiasing, methods.debiasing_column(data, d / start.outer, entropy, v)))
 
         constraints = Constraints.of(parts, d, persons.growth or homes.growth or 1)
         if not options.best_effort:
@@ -108,6 +116,12 @@ class Problem:
             entropy, constraints.matrix, rows.base, rows.offset, v, rows.lower, rows.upper,
             low, high, softness, constraints.sizes,
         )  # fmt: skip
+        instruments = None
+        if options.instruments is not None:
+            if not program.exact.all():
+                raise InputError("`instruments` need exact targets, without Between or Near.")
+            keys = [()] * bool(program.matrix.margins) + as_keys(options.instruments)
+            instruments = Instrumented(program, tabulate(data, d, keys, role="instruments")[1])
         followers = []
         for agreed, of_homes in ((persons, False), (homes, True)):
             if agreed.follows_weights and agreed.population:
@@ -125,6 +139,7 @@ class Problem:
             tuple(followers),
             notes,
             partial(cls.pose, start, margins),
+            instruments,
         )
 
     @cached_property
@@ -142,11 +157,17 @@ class Problem:
             return values
         return values[self.households.groups.codes] * self.households.part_of(self.rows.base)
 
-    def reweighted(self, weights: Floats) -> Problem:
-        """The problem when each row counts weights/d times. Its bounds count as often."""
+    def reweighted(self, weights: Floats, others: Callable[[Step], Floats]) -> Problem:
+        """The problem when each row counts weights/d times. Its bounds count as often.
+
+        `others` gives the weights of the designs that targets were estimated from.
+        """
         if weights.min() < 0:
             raise InputError("A weight to start from is negative.")
         rows = replace(self.rows, base=self.rows.base * divide(weights, self.weights))
+        for source, loadings in self.constraints.sources.items():
+            change = loadings @ (source.totals_at(others) - source.totals)
+            rows = replace(rows, low=rows.low + change, high=rows.high + change)
         for follower in self.followers:
             growth = np.where(follower.targets, np.sum(weights * follower.unit) / follower.size, 1)
             rows = replace(rows, low=rows.low * growth, high=rows.high * growth)

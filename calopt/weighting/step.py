@@ -13,6 +13,7 @@ from calopt.convex.arrays import Floats, add_diagonal, divide, each_row
 from calopt.convex.basis import Basis
 from calopt.convex.factor import Factor
 from calopt.convex.matrix import ConstraintMatrix
+from calopt.convex.program import Program
 from calopt.design.influence import Influence, Term
 from calopt.design.steps import Step
 from calopt.errors import CaloptError, InputError
@@ -70,10 +71,10 @@ class Part:
             notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
         return [f"{self.group.name}: {note}" if self.group.labels else note for note in notes]
 
-    def replay(self, weights: Floats) -> Floats:
+    def replay(self, weights: Floats, others: Callable[[Step], Floats]) -> Floats:
         if not weights.any():
             raise InputError("No row has a weight above zero.")
-        problem = self.problem.reweighted(weights)
+        problem = self.problem.reweighted(weights, others)
         return solve(problem, self.group.options, self.fit.solution.multipliers).weights
 
     @cached_property
@@ -83,9 +84,7 @@ class Part:
         if not solution.stationary:  # only the multipliers tell which rows are on a bound
             finite = np.where(np.isfinite(solution.multipliers), solution.multipliers, 0)
             ratios = program.ratios(program.arguments(finite))
-        for side in (program.lower, program.upper):  # dividing by the base may have left the bound
-            ratios = np.where(np.isclose(ratios, side, rtol=1e-14, atol=0), side, ratios)
-        return Regression.of(self.fit, program.flexibility(ratios))
+        return Regression.of(self.fit, program.flexibility(_snapped(program, ratios)))
 
     @cached_property
     def _design_regression(self) -> Regression:
@@ -99,24 +98,34 @@ class Part:
         solved = program.flexibility(divide(self.fit.solution.weights, program.base), True)
         return Regression.of(self.fit, h, float(divide(h.sum(), solved.sum()) or 1))
 
-    def pull_back(self, gradient: Influence) -> Influence:
-        problem, weights = self.problem, self.fit.weights
-        fitted = self.group.options.linearization == "fitted"
-        regression = self.fitted_regression if fitted else self._design_regression
-        basis, homes = regression.basis, problem.households
-        merged = (
-            gradient
-            if homes is None
-            else gradient.scaled(homes.share).sum_by(homes.groups.codes, len(homes.sizes))
-        )
-        in_basis = regression.factor.solve(merged.cross(basis.matrix, regression.h))
+    def regress(self, gradient: Influence) -> tuple[Influence, Floats]:
+        """The residuals y − x′B, and B."""
+        problem, homes = self.problem, self.problem.households
+        if problem.instruments is not None:
+            basis, ratios = problem.instruments.targets, divide(self.fit.weights, problem.rows.base)
+            in_basis = problem.instruments.coefficients(
+                gradient, problem.rows.flexibility(_snapped(problem.rows, ratios))
+            )
+        else:
+            fitted = self.group.options.linearization == "fitted"
+            regression = self.fitted_regression if fitted else self._design_regression
+            basis, merged = regression.basis, gradient
+            if homes is not None:
+                merged = gradient.scaled(homes.share).sum_by(homes.groups.codes, len(homes.sizes))
+            in_basis = regression.factor.solve(merged.cross(basis.matrix, regression.h))
         coefficients = basis.restore(in_basis)
         fit = (
             Term(basis.matrix, -in_basis)
             if homes is None
             else Term(problem.rows.matrix, -coefficients)
         )
-        residual = gradient.plus(fit)
+        return gradient.plus(fit), coefficients
+
+    def pull_back(self, gradient: Influence) -> tuple[Influence, list[tuple[Step, Term]]]:
+        """The derivatives with respect to d, and to the weights that targets were estimated from."""
+        problem, weights = self.problem, self.fit.weights
+        fitted = self.group.options.linearization == "fitted" or problem.instruments is not None
+        residual, coefficients = self.regress(gradient)
         result = residual.scaled(divide(weights, problem.weights))
         for follower in problem.followers:
             program = self.fit.program
@@ -130,7 +139,17 @@ class Part:
                 slope += residual.totals(weights)
             unit = ConstraintMatrix.of([each_row(follower.unit, len(weights))])
             result = result.plus(Term(unit, slope[None, :] / follower.size))
-        return result
+        sources = problem.constraints.sources.items()
+        return result, [
+            pair for s, loadings in sources for pair in s.terms(loadings.T @ coefficients)
+        ]
+
+
+def _snapped(program: Program, ratios: Floats) -> Floats:
+    """Ratios put back on the bounds that dividing by the base may have left."""
+    for side in (program.lower, program.upper):
+        ratios = np.where(np.isclose(ratios, side, rtol=1e-14, atol=0), side, ratios)
+    return ratios
 
 
 def pose(group: Group) -> Problem:
@@ -162,7 +181,10 @@ class CalibrationStep(Step):
         self.notes = tuple(note for part in self.parts for note in part.notes)
         self._count = len(before.weights)
         self.writes_out = groups[0].rows is not None
-        super().__init__(self._joined([part.fit.weights for part in self.parts]), [before])
+        sources = [source for part in self.parts for source in part.problem.constraints.sources]
+        self.replications = [each for source in sources for each in source.replications]
+        others = dict.fromkeys(step for source in sources for step in source.steps)
+        super().__init__(self._joined([part.fit.weights for part in self.parts]), [before, *others])
 
     def _joined(self, pieces: Sequence[Floats]) -> Floats:
         """The groups' rows put back in their places."""
@@ -174,17 +196,24 @@ class CalibrationStep(Step):
         return out
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:
+        others = dict(zip(self.inputs, inputs, strict=True)).__getitem__
+
         def replay_group(k: int) -> Floats:
             rows = self.groups[k].rows
-            return self.parts[k].replay(inputs[0] if rows is None else inputs[0][rows])
+            return self.parts[k].replay(inputs[0] if rows is None else inputs[0][rows], others)
 
         return self._joined(for_each(self.groups, replay_group))
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
-        pieces = [
-            part.pull_back(gradient if part.group.rows is None else gradient.take(part.group.rows))
-            for part in self.parts
-        ]
-        if self.groups[0].rows is None:
-            return pieces
-        return [Influence(written=self._joined([piece.array() for piece in pieces]))]
+        pieces: list[Influence] = []
+        terms: dict[Step, list[Term]] = {step: [] for step in self.inputs[1:]}
+        for part in self.parts:
+            own, others = part.pull_back(
+                gradient if part.group.rows is None else gradient.take(part.group.rows)
+            )
+            pieces.append(own)
+            for step, term in others:
+                terms[step].append(term)
+        if self.groups[0].rows is not None:
+            pieces = [Influence(written=self._joined([piece.array() for piece in pieces]))]
+        return [*pieces, *(Influence(own) for own in terms.values())]

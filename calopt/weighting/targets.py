@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import sum_by
 from calopt.design import columns
-from calopt.design.columns import Groups, Names
+from calopt.design.columns import Names
+from calopt.design.design import Design
 from calopt.design.display import Printable
 from calopt.errors import InputError
 from calopt.weighting.margin import Between, Margin, Near, is_table
+from calopt.weighting.sources import Source
+from calopt.weighting.tabulation import as_keys, estimated, tabulate, with_source
 from calopt.wording import plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
@@ -31,6 +33,8 @@ class Targets(Printable):
         population: The number of units in the population.
         within: For a tuple of a numeric column and one or more categorical ones, a mapping from
             level to the total of the numeric column in that level.
+        covariance: If the figures are estimates, their covariance matrix: for the population, the
+            totals, the shares and the totals within levels, each in the order given.
     """
 
     def __init__(
@@ -40,6 +44,7 @@ class Targets(Printable):
         population: float | Between | Near | None = None,
         *,
         within: Tables | None = None,
+        covariance: Any = None,
     ) -> None:
         margins = [] if population is None else [Margin.read((), None, population)]
         if margins and margins[0].high[0] == 0:
@@ -54,54 +59,52 @@ class Targets(Printable):
             margins.append(Margin.read(key[1:], key[0], value))
         if not margins:
             raise InputError("There are no targets. Give totals, shares or a population.")
+        if covariance is not None:
+            source = Source.published(covariance, sum(len(margin.levels) for margin in margins))
+            margins = with_source(margins, source)
         self._margins = tuple(margins)
+
+    @classmethod
+    def _from(cls, margins: Sequence[Margin]) -> Targets:
+        targets = cls.__new__(cls)
+        targets._margins = tuple(margins)
+        return targets
 
     @classmethod
     def of(
         cls,
-        source: pd.DataFrame,
+        source: pd.DataFrame | Design | Sequence[Design],
         variables: Hashable | Sequence[Hashable],
         *,
         by: Names | None = None,
         categorical: Names | None = None,
         population: bool = False,
     ) -> Targets:
-        """The true figures of a population frame.
+        """The true figures of a population frame, or the estimates of a design with their error.
 
         Args:
-            source: A row for each unit of the population.
+            source: A row for each unit of the population, or a `Design`. Several designs are
+                combined by generalized least squares, each for the variables that it has.
             variables: A text, Boolean or categorical column gives counts and a numeric one its
                 total. A tuple gives a cross-table or, if one column of it is numeric, the totals
                 of that column within the levels of the others.
             by: Columns to cross every variable with, for `calibrate(by=…)`.
             categorical: Numeric columns that hold the codes of categories.
-            population: Whether the number of rows is a target too. Counts imply it.
+            population: Whether the population size is a target too. Counts imply it.
         """
-        frame, outer = columns.as_frame(source, "population frame"), columns.as_list(by)
-        coded = {
-            columns.find(frame, name, "categorical").name
-            for name in [*columns.as_list(categorical), *outer]
-        }
-        totals: dict[Hashable, Any] = {}
-        within: dict[Hashable, Any] = {}
-        keys = [variables] if isinstance(variables, tuple) else columns.as_list(variables)
+        outer, keys = columns.as_list(by), [()] * population + as_keys(variables)
         if outer:
-            keys = [(*outer, *columns.as_list(key)) for key in [()] * population + keys]
-        for key in keys:
-            amount, names = _roles(frame, key, coded)
-            groups = Groups.of(frame, names, "the population's targets")
-            values = np.ones(len(frame))
-            if amount is not None:
-                values = columns.numbers(frame, amount, "the population's targets")
-            sums = sum_by(groups.codes, values, len(groups)).tolist()
-            table = dict(zip(groups.keys(), sums, strict=True)) if names else sums[0]
-            if names and amount is not None:
-                within[amount, *names] = table
-            else:
-                totals[key] = table
-        return cls(
-            totals, population=len(frame) if population and not outer else None, within=within
-        )
+            keys = [(*outer, *columns.as_list(key)) for key in keys]
+        coded = [*columns.as_list(categorical), *outer]
+        designs = source if isinstance(source, list | tuple) else [source]
+        if designs and all(isinstance(design, Design) for design in designs):
+            return cls._from(estimated(cast("list[Design]", designs), keys, coded))
+        frame = columns.as_frame(source, "population frame")
+        return cls._from(tabulate(frame, np.ones(len(frame)), keys, coded)[0])
+
+    def __or__(self, other: Targets | Tables) -> Targets:
+        """Both sets of targets together."""
+        return self._from([*self._margins, *as_targets(other)._margins])
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         rows = [
@@ -141,19 +144,3 @@ def _margin(key: Hashable, value: object, shares: bool) -> Margin:
     if len(names) == 1 and not is_table(value):
         return Margin.read((), names[0], value, shares)
     return Margin.read(names, None, value, shares)
-
-
-def _roles(frame: pd.DataFrame, key: Hashable, coded: set[Any]) -> tuple[Hashable, list[Hashable]]:
-    """The numeric column of a key, if any, and its categorical ones."""
-    names = columns.as_list(key)
-    found = [columns.find(frame, name, "the targets") for name in names]
-    amounts = [
-        name
-        for name, column in zip(names, found, strict=True)
-        if columns.is_numeric(column) and column.name not in coded
-    ]
-    if len(amounts) > 1:
-        raise InputError(
-            f"{quote(key)} has several numeric columns. List those that hold codes in `categorical`."
-        )
-    return (amounts[0] if amounts else None), [name for name in names if name not in amounts]

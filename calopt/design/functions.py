@@ -1,0 +1,101 @@
+"""Estimates made from other estimates, of one design or of several."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from calopt.convex.arrays import Floats, Ints
+from calopt.design.estimate import Estimate, derived, numbered
+from calopt.design.quantities import Affine
+from calopt.errors import InputError
+
+
+def _checked(estimates: Sequence[object]) -> Sequence[Estimate]:
+    found = [each for each in estimates if isinstance(each, Estimate)]
+    if not found or len(found) < len(estimates):
+        raise InputError(
+            "Pass one or more estimates, such as design.mean('y'), as separate arguments."
+        )
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _OnParts:
+    """A user's function of several arrays, as a function of them all in one."""
+
+    function: Callable[..., ArrayLike]
+    ends: Ints
+
+    def __call__(self, values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            result = self.function(*np.split(values.copy(), self.ends[:-1]))
+        return np.asarray(result, dtype=float).ravel()
+
+
+def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate:
+    """A smooth function of estimates, with its variance by the delta method or by replicates.
+
+    The function gets the values of each estimate as an array. Estimates that rest on the same
+    sample keep their covariance, whatever steps lie between.
+    """
+    sources = _checked(estimates)
+    joined = _OnParts(function, np.cumsum([len(each._values) for each in sources]))
+    values = np.concatenate([each._values for each in sources])
+    if not np.isfinite(result := joined(values)).all():
+        raise InputError("The function has no finite value at these estimates.")
+    errors = np.nan_to_num(np.concatenate([each._errors for each in sources]))
+    steps = np.maximum(1e-3 * errors, 1e-8 * np.abs(np.nan_to_num(values))).clip(min=1e-300)
+    slopes = [
+        (joined(values + step * unit) - joined(values - step * unit)) / (2 * step)
+        for step, unit in zip(steps, np.eye(len(values)), strict=True)
+    ]
+    same = len(result) == len(sources[0]._values)
+    labels = sources[0]._quantity.labels if same else numbered(len(result))
+    return derived("function of estimates", labels, sources, joined, np.column_stack(slopes))
+
+
+def least_squares_weights(covariance: Floats, values: Floats, kinds: Ints) -> Floats:
+    """A such that A·values is the best linear estimate of each kind of value (book 11.5)."""
+    # A tiny ridge lets a value that has no variance win, and takes care of redundant ones.
+    ridge = 1e-10 * covariance.diagonal() + (1e-11 * values) ** 2
+    units = np.sqrt(covariance.diagonal() + ridge).clip(min=1e-150)
+    scaled = (covariance + np.diag(ridge)) / units / units[:, None] + np.diag(ridge == 0)
+    lower = linalg.cholesky(scaled, lower=True)
+    whiten = linalg.solve_triangular(lower, np.diag(1 / units), lower=True)
+    design = whiten @ np.eye(kinds.max() + 1)[kinds]
+    lengths = np.abs(design).max(axis=0)
+    return np.asarray(linalg.lstsq(design / lengths, whiten)[0] / lengths[:, None])
+
+
+def combine(*estimates: Estimate) -> Estimate:
+    """The best linear combination of several estimates of the same things (book 11.5 and 11.6).
+
+    Rows are matched by their labels. The combination's weights count as fixed.
+    """
+    sources = _checked(estimates)
+    tables = [each._quantity.labels for each in sources]
+    if any(set(table) != set(tables[0]) for table in tables) or any(
+        e._undefined.any() for e in sources
+    ):
+        raise InputError("The estimates must have the same kinds of label, and all be defined.")
+    labels = pd.concat(tables, ignore_index=True)
+    kinds: Ints = np.zeros(len(labels), dtype=np.intp)
+    if labels.shape[1]:
+        kinds = (
+            labels.groupby(list(labels), sort=False, dropna=False, observed=True)
+            .ngroup()
+            .to_numpy(np.intp)
+        )
+    identity = np.eye(len(kinds))
+    together = derived("estimates", labels, sources, Affine(identity), identity)
+    weights = least_squares_weights(together._covariance, together._values, kinds)
+    distinct = labels.iloc[np.unique(kinds, return_index=True)[1]].reset_index(drop=True)
+    return derived(
+        f"combined {sources[0]._quantity.title}", distinct, sources, Affine(weights), weights
+    )

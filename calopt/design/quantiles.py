@@ -1,0 +1,102 @@
+"""Distribution functions, and quantiles with Woodruff's intervals (book 2.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, diagonal_table, divide
+from calopt.design import columns
+from calopt.design.estimate import Estimate
+from calopt.design.quantities import Affine, Derived
+from calopt.design.statistics import Domains, Outcome, Statistic, Sums
+from calopt.errors import InputError
+
+
+def shares_below(
+    kind: str,
+    domains: Domains,
+    outcomes: Sequence[Outcome],
+    limits: Floats,
+    column: str,
+    marks: Sequence[float],
+) -> Sums:
+    """The share at or below each limit. `limits` is variables × marks × domains."""
+    if column in domains.groups.labels:
+        raise InputError(
+            f"The table has a column {column!r} of its own. Rename that column of the data."
+        )
+    indicators = [
+        replace(outcome, y=(outcome.y <= limit[domains.codes]) * outcome.present)
+        for outcome, own in zip(outcomes, limits, strict=True)
+        for limit in own
+    ]
+    shares = Sums(kind, domains, indicators)
+    shares.title = f"{kind} of {', '.join(str(outcome.name) for outcome in outcomes)}"
+    if len(outcomes) == 1:
+        shares.labels = shares.labels.drop(columns="variable", errors="ignore")
+    shares.labels[column] = np.tile(np.repeat(marks, domains.count), len(outcomes))
+    return shares
+
+
+class _Inverse:
+    """For each domain, the least value at which the weighted distribution reaches a level."""
+
+    def __init__(self, domains: Domains, outcome: Outcome, weights: Floats) -> None:
+        rows = np.flatnonzero(outcome.present * weights)
+        rows = rows[np.argsort(outcome.y[rows], kind="stable")]
+        self._curves = []
+        for own in columns.members(domains.codes[rows], domains.count):
+            running = np.cumsum(weights[rows[own]])
+            shares = np.maximum.accumulate(divide(running, running[-1:]))  # weights may be negative
+            self._curves.append((outcome.y[rows[own]], shares))
+
+    def __call__(self, levels: Floats) -> Floats:
+        return np.array(
+            [
+                y[min(int(np.searchsorted(shares, level - 1e-12)), len(y) - 1)]
+                if len(y)
+                else np.nan
+                for (y, shares), level in zip(self._curves, levels, strict=True)
+            ]
+        )
+
+
+class Quantiles(Estimate):
+    """Woodruff's method: the interval of the share below a quantile, carried through F⁻¹.
+
+    The standard error is the width of that interval over twice the critical value.
+    """
+
+    def __init__(
+        self,
+        domains: Domains,
+        names: Sequence[Hashable],
+        q: Sequence[float],
+        weights: Floats,
+        estimate: Callable[[Statistic], Estimate],
+    ) -> None:
+        outcomes = [domains.amount(name, relative=True) for name in names]
+        inverses = [_Inverse(domains, outcome, weights) for outcome in outcomes]
+
+        def invert(levels: Floats) -> Floats:
+            parts = zip(inverses, levels.reshape(len(names), len(q), -1), strict=True)
+            return np.array([[inverse(level) for level in own] for inverse, own in parts])
+
+        values = invert(np.tile(np.repeat(q, domains.count), len(names)))
+        shares = estimate(shares_below("quantiles", domains, outcomes, values, "q", q))
+        low, high = self._ends = tuple(invert(end).ravel() for end in shares._interval())
+        slope = diagonal_table(
+            -np.nan_to_num(divide(high - low, 2 * shares._critical * shares._errors))
+        )
+        line = Affine(slope, values.ravel() - slope @ shares._values)
+        source = shares._quantity
+        quantity = Derived(source.title, source.labels, [source], line, slope)
+        quantity.counts = source.counts
+        super().__init__(quantity, shares._replication, shares.df, shares.confidence)
+        self._values = values.ravel()
+
+    def _interval(self) -> tuple[Floats, Floats]:
+        return self._ends[0], self._ends[1]

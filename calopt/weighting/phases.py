@@ -1,0 +1,100 @@
+"""A second phase of sampling (book 11.1, 11.2 and 12.2)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, Mask, PerRow, divide, sum_by
+from calopt.convex.blocks import Coded
+from calopt.convex.matrix import ConstraintMatrix
+from calopt.design import columns
+from calopt.design.columns import Column, Groups, Names
+from calopt.design.description import StratumName
+from calopt.design.design import Design
+from calopt.errors import InputError
+from calopt.weighting.selection import Chances, Known, Sensitivity, check_design, select, yes_or_no
+from calopt.wording import some
+
+
+@dataclass(frozen=True, eq=False)
+class Rates(Chances):
+    """The share of each group that was kept, where a row counts `unit` times its weight.
+
+    With `unit` the reciprocal of the weight, rows are counted, and the rates are those of a
+    stratified second phase. With 1, they are the response rates of weighting classes.
+    """
+
+    groups: Groups
+    kept: Mask
+    unit: PerRow
+    verb: str
+
+    def _names(self, chosen: Mask) -> str:
+        describe = StratumName(self.groups.labels if self.groups.labels.shape[1] else None)
+        return some([describe(int(k)) for k in np.flatnonzero(chosen)], quoted=False)
+
+    def _sum(self, values: Floats) -> Floats:
+        return sum_by(self.groups.codes, values, len(self.groups))
+
+    def fit(self, weights: Floats) -> Floats:
+        everyone, kept = self._sum(weights * self.unit), self._sum(weights * self.unit * self.kept)
+        if (lost := (kept == 0) & (everyone > 0)).any():
+            raise InputError(
+                f"No row of {self._names(lost)} {self.verb}, so none can stand for the others. "
+                "Merge each such group with another."
+            )
+        return divide(kept, everyone)[self.groups.codes]
+
+    def sensitivity(self, weights: Floats, p: Floats) -> Sensitivity:
+        matrix = ConstraintMatrix.of([Coded(self.groups.codes, len(self.groups))])
+        return Sensitivity(matrix, weights * self.unit * self.kept, weights, self.unit)
+
+    def inflation(self) -> PerRow:
+        live = (
+            np.ones(len(self.kept))
+            if self.groups.included is None
+            else self.groups.included.astype(float)
+        )
+        kept = self._sum(self.kept.astype(float))
+        if (alone := (kept == 1) & (self._sum(live) > 1)).any():
+            raise InputError(
+                f"Only one row of {self._names(alone)} {self.verb}, from which no variance can be "
+                "estimated. Merge each such group with another."
+            )
+        return np.maximum(divide(kept, kept - 1), 1)[self.groups.codes]
+
+
+def second_phase(
+    design: Design,
+    selected: Column,
+    *,
+    strata: Names | None = None,
+    probabilities: Column | None = None,
+    clusters: Names | None = None,
+) -> Design:
+    """The design of a subsample, with double-expansion weights.
+
+    Args:
+        design: The first phase.
+        selected: Whether each row is in the second.
+        strata: The columns within which rows were selected by simple random sampling. Without
+            these or `probabilities`, there is one stratum.
+        probabilities: Each row's probability, if rows were selected independently.
+        clusters: With `probabilities`, the groups of rows that were selected together.
+    """
+    data, weights = check_design(design)._data, design._step.weights
+    live = weights > 0
+    kept = yes_or_no(data, selected, "selected", live) == 1
+    if probabilities is None:
+        if clusters is not None:
+            raise InputError("`clusters` goes with `probabilities`.")
+        groups = Groups.of(data, strata, "strata", None if live.all() else live)
+        return select(design, kept, Rates(groups, kept, divide(1.0, weights), "was selected"))
+    if strata is not None:
+        raise InputError("Give `strata` or `probabilities`, not both.")
+    p = np.where(live, columns.numbers(data, probabilities, "probabilities", live), 1)
+    problem = f"{columns.name_of(probabilities, 'probabilities')} is outside (0, 1]"
+    columns.require(data, (p > 0) & (p <= 1), problem, "Every row needs a chance of selection.")
+    return select(design, kept, Known(p), clusters)

@@ -1,0 +1,188 @@
+"""Keeping some rows of a design, each with a probability that is known or fitted.
+
+A second phase and nonresponse are both such a step (book 11.1 and 12.3).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Mask, PerRow, divide, for_rows
+from calopt.convex.basis import Basis
+from calopt.convex.matrix import ConstraintMatrix
+from calopt.design import columns
+from calopt.design.columns import Column, Groups, Names
+from calopt.design.design import Design
+from calopt.design.influence import Influence, Term
+from calopt.design.steps import Step
+from calopt.errors import InputError
+from calopt.wording import some
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """How fitted probabilities p feed back into an estimate whose derivative in the kept rows is y.
+
+    Its derivative with respect to input weight i is δ y/p − (δ/p − 1)·k·x′γ, where δ marks the kept
+    rows and (X′ diag(h) X) γ = X′(pull·y). This is Theorem 12.1, with b = k·x.
+    """
+
+    matrix: ConstraintMatrix
+    h: Floats
+    pull: Floats
+    k: PerRow
+
+
+class Chances(ABC):
+    """A rule for the probability with which each row was kept."""
+
+    @abstractmethod
+    def fit(self, weights: Floats) -> Floats:
+        """The probabilities, given the weights of all rows."""
+
+    def sensitivity(self, weights: Floats, p: Floats) -> Sensitivity | None:
+        """None if the probabilities do not depend on the weights."""
+        return None
+
+    def inflation(self) -> PerRow:
+        """What the rows' squared residuals must be multiplied by to be unbiased."""
+        return 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Known(Chances):
+    """Probabilities that were set by design."""
+
+    probabilities: Floats
+
+    def fit(self, weights: Floats) -> Floats:
+        return self.probabilities
+
+
+class Selection(Step):
+    """The kept rows, with their weights divided by their probabilities.
+
+    Attributes:
+        data: All rows, kept or not.
+        rows: The positions of the kept ones.
+        probabilities: For all rows.
+    """
+
+    selects = True
+
+    def __init__(
+        self, design: Design, kept: Mask, chances: Chances, clusters: Names | None = None
+    ) -> None:
+        before = design._step
+        self.data, self._kept, self._chances = design._data, kept, chances
+        self.rows = np.flatnonzero(kept)
+        self.probabilities = chances.fit(before.weights)
+        self._clusters = None
+        if clusters is not None:
+            groups = Groups.of(self.data, clusters, "clusters", before.weights != 0)
+            if (
+                mixed := np.isin(groups.codes, groups.codes[kept]) & ~kept & (before.weights != 0)
+            ).any():
+                raise InputError(
+                    f"The rows of a cluster go together, but {columns.rows(self.data, mixed)} were "
+                    "lost from clusters that were kept. Leave out `clusters`."
+                )
+            self._clusters = (groups.codes[kept], len(groups))
+        super().__init__(before.weights[kept] / self.probabilities[kept], [before])
+
+    def replay(self, inputs: Sequence[Floats]) -> Floats:
+        return divide(inputs[0][self.rows], self._chances.fit(inputs[0])[self.rows])
+
+    @cached_property
+    def _regression(self) -> tuple[Sensitivity, Basis] | None:
+        found = self._chances.sensitivity(self.inputs[0].weights, self.probabilities)
+        return None if found is None else (found, Basis(found.matrix, found.h))
+
+    def _split(self, gradient: Influence) -> tuple[Influence, Term | None]:
+        """y − k·x′γ in all rows, which means nothing in those not kept; and k·x′γ."""
+        everywhere = gradient.take(np.maximum(np.cumsum(self._kept) - 1, 0))
+        if self._regression is None:
+            return everywhere, None
+        found, basis = self._regression
+        gamma = basis.factor.solve(everywhere.cross(basis.matrix, found.pull * self._kept))
+        return everywhere.plus(Term(basis.matrix, -gamma, found.k)), Term(
+            basis.matrix, gamma, found.k
+        )
+
+    def pull_back(self, gradient: Influence) -> list[Influence]:
+        residual, fitted = self._split(gradient)
+        result = residual.scaled(divide(self._kept.astype(float), self.probabilities))
+        return [result if fitted is None else result.plus(fitted)]
+
+    def unseen(self, replicated: bool) -> PerRow:
+        return (
+            for_rows(self.inputs[0].unseen(replicated), self.rows) * self.probabilities[self.rows]
+        )
+
+    def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
+        share = self.inputs[0].unseen(replicated) + (
+            0 if replicated else self._chances.inflation() - 1
+        )
+        h = (share * (1 - self.probabilities))[self.rows]
+        if not h.any():
+            return super().own_covariance(gradient, replicated)
+        values = self._split(gradient)[0].take(self.rows).scaled(self.weights * np.sqrt(h))
+        return (values if self._clusters is None else values.sum_by(*self._clusters)).gram(1.0)
+
+
+def select(design: Design, kept: Mask, chances: Chances, clusters: Names | None = None) -> Design:
+    """The design of the kept rows."""
+    result = Design.__new__(Design)
+    step = Selection(design, kept, chances, clusters)
+    result._follow(design, step, step.rows)
+    return result
+
+
+def check_design(design: object) -> Design:
+    """The design, if it is one and its weights can be a first phase."""
+    if not isinstance(design, Design):
+        raise InputError("Pass a Design, such as calopt.Design(data, weights='d').")
+    advice = 'Calibrate it with an entropy that keeps weights positive, such as "kl".'
+    columns.require(
+        design._data, design._step.weights >= 0, "The weight to start from is negative", advice
+    )
+    return design
+
+
+_ANSWERS = {
+    "1": 1.0,
+    "1.0": 1.0,
+    "true": 1.0,
+    "yes": 1.0,
+    "0": 0.0,
+    "0.0": 0.0,
+    "false": 0.0,
+    "no": 0.0,
+}
+
+
+def yes_or_no(
+    data: pd.DataFrame, spec: Column, role: str, live: Mask, unknown: bool = False
+) -> Floats:
+    """1 or 0 in the live rows, or NaN where it is missing and may be `unknown`."""
+    found = columns.Categories.of(columns.series(data, spec, role))
+    answers = np.array([*(_ANSWERS.get(str(x).strip().lower(), -1) for x in found.labels), np.nan])
+    values = np.where(live, answers[found.codes], 0)
+    if (odd := values < 0).any():
+        codes = some(list(found.labels[np.unique(found.codes[odd])]))
+        raise InputError(
+            f"{columns.name_of(spec, role)} has the codes {codes} "
+            f"in {columns.rows(data, odd)}. Recode it as True and False, or 1 and 0."
+        )
+    if not unknown:
+        problem = f"{columns.name_of(spec, role)} is missing"
+        columns.require(data, ~np.isnan(values), problem, "Give every row True or False.")
+    if not (values == 1).any():
+        raise InputError(f"{columns.name_of(spec, role)} is true in no row.")
+    return values

@@ -1,0 +1,138 @@
+"""Margins from the rows of a population frame or of weighted samples."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from calopt.convex.arrays import Floats, Mask
+from calopt.convex.blocks import Block, Coded
+from calopt.convex.matrix import ConstraintMatrix
+from calopt.design import columns
+from calopt.design.columns import Groups, Names
+from calopt.design.design import Design
+from calopt.design.functions import least_squares_weights
+from calopt.design.influence import Influence, Term
+from calopt.design.labels import canonical
+from calopt.design.steps import Linearization
+from calopt.errors import InputError
+from calopt.weighting.margin import Margin
+from calopt.weighting.sources import Source
+from calopt.wording import quote
+
+
+def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
+    """A list of variables, in which a tuple is one cross-table."""
+    return [variables] if isinstance(variables, tuple) else columns.as_list(variables)
+
+
+def tabulate(
+    frame: pd.DataFrame,
+    weights: Floats,
+    keys: Sequence[Hashable],
+    categorical: Names | None = None,
+    role: str = "a target",
+) -> tuple[list[Margin], ConstraintMatrix]:
+    """The weighted counts or totals for each key, and their columns. The key () counts all rows."""
+    live: Mask | None = None if weights.all() else weights != 0
+    coded = {columns.find(frame, name, "categorical").name for name in columns.as_list(categorical)}
+    margins, parts = [], []
+    for key in keys:
+        amount, names = _roles(frame, key, coded, role)
+        groups = Groups.of(frame, names, role, live)
+        values = None if amount is None else columns.numbers(frame, amount, role, live)
+        block = Coded(groups.codes, len(groups), values)
+        part: Block | Floats = block if names or values is None else values
+        levels = tuple(groups.labels.itertuples(index=False, name=None)) if names else ((),)
+        totals = block.totals(weights)
+        margins.append(Margin(tuple(names), amount, levels, totals, totals, 0 * totals))
+        parts.append(part)
+    if not margins:
+        raise InputError("Name at least one variable.")
+    return margins, ConstraintMatrix.of(parts)
+
+
+def _roles(
+    frame: pd.DataFrame, key: Hashable, coded: set[Any], role: str
+) -> tuple[Hashable, list[Hashable]]:
+    """The numeric column of a key, if any, and its categorical ones."""
+    names = columns.as_list(key)
+    found = [columns.find(frame, name, role) for name in names]
+    amounts = [
+        name
+        for name, column in zip(names, found, strict=True)
+        if columns.is_numeric(column) and column.name not in coded
+    ]
+    if len(amounts) > 1:
+        raise InputError(
+            f"{quote(key)} has several numeric columns. List those that hold codes in `categorical`."
+        )
+    return (amounts[0] if amounts else None), [name for name in names if name not in amounts]
+
+
+def estimated(
+    designs: Sequence[Design], keys: Sequence[Hashable], categorical: Names | None
+) -> list[Margin]:
+    """Margins that remember their designs. Several designs are combined by GLS (book 11.5)."""
+    found: list[tuple[Hashable, Margin]] = []
+    matrices, used = [], []
+    for design in designs:
+        data = design._data
+        own = [
+            k for k in keys if len(designs) == 1 or all(name in data for name in columns.as_list(k))
+        ]
+        if own:
+            coded = [
+                name for name in columns.as_list(categorical) if len(designs) == 1 or name in data
+            ]
+            margins, matrix = tabulate(data, design._step.weights, own, coded)
+            found += zip(own, margins, strict=True)
+            matrices.append(matrix)
+            used.append(design)
+    if absent := [key for key in keys if key not in dict(found)]:
+        raise InputError(f"None of the designs has {quote(absent[0])}.")
+    source = Source(
+        [d._step for d in used], matrices, [d._replication for d in used], len(used) == 1
+    )
+    if len(used) == 1:
+        return with_source([margin for _, margin in found], source)
+
+    # Every cell of every key gets one number, whichever designs have it.
+    cells: dict[Hashable, dict[Hashable, tuple[Hashable, ...]]] = {key: {} for key in keys}
+    names = [(key, tuple(map(canonical, level))) for key, m in found for level in m.levels]
+    for (key, name), level in zip(names, (x for _, m in found for x in m.levels), strict=True):
+        cells[key].setdefault(name, level)
+    number = {pair: k for k, pair in enumerate((key, name) for key in keys for name in cells[key])}
+    if any(len(margin.levels) < len(cells[key]) for key, margin in found):
+        raise InputError(
+            "The designs do not have the same levels. Merge the levels that some lack."
+        )
+    gradients: dict[Any, list[Term]] = {}
+    for step, term in source.terms(np.eye(len(names))):
+        gradients.setdefault(step, []).append(term)
+    covariance = Linearization.of({s: Influence(t) for s, t in gradients.items()}).covariance()
+    loadings = least_squares_weights(
+        covariance, source.totals, np.array([number[x] for x in names])
+    )
+    combined, start = [], 0
+    for key in keys:
+        own_loadings = loadings[start : (start := start + len(cells[key]))]
+        totals, levels = own_loadings @ source.totals, tuple(cells[key].values())
+        margin = replace(dict(found)[key], levels=levels, low=totals, high=totals, se=0 * totals)
+        combined.append(replace(margin, source=source, loadings=sparse.csr_array(own_loadings)))
+    return combined
+
+
+def with_source(margins: Sequence[Margin], source: Source) -> list[Margin]:
+    """The margins, whose targets move one for one with the source's totals."""
+    identity = sparse.csr_array(sparse.identity(len(source.totals)))
+    ends = np.cumsum([len(margin.levels) for margin in margins])
+    return [
+        replace(margin, source=source, loadings=identity[end - len(margin.levels) : end])
+        for margin, end in zip(margins, ends, strict=True)
+    ]
