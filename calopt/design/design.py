@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -18,12 +19,14 @@ from calopt.design.display import Printable
 from calopt.design.estimate import Estimate, Proportions, derived, numbered
 from calopt.design.quantiles import Quantiles, shares_below
 from calopt.design.quantities import Affine, Weighted
-from calopt.design.replicates import Replication, Request, supplied
-from calopt.design.sampling import Sampling
+from calopt.design.replicates import INCOMPLETE, Replication, Request, supplied
+from calopt.design.sampling import Sampling, Supplied
 from calopt.design.statistics import Domains, Statistic, Sums
-from calopt.design.steps import Draw, Step, ancestry, draw_of
+from calopt.design.steps import Draw, Step, ancestry, draw_of, draws_behind
 from calopt.errors import InputError
 from calopt.wording import check_choice, check_number, number, plural
+
+_log = logging.getLogger(__name__)
 
 
 class Design(Printable):
@@ -128,23 +131,23 @@ class Design(Printable):
             on_failure: If a step fails on a replicate: `"raise"`, or `"drop"` that replicate.
         """
         check_choice("on_failure", on_failure, ["raise", "drop"])
-        draw = draw_of(self._step)
+        draw, result = draw_of(self._step), copy.copy(self)
+        if isinstance(draw.sampling, Supplied):
+            raise InputError("This design has the replicate weights that you gave it already.")
         if weights is None and method is not None and multipliers is None and df is None:
             request = Request(method, count, seed, fay)
-            scheme = request.scheme(draw)
+
         elif weights is not None and multipliers is not None and not (method or count or fay):
             if self._step is not draw:
                 raise InputError(
                     "Give replicate `weights` to the design as drawn, before any step."
                 )
             request = Request("bootstrap", seed=seed)
-            scheme = supplied(draw, self._data, weights, multipliers, df)
+            result._step = draw = supplied(draw, self._data, weights, multipliers, df)
         else:
             raise InputError("Give a `method`, or your own `weights` with their `multipliers`.")
-        result = copy.copy(self)
-        result._replication = Replication({draw: scheme}, request, on_failure == "drop").through(
-            self._step
-        )
+        replication = Replication({draw: request.scheme(draw)}, request, on_failure == "drop")
+        result._replication = replication.through(result._step)
         return result
 
     def _replicated(self) -> Replication:
@@ -169,6 +172,9 @@ class Design(Printable):
         table = pd.DataFrame(values, index=self._data.index, columns=multipliers.index, copy=False)
         method = self._replicated().schemes[draw_of(self._step)].method
         table.attrs = {"method": method, "multipliers": multipliers.tolist(), "df": self._df}
+        if INCOMPLETE in self.notes:
+            table.attrs["warning"] = INCOMPLETE
+            _log.warning(INCOMPLETE)
         return table
 
     def total(
@@ -255,17 +261,16 @@ class Design(Printable):
         self, y: Hashable, proxy: Hashable, total: float, *, confidence: float = 0.95
     ) -> Estimate:
         """The difference estimator of y's total: the proxy's known `total` plus Σ w (y − proxy)."""
-        rows, both = np.array([[1.0, -1.0]]), self.total([y, proxy], confidence=confidence)
+        domains, rows = Domains(self._data, None, self._live, "raise"), np.array([[1.0, -1.0]])
+        outcomes = [domains.amount(name, relative=False) for name in (y, proxy)]
+        both = self._estimate(Sums("total", domains, outcomes), confidence)
         line = Affine(rows, check_number("total", total, -np.inf))
         return derived(f"difference estimate of the total of {y}", numbered(1), [both], line, rows)
 
     @property
     def _df(self) -> int:
-        draw = draw_of(self._step)
-        if self._replication is not None:
-            df = self._replication.schemes[draw].df
-        else:
-            df = draw.sampling.degrees_of_freedom(None if draw.weights.all() else draw.weights > 0)
+        schemes = self._replication.schemes if self._replication else {}
+        df = min(schemes.get(d, d).df for d in draws_behind(self._step) if not d.published)
         # A later phase cannot have more freedom than its own rows give.
         return max(min(df, len(self._data) - 1), 1)
 

@@ -48,6 +48,7 @@ class Estimate(Printable):
         if self._undefined.all():
             raise InputError(f"The {quantity.title} is undefined: its denominator is zero.")
         self._notes = [note for draw in draws_behind(*quantity.steps) for note in draw.notes]
+        self._notes += replication.notes(*quantity.steps) if replication else []
         self._variances = np.where(self._undefined, np.nan, self._diagonal())
         # Only joint probabilities can give a negative variance that is more than rounding.
         stages = [stage for draw in draws_behind(*quantity.steps) for stage in draw.sampling.stages]
@@ -86,7 +87,7 @@ class Estimate(Printable):
             rows.append(self._values * np.nan if failed else self._quantity.value(weights))
         differences = np.reshape(rows, (-1, len(self._values))) - self._values
         usable = np.isfinite(differences)
-        if (usable.any(axis=1)[:, None] & ~usable & ~self._undefined).any():
+        if (usable.any(axis=1, keepdims=True) & ~usable & ~self._undefined).any():
             self._notes.append("Replicates in which an estimate is undefined were left out for it.")
         return np.where(usable, differences, 0) * np.sqrt(self._replication.multipliers(usable))
 
@@ -95,7 +96,7 @@ class Estimate(Printable):
             covariance = self._linearize(chosen).covariance()
         else:
             covariance = self._deviations[:, chosen].T @ self._deviations[:, chosen]
-            if any(s.selects and np.any(s.unseen(True)) for s in ancestry(*self._quantity.steps)):
+            if any(step.escapes_replicates() for step in ancestry(*self._quantity.steps)):
                 covariance += self._linearize(chosen).covariance(replicated=True)
         return (covariance + covariance.T) / 2
 
@@ -178,13 +179,19 @@ class Estimate(Printable):
 
     def contrast(self, coefficients: Mapping[Any, float] | ArrayLike) -> Estimate:
         """Linear combinations: coefficients by label, in the order of `table`, or a row for each."""
-        if isinstance(coefficients, Mapping):
-            if unknown := [key for key in coefficients if key not in list(self._index)]:
+        if isinstance(coefficients, Mapping | pd.Series | pd.DataFrame):
+            given: dict[Any, Any] = dict(coefficients.items())
+            if unknown := [key for key in given if key not in list(self._index)]:
                 raise InputError(
                     f"There is no estimate {some(unknown)}, only {some(list(self._index))}."
                 )
-            coefficients = [coefficients.get(key, 0) for key in self._index]
-        rows = np.atleast_2d(np.asarray(coefficients, dtype=float))
+            coefficients = np.transpose(
+                np.broadcast_arrays(*(given.get(key, 0) for key in self._index))
+            )
+        try:
+            rows = np.atleast_2d(np.asarray(coefficients, dtype=float))
+        except (TypeError, ValueError):
+            rows = np.zeros(0)
         if rows.shape[1:] != self._values.shape or not np.isfinite(rows).all():
             raise InputError(
                 f"A contrast needs a number for each of the {len(self._values)} estimates."

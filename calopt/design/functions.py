@@ -12,7 +12,7 @@ from scipy import linalg
 
 from calopt.convex.arrays import Floats, Ints
 from calopt.design.estimate import Estimate, derived, numbered
-from calopt.design.quantities import Affine
+from calopt.design.quantities import Affine, Weighted
 from calopt.errors import InputError
 
 
@@ -33,9 +33,14 @@ class _OnParts:
     ends: Ints
 
     def __call__(self, values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            result = self.function(*np.split(values.copy(), self.ends[:-1]))
-        return np.asarray(result, dtype=float).ravel()
+        try:
+            with np.errstate(all="ignore"):
+                result = self.function(*np.split(values.copy(), self.ends[:-1]))
+            return np.asarray(result, dtype=float).ravel()
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The function must take an array for each estimate and return numbers: {error}"
+            ) from error
 
 
 def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate:
@@ -55,9 +60,12 @@ def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate
         (joined(values + step * unit) - joined(values - step * unit)) / (2 * step)
         for step, unit in zip(steps, np.eye(len(values)), strict=True)
     ]
-    same = len(result) == len(sources[0]._values)
-    labels = sources[0]._quantity.labels if same else numbered(len(result))
-    return derived("function of estimates", labels, sources, joined, np.column_stack(slopes))
+    jacobian, labels = np.column_stack(slopes), sources[0]._quantity.labels
+    # The labels carry over only if each result rests on the estimates that have its label.
+    alike = all(len(e._values) == 1 or e._quantity.labels.equals(labels) for e in sources)
+    if not (alike and len(result) == len(labels) and jacobian.diagonal().all()):
+        labels = numbered(len(result))
+    return derived("function of estimates", labels, sources, joined, jacobian)
 
 
 def least_squares_weights(covariance: Floats, values: Floats, kinds: Ints) -> Floats:
@@ -84,6 +92,11 @@ def combine(*estimates: Estimate) -> Estimate:
         e._undefined.any() for e in sources
     ):
         raise InputError("The estimates must have the same kinds of label, and all be defined.")
+    titles = {e._quantity.title.split()[0] for e in sources if isinstance(e._quantity, Weighted)}
+    if "total" in titles and len(titles) > 1:
+        raise InputError(
+            "A total and a mean are not the same thing. Combine estimates of one kind."
+        )
     labels = pd.concat(tables, ignore_index=True)
     kinds: Ints = np.zeros(len(labels), dtype=np.intp)
     if labels.shape[1]:
@@ -94,6 +107,13 @@ def combine(*estimates: Estimate) -> Estimate:
         )
     identity = np.eye(len(kinds))
     together = derived("estimates", labels, sources, Affine(identity), identity)
+    if (
+        ~(together._errors > 1e-9 * np.abs(together._values)) & (np.bincount(kinds)[kinds] > 1)
+    ).any():
+        raise InputError(
+            "An estimate has no standard error, and would get all the weight. If it is exact, use it "
+            "alone; if it rests on too few rows, merge domains or leave it out."
+        )
     weights = least_squares_weights(together._covariance, together._values, kinds)
     distinct = labels.iloc[np.unique(kinds, return_index=True)[1]].reset_index(drop=True)
     return derived(

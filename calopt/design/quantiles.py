@@ -28,6 +28,8 @@ def shares_below(
         raise InputError(
             f"The table has a column {column!r} of its own. Rename that column of the data."
         )
+    if not (outcomes and len(marks)):
+        raise InputError(f"Name at least one column and one value of `{column}`.")
     indicators = [
         replace(outcome, y=(outcome.y <= limit[domains.codes]) * outcome.present)
         for outcome, own in zip(outcomes, limits, strict=True)
@@ -65,7 +67,7 @@ class _Inverse:
 
 
 class Quantiles(Estimate):
-    """Woodruff's method: the interval of the share below a quantile, carried through F⁻¹.
+    """Woodruff's method: q ± t·se, for the se of the share below the quantile, carried through F⁻¹.
 
     The standard error is the width of that interval over twice the critical value.
     """
@@ -78,6 +80,8 @@ class Quantiles(Estimate):
         weights: Floats,
         estimate: Callable[[Statistic], Estimate],
     ) -> None:
+        if not (names and q):
+            raise InputError("Name at least one column and one value of `q`.")
         outcomes = [domains.amount(name, relative=True) for name in names]
         inverses = [_Inverse(domains, outcome, weights) for outcome in outcomes]
 
@@ -85,18 +89,25 @@ class Quantiles(Estimate):
             parts = zip(inverses, levels.reshape(len(names), len(q), -1), strict=True)
             return np.array([[inverse(level) for level in own] for inverse, own in parts])
 
-        values = invert(np.tile(np.repeat(q, domains.count), len(names)))
+        levels = np.tile(np.repeat(q, domains.count), len(names))
+        values = invert(levels)
         shares = estimate(shares_below("quantiles", domains, outcomes, values, "q", q))
-        low, high = self._ends = tuple(invert(end).ravel() for end in shares._interval())
-        slope = diagonal_table(
-            -np.nan_to_num(divide(high - low, 2 * shares._critical * shares._errors))
-        )
+        margin = shares._critical * shares._errors
+        low, high = invert(levels - margin).ravel(), invert(levels + margin).ravel()
+        slope = diagonal_table(-np.nan_to_num(divide(high - low, 2 * margin)))
         line = Affine(slope, values.ravel() - slope @ shares._values)
         source = shares._quantity
         quantity = Derived(source.title, source.labels, [source], line, slope)
         quantity.counts = source.counts
         super().__init__(quantity, shares._replication, shares.df, shares.confidence)
         self._values = values.ravel()
+        blank = (shares._values > 1 - 1e-12) | np.isnan(margin)
+        self._errors = np.where(blank, np.nan, self._errors)
+        self._ends = np.where(blank, np.nan, [low, high])
+        if (blank & ~self._undefined).any():
+            self._notes.append(
+                "A quantile that is its domain's largest value has no standard error."
+            )
 
     def _interval(self) -> tuple[Floats, Floats]:
         return self._ends[0], self._ends[1]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask, divide
 from calopt.design import columns, resampling
+from calopt.design.sampling import Supplied
 from calopt.design.steps import Draw, Step, ancestry, draws_behind
 from calopt.errors import CaloptError, InputError
 from calopt.wording import check_choice, check_count, check_number, plural
@@ -20,6 +21,11 @@ METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
 
 # The weights of all replicates are held at once: at most this many, 4 GB.
 _MOST_WEIGHTS = 500_000_000
+
+INCOMPLETE = (
+    "With a finite population correction, replicates miss part of the variance of later stages and "
+    "steps. calopt adds it by linearization; `replicate_weights` alone leave it out."
+)
 
 _WAYS_OUT = (
     'Merge thin levels or widen the bounds; or pass on_failure="drop" to `replicate`, which tends '
@@ -47,6 +53,8 @@ class Request:
     def scheme(self, draw: Draw, position: int = 0) -> Scheme:
         """The replicates of one sample; each sample of a design has its own position."""
         sampling, stage = draw.sampling, draw.sampling.first
+        if isinstance(sampling, Supplied):
+            return Scheme(draw, sampling.factors, None, sampling.multipliers, draw.df, "supplied")
         if stage.lonely.any() and sampling.lonely not in ("certainty", "average"):
             if sampling.lonely == "centre":
                 raise InputError(
@@ -80,7 +88,7 @@ class Request:
             )
         if sampling.lonely == "average":
             multipliers = multipliers * stage.count / max(int((~stage.lonely).sum()), 1)
-        df = sampling.degrees_of_freedom(draw.weights > 0)
+        df = draw.df
         limited = self.method in ("bootstrap", "random_groups") or self.count is not None
         return Scheme(
             draw,
@@ -128,10 +136,12 @@ class Scheme:
 
 def supplied(
     draw: Draw, data: pd.DataFrame, weights: Any, multipliers: Any, df: int | None
-) -> Scheme:
-    """The scheme of replicate weights that came with the data."""
+) -> Draw:
+    """The same sample, with the variance of replicate weights that came with the data."""
     specs = (
-        [own for _, own in weights.items()] if isinstance(weights, pd.DataFrame) else list(weights)
+        [own for _, own in weights.items()]
+        if isinstance(weights, pd.DataFrame)
+        else columns.as_list(weights)
     )
     values = np.array([columns.numbers(data, spec, "replicate weights") for spec in specs])
     given = [multipliers] * len(specs) if np.ndim(multipliers) == 0 else list(multipliers)
@@ -143,7 +153,9 @@ def supplied(
     columns.require(data, (draw.weights > 0) | ~values.any(axis=0), problem, "Set it to zero too.")
     c = np.array([check_number("multipliers", x, closed=True) for x in given])
     df = len(specs) - 1 if df is None else check_count("df", df)
-    return Scheme(draw, divide(values, draw.weights), None, c, df, "supplied")
+    return Draw(
+        draw.weights, Supplied(draw.sampling, divide(values, draw.weights), c, df), draw.index
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,6 +207,10 @@ class Replication:
                             )
                             raise
                         weights[r] = np.nan
+                if count and np.isnan(weights[:, 0]).all():
+                    raise InputError(
+                        "Every replicate failed. Merge thin levels or widen the bounds."
+                    )
                 step.replays[scheme] = weights
             number += count
 
@@ -217,12 +233,18 @@ class Replication:
         """The replicates that were dropped."""
         return np.array([np.isnan(weights(step)[0]) for weights in self.each()], dtype=bool)
 
-    def notes(self, step: Step) -> list[str]:
+    def notes(self, *steps: Step) -> list[str]:
+        """What the user should know of variances from these replicates."""
         count = sum(len(scheme.multipliers) for scheme in self.schemes.values())
         note = (
             f"Variances come from {count:,} {next(iter(self.schemes.values())).method} replicates"
         )
-        dropped = int(self.failed(step).sum()) if self.drop else 0
-        return [
+        dropped = int(np.any([self.failed(s) for s in steps], axis=0).sum()) if self.drop else 0
+        notes = [
             f"{note}, less {plural(dropped, 'replicate')} that failed." if dropped else f"{note}."
         ]
+        if any(draw.sampling.first.form is not None for draw in self.schemes):
+            notes.append("Replicates follow the strata and clusters, not the joint probabilities.")
+        if any(step.escapes_replicates() for step in ancestry(*steps)):
+            notes.append(INCOMPLETE)
+        return notes

@@ -74,7 +74,7 @@ def bootstrap(stage: Stage, count: int, rng: np.random.Generator) -> Factors:
     """Rao and Wu's rescaling: draw n − 1 of each stratum's n units with replacement."""
     units, strata, n = _uncertain(stage)
     if stage.independent:
-        changes = rng.poisson(1, (count, len(units))) - 1.0
+        changes = rng.poisson(1, (count, len(units))).astype(float) - 1
     else:
         order = np.argsort(strata, kind="stable")
         starts = np.searchsorted(strata[order], strata[order])

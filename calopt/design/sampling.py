@@ -154,10 +154,10 @@ class Sampling:
         )
         self.first, self.lonely, self.notes = self.stages[0], lonely, tuple(notes)
 
-    def covariance(self, influence: Influence) -> Floats:
-        """The estimated covariance of the column sums. From joint probabilities it can be negative."""
+    def covariance(self, influence: Influence, start: int = 0) -> Floats:
+        """The covariance of the column sums, from stage `start` on. With a `form` it can be negative."""
         out = np.zeros((influence.shape[1],) * 2)
-        for stage in self.stages:
+        for stage in self.stages[start:]:
             if stage.factors.any():
                 out += stage.covariance(influence, self.lonely)
         return out
@@ -168,6 +168,21 @@ class Sampling:
         if live is not None:
             strata = strata[live if units is None else np.unique(units[live])]
         return max(len(strata) - int(np.count_nonzero(np.bincount(strata))), 1)
+
+
+class Supplied(Sampling):
+    """Sampling known only through replicate weights: `factors` times the design weights."""
+
+    def __init__(self, described: Sampling, factors: Floats, multipliers: Floats, df: int) -> None:
+        super().__init__([described.first])
+        self.factors, self.multipliers, self._df = factors, multipliers, df
+
+    def covariance(self, influence: Influence, start: int = 0) -> Floats:
+        changes = np.array([influence.totals(row - 1) for row in self.factors])
+        return np.asarray(changes.T * (0 if start else self.multipliers) @ changes)
+
+    def degrees_of_freedom(self, live: Mask | None) -> int:
+        return self._df
 
 
 def joint_form(joint: Floats, fixed_size: bool) -> Floats:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, PerRow
+from calopt.convex.arrays import Floats, Ints, PerRow
 from calopt.design.influence import Influence
 from calopt.design.sampling import Sampling
+from calopt.errors import InputError
 
 
 class Step(ABC):
@@ -43,26 +46,42 @@ class Step(ABC):
     def pull_back(self, gradient: Influence) -> list[Influence]:
         """From derivatives with respect to the result, those with respect to each input."""
 
-    def unseen(self, replicated: bool) -> PerRow:
+    def unseen(self) -> PerRow:
         """The share of a row's own randomness that the variance so far leaves out.
 
         A variance estimator with a finite population correction 1 − π takes in only that share of
         whatever happens to a row later, such as nonresponse (book 11.3 and 12.3).
         """
-        return self.inputs[0].unseen(replicated)
+        return self.inputs[0].unseen()
+
+    def units(self) -> Ints:
+        """The first-stage unit of each row."""
+        return self.inputs[0].units()
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
-        """What a step that `selects` adds to the covariance."""
+        """What a step that `selects` adds to the covariance, or to that of the replicates."""
         return np.zeros((gradient.shape[1],) * 2)
+
+    def escapes_replicates(self) -> bool:
+        """Whether it has variance that replicates, which vary only the first stage, leave out."""
+        return self.selects and bool(np.any(self.inputs[0].unseen()))
 
 
 class Draw(Step):
-    """The sample as it was drawn, where every chain of steps begins."""
+    """The sample as it was drawn, where every chain of steps begins.
+
+    Attributes:
+        published: Whether it only stands for the covariance of published figures.
+        token: Is the same in a copy.
+    """
+
+    selects = True
+    published = False
 
     def __init__(self, weights: Floats, sampling: Sampling, index: pd.Index) -> None:
         super().__init__(weights, ())
         self.sampling, self.notes = sampling, sampling.notes
-        self.index = index
+        self.index, self.token = index, uuid.uuid4()
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         return self.weights
@@ -70,11 +89,24 @@ class Draw(Step):
     def pull_back(self, gradient: Influence) -> list[Influence]:
         return []
 
-    def unseen(self, replicated: bool) -> PerRow:
-        stage = self.sampling.stages[
-            0 if replicated else -1
-        ]  # replicates vary the first stage only
+    def unseen(self) -> PerRow:
+        stage = self.sampling.stages[-1]
         return stage.by_row(stage.reach * stage.probabilities)
+
+    def units(self) -> Ints:
+        units = self.sampling.first.units
+        return np.arange(len(self.weights)) if units is None else units
+
+    def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
+        return self.sampling.covariance(gradient.scaled(self.weights), start=int(replicated))
+
+    def escapes_replicates(self) -> bool:
+        return any(stage.factors.any() for stage in self.sampling.stages[1:])
+
+    @cached_property
+    def df(self) -> int:
+        """The degrees of freedom of its variance."""
+        return self.sampling.degrees_of_freedom(None if self.weights.all() else self.weights > 0)
 
 
 def ancestry(*steps: Step) -> list[Step]:
@@ -94,7 +126,13 @@ def ancestry(*steps: Step) -> list[Step]:
 
 def draws_behind(*steps: Step) -> list[Draw]:
     """The independent samples that the steps depend on; first, that of the first step's rows."""
-    return [step for step in ancestry(*steps) if isinstance(step, Draw)]
+    draws = [step for step in ancestry(*steps) if isinstance(step, Draw)]
+    if len({draw.token for draw in draws}) < len(draws):
+        raise InputError(
+            "Two copies of one sample would count as independent here. Pickle or copy designs that "
+            "rest on the same sample together, such as in one tuple."
+        )
+    return draws
 
 
 def draw_of(step: Step) -> Draw:
@@ -114,7 +152,7 @@ class Linearization:
         pending, kept = dict(start), {}
         for step in reversed(ancestry(*start)):
             gradient = pending.pop(step)
-            if step.selects or isinstance(step, Draw):
+            if step.selects:
                 kept[step] = gradient
             for parent, part in zip(step.inputs, step.pull_back(gradient), strict=True):
                 pending[parent] = pending[parent] + part if parent in pending else part
@@ -127,7 +165,4 @@ class Linearization:
     def covariance(self, replicated: bool = False) -> Floats:
         """The whole covariance or, if the draws are `replicated`, the part that replicates miss."""
         parts = [step.own_covariance(each, replicated) for step, each in self.gradients.items()]
-        if not replicated:
-            draws = [step for step in self.gradients if isinstance(step, Draw)]
-            parts += [draw.sampling.covariance(self.influence(draw)) for draw in draws]
         return np.asarray(sum(parts))

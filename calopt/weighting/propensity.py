@@ -37,7 +37,8 @@ class VolunteerModel:
 
     The pseudo-likelihood solves Σ_volunteers x = Σ_reference d π x. The conditional likelihood is
     that of being a volunteer among the rows of both samples, which has the odds π·d̃, with
-    d̃ = exp(x′α) the reference's weight as a function of x.
+    d̃ = exp(x′α) the reference's weight as a function of x. The book takes the union of the
+    samples; stacking them needs no knowledge of who is in both.
     """
 
     def __init__(

@@ -9,11 +9,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Mask, PerRow, divide, for_rows
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows
 from calopt.convex.basis import Basis
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.design import columns
@@ -86,15 +87,27 @@ class Selection(Step):
         self._clusters = None
         if clusters is not None:
             groups = Groups.of(self.data, clusters, "clusters", before.weights != 0)
-            if (
-                mixed := np.isin(groups.codes, groups.codes[kept]) & ~kept & (before.weights != 0)
-            ).any():
-                raise InputError(
-                    f"The rows of a cluster go together, but {columns.rows(self.data, mixed)} were "
-                    "lost from clusters that were kept. Leave out `clusters`."
-                )
+            self._check_clusters(groups, before)
             self._clusters = (groups.codes[kept], len(groups))
         super().__init__(before.weights[kept] / self.probabilities[kept], [before])
+
+    def _check_clusters(self, groups: Groups, before: Step) -> None:
+        live = before.weights != 0
+        first = np.flatnonzero(live)[columns.any_row(groups.codes[live], len(groups))][groups.codes]
+        checks: list[tuple[Any, str, str]] = [
+            (
+                before.units(),
+                "A cluster spans several of the design's sampling units",
+                "Give the Design `clusters` that hold these; if labels repeat, name a tuple.",
+            ),
+            (self._kept, "A cluster is kept only in part", "Leave out `clusters`."),
+        ]
+        if isinstance(self._chances, Known):
+            checks.append(
+                (self.probabilities, "A cluster has several probabilities", "Give it one.")
+            )
+        for values, problem, advice in checks:
+            columns.require(self.data, (values == values[first]) | ~live, problem, advice)
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         return divide(inputs[0][self.rows], self._chances.fit(inputs[0])[self.rows])
@@ -120,15 +133,14 @@ class Selection(Step):
         result = residual.scaled(divide(self._kept.astype(float), self.probabilities))
         return [result if fitted is None else result.plus(fitted)]
 
-    def unseen(self, replicated: bool) -> PerRow:
-        return (
-            for_rows(self.inputs[0].unseen(replicated), self.rows) * self.probabilities[self.rows]
-        )
+    def unseen(self) -> PerRow:
+        return for_rows(self.inputs[0].unseen(), self.rows) * self.probabilities[self.rows]
+
+    def units(self) -> Ints:
+        return self.inputs[0].units()[self.rows]
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
-        share = self.inputs[0].unseen(replicated) + (
-            0 if replicated else self._chances.inflation() - 1
-        )
+        share = self.inputs[0].unseen() + (0 if replicated else self._chances.inflation() - 1)
         h = (share * (1 - self.probabilities))[self.rows]
         if not h.any():
             return super().own_covariance(gradient, replicated)

@@ -61,6 +61,7 @@ class Source:
             None, np.zeros(len(rows), dtype=np.intp), 1, 0.0, StratumName(), independent=True
         )
         draw = Draw(np.ones(len(rows)), Sampling([stage]), pd.RangeIndex(len(rows)))
+        draw.published = True
         return cls([draw], [ConstraintMatrix.of([Stored(rows)])])
 
     @cached_property

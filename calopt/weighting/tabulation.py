@@ -28,7 +28,12 @@ from calopt.wording import quote
 
 def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
     """A list of variables, in which a tuple is one cross-table."""
-    return [variables] if isinstance(variables, tuple) else columns.as_list(variables)
+    keys: list[Hashable] = (
+        [variables] if isinstance(variables, tuple) else columns.as_list(variables)
+    )
+    if not all(isinstance(key, Hashable) for key in keys):
+        raise InputError("A variable is a column's name, or a tuple of names for a cross-table.")
+    return keys
 
 
 def tabulate(
@@ -79,6 +84,8 @@ def estimated(
     designs: Sequence[Design], keys: Sequence[Hashable], categorical: Names | None
 ) -> list[Margin]:
     """Margins that remember their designs. Several designs are combined by GLS (book 11.5)."""
+    if not keys:
+        raise InputError("Name at least one variable.")
     found: list[tuple[Hashable, Margin]] = []
     matrices, used = [], []
     for design in designs:
@@ -126,6 +133,38 @@ def estimated(
         margin = replace(dict(found)[key], levels=levels, low=totals, high=totals, se=0 * totals)
         combined.append(replace(margin, source=source, loadings=sparse.csr_array(own_loadings)))
     return combined
+
+
+def published(margins: Sequence[Margin], covariance: object) -> list[Margin]:
+    """The margins as estimates with this covariance, which must respect the sums that they share."""
+    names = [
+        m.name if not level else level[0] if len(level) == 1 else level
+        for m in margins
+        for level in m.levels
+    ]
+    if (
+        isinstance(covariance, pd.DataFrame)
+        and len(set(names)) == len(names)
+        and set(covariance.index) == set(covariance.columns) == set(names)
+    ):
+        covariance = covariance.reindex(index=names, columns=names)
+    source = Source.published(covariance, len(names))
+    sums = np.repeat(np.eye(len(margins)), [len(m.levels) for m in margins], axis=0)
+    moves = source.matrices[0].dot(sums)
+    sizes = np.sqrt(np.abs(np.diagonal(np.asarray(covariance, dtype=float))) @ sums)
+    first: dict[Hashable, int] = {}
+    for k, margin in enumerate(margins):
+        j = k if margin.shares else first.setdefault(margin.amount, k)
+        fixed = margin.shares and margin.amount is None
+        if np.hypot.reduce(moves[:, k] - (0 if fixed else moves[:, j])) > 1e-2 * (
+            sizes[k] + sizes[j]
+        ):
+            same = "1" if fixed else f"that of {quote(margins[j].name)}"
+            raise InputError(
+                f"The sum of {quote(margin.name)} is {same}, but `covariance` lets the two differ. Give "
+                "the covariances too; or, if you have only standard errors, use Near."
+            )
+    return with_source(margins, source)
 
 
 def with_source(margins: Sequence[Margin], source: Source) -> list[Margin]:

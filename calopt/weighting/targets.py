@@ -14,8 +14,7 @@ from calopt.design.design import Design
 from calopt.design.display import Printable
 from calopt.errors import InputError
 from calopt.weighting.margin import Between, Margin, Near, is_table
-from calopt.weighting.sources import Source
-from calopt.weighting.tabulation import as_keys, estimated, tabulate, with_source
+from calopt.weighting.tabulation import as_keys, estimated, published, tabulate
 from calopt.wording import plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
@@ -34,7 +33,8 @@ class Targets(Printable):
         within: For a tuple of a numeric column and one or more categorical ones, a mapping from
             level to the total of the numeric column in that level.
         covariance: If the figures are estimates, their covariance matrix: for the population, the
-            totals, the shares and the totals within levels, each in the order given.
+            totals, the shares and the totals within levels, each in the order given. A frame
+            is matched by its labels, if these are the levels and the numeric columns.
     """
 
     def __init__(
@@ -60,8 +60,7 @@ class Targets(Printable):
         if not margins:
             raise InputError("There are no targets. Give totals, shares or a population.")
         if covariance is not None:
-            source = Source.published(covariance, sum(len(margin.levels) for margin in margins))
-            margins = with_source(margins, source)
+            margins = published(margins, covariance)
         self._margins = tuple(margins)
 
     @classmethod

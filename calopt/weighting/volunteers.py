@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Ints
 from calopt.convex.entropy import Entropy
 from calopt.design import columns
 from calopt.design.columns import Names
@@ -98,7 +98,7 @@ def weight_volunteers(
         if settings.same_within is not None or settings.scale is not None:
             raise InputError("`propensity` cannot be combined with `same_within` or `scale`.")
         census = reference or Design(columns.as_frame(frame, "frame"), fpc=size)
-        several = all(isinstance(keys, list) for keys in propensity)
+        several = bool(propensity) and all(isinstance(k, list) for k in columns.as_list(propensity))
         lists: Any = propensity if several else [propensity]
         models = [
             VolunteerModel(data, census, as_keys(k), categorical, likelihood != "pseudo")
@@ -108,9 +108,9 @@ def weight_volunteers(
     return _Volunteers(design, goals, settings, make)
 
 
-def _independent(probabilities: Floats | float, count: int) -> Sampling:
+def _independent(probabilities: Floats | float, count: int, units: Ints | None = None) -> Sampling:
     strata = np.zeros(count, dtype=np.intp)
-    return Sampling([Stage(None, strata, 1, probabilities, StratumName(), independent=True)])
+    return Sampling([Stage(units, strata, 1, probabilities, StratumName(), independent=True)])
 
 
 class _Volunteers(Calibration):
@@ -122,7 +122,13 @@ class _Volunteers(Calibration):
         own._begin(parent._step.weights, draw_of(parent._step).sampling)
         super().__init__(own, targets, options, make)
         chances = 1 / np.maximum(self._step.weights, 1)
-        draw_of(self._step).sampling = _independent(chances, len(chances))
+        units = None
+        if options.same_within is not None:  # a household volunteers as one
+            households = columns.Groups.of(self._data, options.same_within, "same_within", None)
+            units = households.codes
+            chances = chances[columns.any_row(units, len(households))]
+        draw = draw_of(self._step)
+        draw.sampling = _independent(chances, len(chances), units)
 
 
 class _Debiasing:
