@@ -9,6 +9,8 @@ from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.design.functions import combine, derive
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.files.samples import read_sample, write_sample
+from calopt.files.targets import read_targets
 from calopt.planning.allocate import allocate
 from calopt.planning.allocation import Allocation
 from calopt.planning.draw import draw
@@ -17,6 +19,10 @@ from calopt.planning.phases import allocate_overlap, allocate_two_phase, allocat
 from calopt.planning.probabilities import inclusion_probabilities, optimal_probabilities
 from calopt.planning.size import clustering, sample_size
 from calopt.planning.strata import strata_table, stratify
+from calopt.report.page import write_report
+from calopt.report.plots import plot
+from calopt.studies.compare import compare
+from calopt.studies.simulate import simulate
 from calopt.synthetic import synthetic_survey
 from calopt.weighting.calibrate import calibrate, rake
 from calopt.weighting.calibration import Calibration
@@ -58,18 +64,25 @@ __all__ = [
     "calibrate",
     "clustering",
     "combine",
+    "compare",
     "derive",
     "draw",
     "fit_max_entropy",
     "inclusion_probabilities",
     "optimal_probabilities",
+    "plot",
     "rake",
+    "read_sample",
+    "read_targets",
     "sample_size",
     "second_phase",
+    "simulate",
     "strata_table",
     "stratify",
     "synthetic_survey",
     "tightest_bounds",
     "to_cvxpy",
     "weight_volunteers",
+    "write_report",
+    "write_sample",
 ]

@@ -63,8 +63,8 @@ def test_flags_give_what_the_library_gives(command, sample, population, design):
         weight_bounds=(None, 42),
     )
     found = json.loads(done.stdout)
-    assert found["estimates"]["income"][0]["se"] == pytest.approx(expected.mean("income").se)
-    assert len(found["estimates"]["region"]) == 4
+    assert found["estimates"][0]["table"][0]["se"] == pytest.approx(expected.mean("income").se)
+    assert len(found["estimates"][1]["table"]) == 4
     assert found["diagnostics"]["at_upper"] == expected.diagnostics.at_upper > 0
 
 

@@ -1,8 +1,7 @@
-"""`calopt calibrate`."""
+"""`calopt calibrate` and `calopt compare`: jobs that are given by flags."""
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,128 +9,131 @@ import click
 
 from calopt.cli import common
 from calopt.cli.common import FILE
-from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
-from calopt.design.design import Design
+from calopt.cli.execution import execute, shown
+from calopt.cli.pipeline import Pipeline
 from calopt.errors import InputError
-from calopt.files import delimited
-from calopt.files.output import check_outputs
-from calopt.files.targets import COLUMNS, columns_used, targets_from
-from calopt.weighting import calibrate as weighting
+from calopt.files import formats, job
+from calopt.files.output import check_outputs, write_all
+from calopt.report import page
 from calopt.weighting.methods import METHODS
 
+_BOUNDS = "numbers, columns or none"
 
-def _entropy(text: str) -> str | Entropy:
-    name, _, parameter = text.partition(":")
-    family = {"renyi": Renyi, "huber": PseudoHuber}.get(name.lower())
-    if family is None:
-        return text
-    try:
-        value = float(parameter)
-    except ValueError:
-        raise InputError(f"Give {name} its parameter, as in {name}:0.5.") from None
-    entropy: Entropy = family(value)
-    return entropy
+problem_flags = common.flags(
+    click.argument("sample"),
+    click.option("--targets", metavar="FILE", required=True, help="See `calopt targets`."),
+    click.option("--targets-sheet", help="The one sheet of the targets to read."),
+    click.option("--weights", metavar="COLUMN", help="The design weights; 1 if absent."),
+    click.option("--probabilities", metavar="COLUMN", help="The inclusion probabilities."),
+    click.option("--strata", metavar="COLUMN", multiple=True, help="Once for each stage."),
+    click.option("--clusters", metavar="COLUMN", multiple=True, help="Once for each stage."),
+    click.option("--fpc", metavar="COLUMN", multiple=True, help="Population counts, once a stage."),
+    click.option("--sampling", help="poisson, if each unit was drawn independently; or hajek."),
+    click.option("--by", metavar="COLUMN", multiple=True, help="Calibrate each group separately."),
+    click.option("--merge", type=int, metavar="ROWS", help="Merge levels with fewer rows."),
+    click.option("--missing", type=click.Choice(["raise", "spread"])),
+    click.option("--rescale", is_flag=True, help="Rescale margins whose sums differ by up to 2%."),
+    common.reading_flags,
+)
+_solving_flags = common.flags(
+    click.option(
+        "--lonely", help="For a stratum with one unit: certainty, centre, average, collapse."
+    ),
+    click.option("--frame", metavar="FILE", help="The population, for the method gec."),
+    click.option("--debias-total", type=float, help="For gec, in place of a frame."),
+    click.option("--scale", metavar="COLUMN", help="The model variances."),
+    click.option("--weight-bounds", nargs=2, metavar="LOW HIGH", help=f"On w: {_BOUNDS}."),
+    click.option("--same-within", metavar="COLUMN", multiple=True, help="One weight a household."),
+    click.option("--unequal-weights", type=click.Choice(["raise", "mean"])),
+    click.option(
+        "--best-effort", is_flag=True, help="If need be, miss targets as little as possible."
+    ),
+    click.option("--linearization", type=click.Choice(["design", "fitted"])),
+    click.option("--solver", help="auto, newton, osqp, ecos, clarabel or scs."),
+    click.option("--tol", type=float, help="The largest relative error of a target."),
+    click.option("--max-iter", type=int, help="The most iterations."),
+    click.option("--report", metavar="FILE.html", help="Where to write a report."),
+    common.overwrite_flag,
+)
+
+
+def pipeline_of(flags: dict[str, Any], **sections: Any) -> Pipeline:
+    """The job that the flags describe."""
+    given = {k: list(x) if isinstance(x, tuple) else x for k, x in flags.items() if x is not None}
+    reading = {key: given[key] for key in ("encoding", "delimiter", "decimal") if key in given}
+    sheets = {"sample": given.get("sheet"), "targets": given.get("targets_sheet"), "frame": None}
+    given |= {k: {"file": given[k], "sheet": x, **reading} for k, x in sheets.items() if k in given}
+    for name, model in (("design", job.Sampling), ("calibration", job.Weighting)):
+        sections[name] = {key: given[key] for key in model.model_fields if key in given}
+    content = {"version": job.VERSION, "sample": given["sample"], **sections}
+    return Pipeline(job.validated(job.Job, content, "The command"))
 
 
 @click.command()
-@click.argument("sample", type=FILE)
-@click.option(
-    "--targets", type=FILE, required=True, help="Columns: variable, level, total or share."
-)
-@click.option("--out", type=FILE, help="Where to write the sample with its weights.")
+@problem_flags
+@click.option("--out", metavar="FILE", help="Where to write the sample with its weights.")
 @click.option("--weight-name", default="weight", show_default=True, help="The new column.")
-@click.option("--weights", metavar="COLUMN", help="The design weights; 1 if absent.")
-@click.option("--probabilities", metavar="COLUMN", help="The inclusion probabilities.")
-@click.option("--strata", metavar="COLUMN", multiple=True, help="Once for each stage.")
-@click.option("--clusters", metavar="COLUMN", multiple=True, help="Once for each stage.")
-@click.option("--fpc", metavar="COLUMN", multiple=True, help="Population counts, once a stage.")
-@click.option("--sampling", help="poisson, if each unit was drawn independently.")
 @click.option("--entropy", default="kl", show_default=True, help="A name, renyi:ALPHA or huber:M.")
 @click.option("--method", type=click.Choice(METHODS), default="ds", show_default=True)
-@click.option("--frame", type=FILE, help="The population, for the method gec.")
-@click.option("--debias-total", type=float, help="For gec, in place of a frame.")
-@click.option("--scale", metavar="COLUMN", help="The model variances.")
-@click.option(
-    "--ratio-bounds", nargs=2, metavar="LOW HIGH", help="On w/d: numbers, columns or none."
-)
-@click.option(
-    "--weight-bounds", nargs=2, metavar="LOW HIGH", help="On w: numbers, columns or none."
-)
+@click.option("--ratio-bounds", nargs=2, metavar="LOW HIGH", help=f"On w/d: {_BOUNDS}.")
 @click.option("--auto-bounds", is_flag=True, help="Ratio bounds 5% wider than the tightest.")
-@click.option("--same-within", metavar="COLUMN", multiple=True, help="One weight a household.")
-@click.option("--unequal-weights", type=click.Choice(["raise", "mean"]), default="raise")
-@click.option("--by", metavar="COLUMN", multiple=True, help="Calibrate each group separately.")
-@click.option("--merge", type=int, metavar="ROWS", help="Merge levels with fewer rows.")
-@click.option("--missing", type=click.Choice(["raise", "spread"]), default="raise")
-@click.option(
-    "--best-effort", is_flag=True, help="If need be, miss targets by as little as possible."
-)
-@click.option("--rescale", is_flag=True, help="Rescale margins whose sums differ by up to 2%.")
-@click.option("--linearization", type=click.Choice(["design", "fitted"]), default="design")
-@click.option("--solver", default="auto", show_default=True)
-@click.option("--tol", type=float, help="The largest relative error of a target.")
-@click.option("--max-iter", type=int, help="The most iterations.")
 @click.option("--estimate", metavar="COLUMN", multiple=True, help="Print its mean or proportions.")
-@common.overwrite_flag
-@common.reading_flags
-def calibrate(
-    sample: Path,
-    targets: Path,
-    out: Path | None,
-    weight_name: str,
-    estimate: tuple[str, ...],
-    overwrite: bool,
-    as_json: bool,
-    **options: Any,
-) -> None:
+@click.option("--diagnosis", metavar="FILE.html", help="Where to explain a failure.")
+@_solving_flags
+def calibrate(**flags: Any) -> None:
     """Weight SAMPLE so that it meets the targets."""
-    dialect = common.take_dialect(options)
-    design = {key: options.pop(key) for key in ("weights", "probabilities", "sampling")}
-    design |= {key: list(options.pop(key)) for key in ("strata", "clusters", "fpc")}
-    options["entropy"] = _entropy(options["entropy"])
-    sides: list[object] = []
-    for key in ("ratio_bounds", "weight_bounds"):
-        options[key] = options[key] and tuple(map(common.number_or_column, options[key]))
-        sides += options[key] or ()
-    check_outputs(
-        [out] if out else [], filter(None, [sample, targets, options["frame"]]), overwrite
-    )
-
-    goals, options["household_targets"] = targets_from(delimited.read(targets, dialect, COLUMNS))
-    numeric, labels = columns_used(goals, options["household_targets"])
-    shared = [
-        name for name in (design["weights"], design["probabilities"], options["scale"]) if name
-    ]
-    numeric += [*shared, *design["fpc"], *(side for side in sides if isinstance(side, str))]
-    labels += [*design["strata"], *design["clusters"], *options["same_within"], *options["by"]]
-    options |= {key: list(options[key]) or None for key in ("same_within", "by")}
-    if options.pop("auto_bounds"):
-        if options["ratio_bounds"]:
+    if flags["auto_bounds"]:
+        if flags["ratio_bounds"]:
             raise InputError("Give ratio_bounds or auto_bounds, not both.")
-        options["ratio_bounds"] = "auto"
-    table = delimited.read(sample, dialect, [*numeric, *labels])
-    if out:
-        common.check_new_column(table, weight_name, "weight_name")
-    amounts = [name for name in estimate if table.looks_numeric(name)]
-    data = table.frame([*numeric, *amounts], [*labels, *estimate])
-    if options["frame"]:
-        options["frame"] = delimited.read(options["frame"], dialect, shared).frame(
-            shared, options["by"] or []
-        )
+        flags["ratio_bounds"] = "auto"
+    output = {key: flags[key] for key in ("weight_name", "report", "diagnosis")}
+    estimates = [{"of": name} for name in flags["estimate"]]
+    pipeline = pipeline_of(flags, estimates=estimates, output=output | {"weights": flags["out"]})
+    execute(pipeline, flags["overwrite"], flags["as_json"])
 
-    design["fpc"] = design["fpc"] or None
-    weighted = weighting.calibrate(Design(data, **design), goals, **options)
-    estimates = {
-        name: weighted.mean(name) if name in amounts else weighted.proportion(name)
-        for name in estimate
+
+@click.command()
+@problem_flags
+@click.option("--outcome", metavar="COLUMN", help="The numeric column to estimate.")
+@click.option(
+    "--statistic", type=click.Choice(["total", "mean"]), default="total", show_default=True
+)
+@click.option("--entropy", multiple=True, help="Once for each; five usual ones by default.")
+@click.option("--method", type=click.Choice(METHODS), multiple=True, help="Once for each.")
+@click.option(
+    "--ratio-bounds", nargs=2, multiple=True, metavar="LOW HIGH", help="Once for each pair."
+)
+@click.option("--out", type=FILE, help="Where to write the table.")
+@_solving_flags
+def compare(
+    entropy: tuple[str, ...],
+    method: tuple[str, ...],
+    ratio_bounds: Any,
+    out: Path | None,
+    **flags: Any,
+) -> None:
+    """Weight SAMPLE with several entropies, methods or bounds, and tabulate the results."""
+    wanted = {
+        "entropies": list(entropy),
+        "outcome": flags["outcome"],
+        "statistic": flags["statistic"],
     }
+    pipeline, report = (
+        pipeline_of(flags, comparison=wanted),
+        flags["report"] and Path(flags["report"]),
+    )
+    check_outputs(filter(None, [out, report]), pipeline.inputs.values(), flags["overwrite"])
+    bounds = [tuple(map(common.number_or_column, pair)) for pair in ratio_bounds]
+    pipeline.roles[0].extend(side for pair in bounds for side in pair if isinstance(side, str))
+    table = pipeline.compare(method, bounds)
+    assert table is not None
+    writers: dict[Path, Any] = {}
     if out:
-        common.write_with(out, table, weighted.weights.to_frame(weight_name))
-    record = {
-        "diagnostics": asdict(weighted.diagnostics),
-        "margins": weighted.margins,
-        "estimates": {name: each.table for name, each in estimates.items()},
-        "misses": weighted.misses,
-        "notes": weighted.notes,
-    }
-    common.show(as_json, record, weighted, *estimates.values())
+        formats.check_writable(out)
+        writers[out] = lambda path: formats.write_frame(path, table.reset_index())
+    if report:
+        page.check_name(report)
+        text = page.page(None, comparison=table, title="Entropies compared")
+        writers[report] = lambda path: path.write_text(text, encoding="utf-8")
+    write_all(writers)
+    common.show(flags["as_json"], {"comparison": table.reset_index()}, shown(table))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from calopt.errors import InputError
-from calopt.files import delimited
+from calopt.files import formats
 from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
 from calopt.wording import quote
@@ -21,6 +22,8 @@ from calopt.wording import quote
 F = TypeVar("F", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path)
+BAD_INPUT = 2
+WANTS_JSON = "calopt.json"
 
 
 def flags(*options: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -34,8 +37,20 @@ def flags(*options: Callable[[Any], Any]) -> Callable[[F], F]:
     return decorate
 
 
-json_flag = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+def _remember_json(ctx: click.Context, _: click.Parameter, value: bool) -> bool:
+    ctx.meta[WANTS_JSON] = value
+    return value
+
+
+json_flag = click.option(
+    "--json",
+    "as_json",
+    is_flag=True,
+    callback=_remember_json,
+    help="Print the results, or the error, as JSON.",
+)
 reading_flags = flags(
+    click.option("--sheet", help="Of a workbook that has several."),
     click.option("--encoding", help="Of text files, if it is not found out."),
     click.option("--delimiter", help="Of text files, if it is not found out."),
     click.option("--decimal", help="The decimal mark of text files: . or ,"),
@@ -48,7 +63,7 @@ overwrite_flag = click.option(
 
 def take_dialect(options: dict[str, Any]) -> Dialect:
     """The reading flags, taken out of the command's options."""
-    return Dialect(*(options.pop(key) for key in ("encoding", "delimiter", "decimal")))
+    return Dialect(*(options.pop(key) for key in ("encoding", "delimiter", "decimal", "sheet")))
 
 
 def number_or_column(text: str | None) -> float | str | None:
@@ -67,7 +82,8 @@ def check_new_column(table: Table, name: str, option: str) -> None:
 
 def write_with(out: Path, table: Table, added: pd.DataFrame) -> None:
     """Write the table's rows that `added` has, with its columns."""
-    write_all({out: lambda path: delimited.write(path, table, added, out.suffix.lower())})
+    formats.check_writable(out)
+    write_all({out: lambda path: formats.write(path, table, added)})
 
 
 def plain(value: Any) -> Any:
@@ -79,6 +95,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
+    if value is pd.NA:
+        return None
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)
@@ -87,3 +105,16 @@ def plain(value: Any) -> Any:
 def show(as_json: bool, record: Mapping[str, Any], *results: object) -> None:
     """Print the record as JSON, or the results as text."""
     click.echo(json.dumps(plain(record), indent=2) if as_json else "\n\n".join(map(str, results)))
+
+
+def with_flags(message: str, command: click.Command) -> str:
+    """The library's message, with its options spelt as the flags of this command."""
+    for option in command.params:
+        if isinstance(option, click.Option):
+            flag = option.opts[0]
+            name = flag.removeprefix("--").replace("-", "_")
+            message = re.sub(rf"(?<![\w'-]){name}=True|`{name}`", flag, message)
+            message = re.sub(rf"(?<![\w'-]){name}=", f"{flag} ", message)
+            if "_" in name:
+                message = re.sub(rf"(?<![\w'-]){name}\b", flag, message)
+    return message

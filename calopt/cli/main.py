@@ -4,35 +4,47 @@ from __future__ import annotations
 
 import io
 import logging
-import re
 import sys
 from typing import Any
 
 import click
+from tqdm import tqdm
 
-from calopt import __version__
-from calopt.cli.calibrate import calibrate
+from calopt import __version__, progress
+from calopt.cli import common
+from calopt.cli.calibrate import calibrate, compare
 from calopt.cli.demo import demo
+from calopt.cli.jobs import estimate, run
 from calopt.cli.planning import allocate, draw
+from calopt.cli.preparing import check, targets
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
 
 _STATUS: dict[type[CaloptError], int] = {InfeasibleError: 3, ConvergenceError: 4}
-_BAD_INPUT = 2
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # a label that the terminal cannot show
-        messages = _Messages(self, ctx)
+        messages, bar, level = _Messages(self, ctx), _Bar(), progress.LOG.level
         logging.getLogger("calopt").addHandler(messages)
+        if sys.stderr.isatty():
+            progress.LOG.addHandler(bar)
+            progress.LOG.setLevel(logging.DEBUG)
         try:
             return super().invoke(ctx)
         except CaloptError as error:
+            bar.finish()
             messages.show(f"Error: {error}")
-            ctx.exit(_STATUS.get(type(error), _BAD_INPUT))
+            status = _STATUS.get(type(error), common.BAD_INPUT)
+            if ctx.meta.get(common.WANTS_JSON):
+                tables = {name: x for name, x in vars(error).items() if x is not None}
+                common.show(True, {"error": str(error), "status": status, **tables})
+            ctx.exit(status)
         finally:
             logging.getLogger("calopt").removeHandler(messages)
+            progress.LOG.removeHandler(bar)
+            progress.LOG.setLevel(level)
 
 
 class _Messages(logging.Handler):
@@ -46,21 +58,29 @@ class _Messages(logging.Handler):
         self.show(f"Note: {record.getMessage()}")
 
     def show(self, message: str) -> None:
-        command = self._group.commands[self._ctx.invoked_subcommand or ""]
-        click.echo(_with_flags(message, command), err=True)
+        name = self._ctx.invoked_subcommand or ""
+        click.echo(common.with_flags(message, self._group.commands[name]), err=True)
 
 
-def _with_flags(message: str, command: click.Command) -> str:
-    """The library's message, with its options spelt as the flags of this command."""
-    for option in command.params:
-        if isinstance(option, click.Option):
-            flag = option.opts[0]
-            name = flag.removeprefix("--").replace("-", "_")
-            message = re.sub(rf"(?<![\w'-]){name}=True|`{name}`", flag, message)
-            message = re.sub(rf"(?<![\w'-]){name}=", f"{flag} ", message)
-            if "_" in name:
-                message = re.sub(rf"(?<![\w'-]){name}\b", flag, message)
-    return message
+class _Bar(logging.Handler):
+    """Shows the progress of work that lasts more than a second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bars: dict[str, tqdm[Any]] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        arguments: Any = record.args
+        what, done, total = arguments
+        if what not in self._bars:
+            self._bars[what] = tqdm(desc=what, total=total, delay=1, leave=False)
+        self._bars[what].update(done - self._bars[what].n)
+        if done == total:
+            self._bars.pop(what).close()
+
+    def finish(self) -> None:
+        while self._bars:
+            self._bars.popitem()[1].close()
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -72,5 +92,5 @@ def main() -> None:
     """
 
 
-for _command in (allocate, calibrate, demo, draw):
+for _command in (allocate, calibrate, check, compare, demo, draw, estimate, run, targets):
     main.add_command(_command)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from calopt.cli import common
 from calopt.cli.common import FILE
 from calopt.design.display import render
 from calopt.errors import InputError
-from calopt.files import delimited
+from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
 from calopt.planning import allocate as allocation
 from calopt.planning import draw as selection
@@ -80,7 +81,7 @@ def allocate(
         raise InputError(
             "Use `outcome` with `strata` for a population, or `sd` and `mean` for a table."
         )
-    table = delimited.read(file, dialect, [*strata, *outcome] or [options["size"]])
+    table = formats.read(file, dialect, [*strata, *outcome] or [options["size"]])
     if strata:
         frame = table.frame([*outcome, *numeric], strata)
         rows = strata_table(frame, list(strata), [*outcome, *numeric])
@@ -160,11 +161,11 @@ def draw(
         raise InputError("Give `n`, or `allocation` with `strata`.")
     strata = list(options["strata"])
     labels = [*strata, *filter(None, [options["clusters"]])]
-    table = delimited.read(frame, dialect, [*labels, *options["size"]])
+    table = formats.read(frame, dialect, [*labels, *options["size"]])
     common.check_new_column(table, weight_name, "weight_name")
     sizes: Any = n
     if plan:
-        listed = delimited.read(plan, dialect, strata)
+        listed = formats.read(plan, replace(dialect, sheet=None), strata)
         sizes = (
             listed.frame(["n"], strata)
             .set_index([listed.column(name).name for name in strata])

@@ -71,17 +71,16 @@ class Newton(Backend):
                 run.try_start(settings.start - shift)
             status = run.iterate(max_iter, _PATIENCE * (3 if path else 1))
         best, stationary = run.best, True
-        if (
-            path
-            and run.error_of(best) > run.goal
-            and np.isfinite([*multipliers, weights.sum()]).all()
-        ):
+        if path and run.error_of(best) > run.goal and np.isfinite(multipliers).all():
             # Multipliers this large are too coarse to give the weights, but the path has its own.
             ratios = np.clip(divide(weights, program.base), program.lower, program.upper)
-            point = Point(multipliers, ratios, dual.program.matrix.totals(program.base * ratios))
-            point = dual.settle(point, settings.tol)
-            if run.error_of(point) < run.error_of(best):
-                best, stationary = point, False
+            with np.errstate(all="ignore"):  # if the path overflowed, it loses the comparison
+                point = Point(
+                    multipliers, ratios, dual.program.matrix.totals(program.base * ratios)
+                )
+                point = dual.settle(point, settings.tol)
+                if run.error_of(point) < run.error_of(best):
+                    best, stationary = point, False
         return Solution(
             program.base * best.ratios,
             dual.basis.shortest(dual.basis.restore(best.multipliers) + shift),

@@ -12,6 +12,7 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.errors import InputError
+from calopt.extras import need
 from calopt.wording import plural, quote, some, suggest
 
 # The name of a column, or its values: one number, an array, or a Series on the frame's index.
@@ -23,10 +24,24 @@ Names: TypeAlias = Hashable | Sequence[Hashable]
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
+def from_arrow(data: Any) -> Any:
+    """A frame or column of Polars or Arrow as one of pandas, and anything else as it is."""
+    if type(data).__module__.partition(".")[0] in ("polars", "pyarrow") and hasattr(
+        data, "to_pandas"
+    ):
+        need("pyarrow", "A Polars frame")
+        return data.to_pandas()
+    return data
+
+
 def as_frame(data: object, role: str = "data") -> pd.DataFrame:
     """A frame of our own that shares the caller's columns."""
+    data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
-        raise InputError(f"The {role} must be a pandas DataFrame, not {type(data).__name__}.")
+        raise InputError(
+            f"The {role} must be a DataFrame of pandas or Polars, or an Arrow table, not "
+            f"{type(data).__name__}."
+        )
     if not len(data):
         raise InputError(f"The {role} has no rows.")
     return data.copy(deep=False)
@@ -112,6 +127,8 @@ def require_finite(
 
 def series(frame: pd.DataFrame, spec: Column, role: str) -> pd.Series[Any]:
     """The column that `spec` names or holds."""
+    if (converted := from_arrow(spec)) is not spec:
+        return series(frame, converted.to_numpy(), role)
     if isinstance(spec, pd.Series):
         if not spec.index.equals(frame.index):
             raise InputError(
@@ -126,7 +143,7 @@ def series(frame: pd.DataFrame, spec: Column, role: str) -> pd.Series[Any]:
                 f"but the data has {plural(len(frame), 'row')}."
             )
         return pd.Series(spec, index=frame.index)
-    if isinstance(spec, Real) and spec not in frame.columns:
+    if isinstance(spec, Real) and spec not in list[object](frame.columns):
         return pd.Series(float(spec), index=frame.index)
     return find(frame, spec, role)
 

@@ -20,7 +20,7 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
             return " × ".join(map(show, cell))
         if isinstance(cell, float):
             return "" if cell != cell else number(cell)
-        return "" if cell is None else str(cell)
+        return "" if cell is None or cell is pd.NA else str(cell)
 
     cells = [[show(cell) for cell in row] for row in table.itertuples(index=False, name=None)]
     return pd.DataFrame(cells, columns=table.columns)

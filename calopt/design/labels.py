@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
@@ -9,24 +10,29 @@ from decimal import Decimal
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 
 from calopt.convex.arrays import Ints
-from calopt.design.columns import Groups
+from calopt.design.columns import Groups, is_numeric
 from calopt.errors import InputError
 from calopt.wording import quote, some
+
+# The key in a frame's `attrs` of its file's value labels: JSON of {column: [[code, label], …]}.
+VALUE_LABELS = "calopt.value_labels"
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
 _TRUTH = {"true": Decimal(1), "false": Decimal(0)}
 
 
-def _text(label: Hashable) -> str:
+def spelt(label: Hashable) -> str:
+    """The label as text, in which 1.0 is 1."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return unicodedata.normalize("NFC", str(label))
 
 
 def _trimmed(label: Hashable) -> str:
-    return _text(label).strip()
+    return spelt(label).strip()
 
 
 def _folded(label: Hashable) -> str:
@@ -60,6 +66,27 @@ def match(variable: Hashable, found: Iterable[Hashable], known: Sequence[Hashabl
     return np.array(positions, dtype=np.intp)
 
 
+def match_column(
+    data: pd.DataFrame, name: Hashable, found: Sequence[Hashable], known: Sequence[Hashable]
+) -> Ints:
+    """`match`, where the known levels may be the codes of the column's file, or its value labels."""
+    pairs = json.loads(data.attrs.get(VALUE_LABELS, "{}")).get(str(name))
+    if not pairs:
+        return match(name, found, known)
+    if is_numeric(data[name]):
+        other = {canonical(code): label for code, label in pairs}
+    else:
+        other = {canonical(label): code for code, label in pairs}
+    readings = [match(name, x, known) for x in (found, [other.get(canonical(x), x) for x in found])]
+    fits = [np.count_nonzero(reading >= 0) for reading in readings]
+    if fits[0] == fits[1] == len(found) and (readings[0] != readings[1]).any():
+        raise InputError(
+            f"The targets' levels of {quote(name)} could be its codes or its value labels, which "
+            "differ. Reword the labels in the sample's file, so that they do not look like codes."
+        )
+    return readings[int(np.argmax(fits))]
+
+
 def match_groups(groups: Groups, keys: Sequence[Hashable]) -> list[int]:
     """The group that each label, or tuple of labels, names; −1 if there is none."""
     names = list(groups.labels)
@@ -84,7 +111,7 @@ def match_groups(groups: Groups, keys: Sequence[Hashable]) -> list[int]:
 def _choose(variable: Hashable, label: Hashable, fits: list[int], known: Sequence[Hashable]) -> int:
     if len(fits) <= 1:
         return fits[0] if fits else -1
-    for reading in (_text, _trimmed, _folded):
+    for reading in (spelt, _trimmed, _folded):
         closer = [place for place in fits if reading(known[place]) == reading(label)]
         if len(closer) == 1:
             return closer[0]

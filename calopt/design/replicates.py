@@ -15,6 +15,7 @@ from calopt.design import columns, resampling
 from calopt.design.sampling import Supplied
 from calopt.design.steps import Draw, Step, ancestry, draws_behind
 from calopt.errors import CaloptError, InputError
+from calopt.progress import tracked
 from calopt.wording import check_choice, check_count, check_number, plural
 
 METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
@@ -138,6 +139,7 @@ def supplied(
     draw: Draw, data: pd.DataFrame, weights: Any, multipliers: Any, df: int | None
 ) -> Draw:
     """The same sample, with the variance of replicate weights that came with the data."""
+    weights = columns.from_arrow(weights)
     specs = (
         [own for _, own in weights.items()]
         if isinstance(weights, pd.DataFrame)
@@ -196,7 +198,7 @@ class Replication:
             count = len(scheme.multipliers)
             if step is not scheme.draw and scheme.draw in behind and scheme not in step.replays:
                 weights = np.empty((count, len(step.weights)))
-                for r in range(count):
+                for r in tracked(range(count), "Replicates"):
                     try:
                         weights[r] = scheme.weights(step, r, {})
                     except CaloptError as error:

@@ -15,7 +15,9 @@ from pathlib import Path
 import pandas as pd
 
 from calopt.errors import InputError
-from calopt.files.table import HEAD, Dialect, Table, below_header, header_row
+from calopt.files import limits
+from calopt.files.header import HEAD, below_header, header_row
+from calopt.files.table import Dialect, Table
 from calopt.wording import quote
 
 _log = logging.getLogger(__name__)
@@ -65,12 +67,13 @@ def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> T
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel reads and writes
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     try:
-        delimiter = delimiter or max(_DELIMITERS, key=lambda d: _regularity(_head(text, d)[0]))
+        delimiter = delimiter or max(_DELIMITERS, key=lambda d: _regularity(text, d))
         rows, offsets = _head(text, delimiter)
         if not any(cell.strip() for row in rows for cell in row):
             raise InputError(f"{path.name} is empty.")
         first = header_row(rows, expected)
         width = max(len(row) for row in rows[first:])
+        limits.check_columns(path, width)
         grid = pd.read_csv(
             io.StringIO(text[offsets[first] :]),
             sep=delimiter,
@@ -109,20 +112,34 @@ def _head(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
     return rows, offsets
 
 
-def _regularity(rows: list[list[str]]) -> tuple[int, int]:
+def _regularity(text: str, delimiter: str) -> tuple[int, int]:
     """How many rows have the commonest number of cells above one, and that number."""
-    lengths = [len(row) for row in rows if len(row) > 1]
+    try:
+        lengths = [len(row) for row in _head(text, delimiter)[0] if len(row) > 1]
+    except csv.Error:  # without its true delimiter, a wide row is one cell that is too long
+        lengths = []
     return max(((lengths.count(length), length) for length in set(lengths)), default=(0, 0))
 
 
-def write(path: Path, source: Table, added: pd.DataFrame, suffix: str) -> None:
-    """The source's cells and the added numbers, in the source's dialect if it has the same suffix."""
-    dialect = Dialect("utf-8", "\t" if suffix == ".tsv" else ",")
-    if suffix == source.path.suffix.lower():
+def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
+    """The frame, in the source's dialect if that has the same suffix."""
+    dialect = Dialect("utf-8", "\t" if path.suffix.lower() == ".tsv" else ",")
+    if path.suffix.lower() == source.path.suffix.lower():
         dialect = source.dialect
-    cells = source.cells.loc[added.index]
-    marks = frozenset(".") if dialect.delimiter == "," else source.marks_in_use
-    decimal = source.dialect.decimal or ("," if marks == {","} else ".")
-    pd.concat([cells.reset_index(drop=True), added.reset_index(drop=True)], axis=1).to_csv(
-        path, sep=dialect.delimiter or ",", decimal=decimal, encoding=dialect.encoding, index=False
-    )
+    decimal = "."
+    if source.dialect.delimiter:
+        marks = frozenset(".") if dialect.delimiter == "," else source.marks_in_use
+        decimal = source.dialect.decimal or ("," if marks == {","} else ".")
+    try:
+        frame.to_csv(
+            path,
+            sep=dialect.delimiter or ",",
+            decimal=decimal,
+            encoding=dialect.encoding,
+            index=False,
+        )
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"The encoding of {source.path.name} cannot hold {quote(error.object[error.start])}. "
+            "Save that file as UTF-8, or write another format."
+        ) from error

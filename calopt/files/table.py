@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, field
+import contextlib
+import json
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,21 +15,21 @@ import numpy as np
 import pandas as pd
 
 from calopt.design import columns
+from calopt.design.labels import VALUE_LABELS, spelt
 from calopt.errors import InputError
 from calopt.files.numerals import Numerals
+from calopt.files.variable import Variable
 from calopt.wording import check_choice, quote
-
-# The header is looked for among this many rows.
-HEAD = 100
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """How a text file is written. None leaves it to the reader to find out."""
+    """How a file is written. None leaves it to the reader to find out."""
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, [None, ".", ","])
@@ -34,6 +37,10 @@ class Dialect:
             raise InputError(
                 f"delimiter={quote(self.delimiter)} must be one character, such as ';'."
             )
+
+
+class Percentage(float):
+    """A number that its file shows with a percent sign."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,33 +51,61 @@ class Table:
         path: The file.
         cells: The cells; all text if the file is.
         dialect: What was given or found about the way the file is written.
+        variables: What the file says of its columns.
+        title: What it says of itself.
     """
 
     path: Path
     cells: pd.DataFrame
     dialect: Dialect = field(default_factory=Dialect)
+    variables: Mapping[Hashable, Variable] = field(default_factory=dict)
+    title: str = ""
+
+    @property
+    def name(self) -> str:
+        """How a message refers to it."""
+        sheet = self.dialect.sheet
+        return self.path.name if sheet is None else f"{self.path.name}, sheet {quote(sheet)}"
 
     def column(self, name: Hashable, role: str = "a target or an option") -> pd.Series[Any]:
         try:
             return columns.find(self.cells, name, role)
         except InputError as error:
-            raise InputError(f"{self.path.name}: {error}") from error
+            raise InputError(f"{self.name}: {error}") from error
+
+    def _valid(self, name: Hashable) -> pd.Series[Any]:
+        column = self.column(name)
+        return self.variables.get(column.name, Variable()).valid(column)
 
     def numbers(self, name: Hashable) -> pd.Series[float]:
         """A column that must be numeric; NaN where a cell is empty."""
-        column = self.column(name)
+        native, column = _split(self._valid(name))
+        if column is None:
+            return native
         numerals = Numerals.of(column)
         allowed = frozenset(self.dialect.decimal or ".,")
         if not numerals.marks & allowed:
             truth = column.str.strip().str.lower().map({"true": 1.0, "false": 0.0})
             if truth[column != ""].notna().all():
-                return truth
+                return native.fillna(truth)
             bad = numerals.misfits(sorted(allowed, reverse=True))
             raise InputError(
-                f"{self.path.name}: column {quote(name)} must hold numbers, but has "
+                f"{self.name}: column {quote(name)} must hold numbers, but has "
                 f"{quote(column[bad].iloc[0])} in row {column.index[bad][0]}. Correct that cell."
             )
-        return pd.Series(numerals.values(self._mark(name, numerals)), index=column.index)
+        return native.fillna(pd.Series(numerals.values(self._mark(name, numerals)), column.index))
+
+    def codes(self, name: Hashable) -> list[int]:
+        """Which rows of a column are alike: the same in any format that the column is saved in."""
+        column = self.column(name)
+        column = self.variables.get(column.name, Variable()).without_letters(column)
+        texts = [spelt(x).strip() if pd.notna(x) else "" for x in column.astype(object)]
+        return [int(code) for code in pd.factorize(np.array(texts, dtype=object))[0]]
+
+    def signed(self, name: Hashable) -> pd.Series[bool]:
+        """Which cells of a column have a percent sign."""
+        cells = self.column(name).astype(object)
+        return cells.map(lambda x: isinstance(x, Percentage) or "%" in str(x)).astype(bool)
 
     def _mark(self, name: Hashable, numerals: Numerals) -> str:
         """The decimal mark of a numeric column."""
@@ -85,54 +120,153 @@ class Table:
         elif len(evidence) == 1:
             return max(evidence)
         raise InputError(
-            f"{self.path.name}: {quote(doubtful)} in column {quote(name)} may have a decimal mark or "
+            f"{self.name}: {quote(doubtful)} in column {quote(name)} may have a decimal mark or "
             'a thousands separator. Say which mark is the decimal one: decimal="." or decimal=",".'
         )
 
     @cached_property
     def marks_in_use(self) -> frozenset[str]:
         """The decimal marks of the columns that can be read in one way only."""
-        marks = (Numerals.of(column).marks for _, column in self.cells.items())
+        texts = (_split(column)[1] for _, column in self.cells.items())
+        marks = (Numerals.of(column).marks for column in texts if column is not None)
         return frozenset(mark for each in marks if len(each) == 1 for mark in each)
 
     def looks_numeric(self, name: Hashable) -> bool:
         """Whether the column holds amounts, and not labels or codes such as 007."""
-        numerals = Numerals.of(self.column(name))
-        return bool(numerals.marks and numerals.present.any()) and not numerals.are_codes
+        column = self._valid(name)
+        names = self.variables.get(column.name, Variable()).names
+        if (names and column.dropna().isin(names).all()) or pd.api.types.is_bool_dtype(column):
+            return False
+        native, texts = _split(column)
+        if texts is None:
+            return True
+        if self.dialect.delimiter is None and self.dialect.sheet is None:  # the file has types
+            return False
+        numerals = Numerals.of(texts)
+        some = numerals.present.any() or native.notna().any()
+        return bool(numerals.marks and some) and not numerals.are_codes
 
     def frame(self, numeric: Collection[Hashable], labels: Collection[Hashable]) -> pd.DataFrame:
         """The named columns, as numbers or as labels. Empty cells are missing."""
-        found = {self.column(name).name: self._labels(name) for name in labels}
+        found = {self.column(name).name: _in_order(self._labels(name)) for name in labels}
         found |= {self.column(name).name: self.numbers(name) for name in numeric}
-        return pd.DataFrame(found, index=self.cells.index)
+        return self._with_codes(pd.DataFrame(found, index=self.cells.index))
+
+    def whole(self, numeric: Collection[Hashable], labels: Collection[Hashable]) -> pd.DataFrame:
+        """Every column, as what it looks like unless it is named."""
+        numeric, labels = (
+            {self.column(name).name for name in names} for names in (numeric, labels)
+        )
+        parts = []
+        for k, name in enumerate(self.cells):
+            own = self._alone(k)
+            column = own.column(name)
+            if (
+                name not in numeric
+                and name not in labels
+                and _has_own_type(column, self.variables.get(name))
+            ):
+                parts.append(_in_numpy(column))
+            elif name in numeric or (name not in labels and own.looks_numeric(name)):
+                parts.append(_narrowed(own.numbers(name)))
+            else:
+                parts.append(own._labels(name))
+        return self._with_codes(pd.concat(parts, axis=1).set_axis(self.cells.columns, axis=1))
+
+    def typed(self) -> pd.DataFrame:
+        """The cells for a format with a type for each column: numbers where that is certain, or text."""
+        parts = []
+        for k, (name, column) in enumerate(self.cells.items()):
+            if name in self.variables:
+                column = self.variables[name].without_letters(column)
+            elif self.dialect.delimiter or self.dialect.sheet:
+                column = self._alone(k)._settled()
+            parts.append(column)
+        return (
+            pd.concat(parts, axis=1).set_axis(self.cells.columns, axis=1) if parts else self.cells
+        )
+
+    def _settled(self) -> pd.Series[Any]:
+        name, column = self.cells.columns[0], self.cells.iloc[:, 0]
+        if _has_own_type(column, None):
+            return column.infer_objects()
+        with contextlib.suppress(InputError):  # 1,234 stays text unless its meaning is known
+            if self.looks_numeric(name):
+                return _narrowed(self.numbers(name))
+        return column.map(spelt, na_action="ignore").replace("", None)
+
+    def _alone(self, position: int) -> Table:
+        """One column, which may share its name, knowing what the others say of the decimal mark."""
+        own = replace(self, cells=self.cells.iloc[:, [position]])
+        if self.dialect.delimiter or self.dialect.sheet:
+            vars(own)["marks_in_use"] = self.marks_in_use
+        return own
 
     def _labels(self, name: Hashable) -> pd.Series[Any]:
-        column = self.column(name).str.strip()
-        return column.where(column != "")
+        column = self._valid(name)
+        names = self.variables.get(column.name, Variable()).names
+        found = columns.Categories.of(column, sort=True)
+        texts = pd.Series(
+            [names.get(x) or spelt(x).strip() or None for x in found.labels], dtype=object
+        )
+        codes, distinct = pd.factorize(texts)
+        values = pd.Categorical.from_codes(
+            np.append(codes, -1)[found.codes], pd.Index(list(distinct))
+        )
+        labelled = pd.Series(values, index=column.index)
+        return labelled if names else labelled.astype(values.categories.dtype)
+
+    def _with_codes(self, frame: pd.DataFrame) -> pd.DataFrame:
+        pairs = {
+            str(name): [(spelt(code), label) for code, label in each.names.items()]
+            for name, each in self.variables.items()
+            if each.names and name in frame
+        }
+        if pairs:
+            frame.attrs[VALUE_LABELS] = json.dumps(pairs)
+        return frame
 
 
-def header_row(rows: Sequence[Sequence[Any]], expected: Collection[Hashable]) -> int:
-    """The position of the row that names the columns, below any titles and empty rows."""
-    texts = [["" if pd.isna(cell) else str(cell).strip() for cell in row] for row in rows]
-    wanted = {str(name).strip().casefold() for name in expected}
-    filled = [sum(map(bool, row)) for row in texts]
-    widest = max(filled)
-    hits = [len(wanted & {cell.casefold() for cell in row}) for row in texts]
-    if max(hits):
-        return max(range(len(texts)), key=lambda k: (hits[k], filled[k] > widest / 2, -k))
-    lengths = [len(row) for row, count in zip(texts, filled, strict=True) if count]
-    usual = max(set(lengths), key=lengths.count)
-    for k, row in enumerate(texts):
-        unnamed_index = filled[k] > 0 and all(row[1:]) and len(row) == usual and not row[0]
-        if (len(row) >= usual and filled[k] > widest / 2) or unnamed_index:
-            return k
-    return int(np.argmax(filled))
+def _split(column: pd.Series[Any]) -> tuple[pd.Series[float], pd.Series[Any] | None]:
+    """The cells that are stored as numbers; and the others as text, if there are any."""
+    if columns.is_numeric(column) or pd.api.types.is_bool_dtype(column):
+        return pd.Series(columns.to_floats(column, "A column"), column.index), None
+    if isinstance(column.dtype, pd.StringDtype):
+        return pd.Series(np.nan, column.index), column.fillna("")
+    column = column.astype(object)
+    stored = column.map(
+        lambda x: isinstance(x, int | float | Decimal) and not isinstance(x, bool)
+    ).astype(bool)
+    return column.where(stored).astype(float), column.where(~stored & column.notna(), "").map(str)
 
 
-def below_header(path: Path, grid: pd.DataFrame, blank: pd.DataFrame) -> pd.DataFrame:
-    """Name the columns after the grid's first row, and drop the rows and columns that are empty."""
-    cells = grid.iloc[1:].loc[~blank.iloc[1:].all(axis=1), ~blank.all(axis=0)]
-    names = ["" if blank.iloc[0][k] else str(grid.iloc[0][k]).strip() for k in cells.columns]
-    if not len(cells):
-        raise InputError(f"{path.name} has no rows below its header.")
-    return cells.set_axis(names, axis=1).rename_axis("row")
+def _has_own_type(column: pd.Series[Any], variable: Variable | None) -> bool:
+    """Whether the column is best left as it is: dates, truth values, and whatever Parquet holds."""
+    if variable is not None and (variable.value_labels or variable.missing or variable.letters):
+        return False
+    kinds = ("date", "datetime", "datetime64", "time", "timedelta", "boolean")
+    return isinstance(column.dtype, pd.ArrowDtype) or pd.api.types.infer_dtype(column) in kinds
+
+
+def _in_numpy(column: pd.Series[Any]) -> pd.Series[Any]:
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column.infer_objects()
+    if column.hasnans and pd.api.types.is_integer_dtype(column):
+        return column  # as floats, long identifiers would lose digits
+    values: pd.Series[Any] = column.array.__arrow_array__().to_pandas()
+    return values.set_axis(column.index)
+
+
+def _in_order(labels: pd.Series[Any]) -> pd.Series[Any]:
+    """Labels that are whole numbers sort as numbers, as they would in a format that has types."""
+    distinct = labels.dropna().unique()
+    if isinstance(labels.dtype, pd.CategoricalDtype) or not all(
+        x.isdecimal() and len(x) < 30 for x in distinct
+    ):
+        return labels
+    return labels.astype(pd.CategoricalDtype(sorted(distinct, key=int)))
+
+
+def _narrowed(values: pd.Series[float]) -> pd.Series[Any]:
+    whole = (values.abs() < 2**53).all() and (values % 1 == 0).all()
+    return values.astype(np.int64) if whole else values

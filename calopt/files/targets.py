@@ -1,67 +1,89 @@
-"""Targets files: a row for each target."""
+"""Targets files."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Hashable
+import os
+from collections.abc import Hashable, Iterable
+from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from calopt.errors import InputError
-from calopt.files.table import Table
+from calopt.files import documents, formats, limits
+from calopt.files.table import Dialect
+from calopt.files.target_layouts import (
+    CROSS,
+    EXPECTED,
+    VALUES,
+    Row,
+    rows_of_document,
+    rows_of_table,
+)
 from calopt.weighting.margin import POPULATION, Between, Near
 from calopt.weighting.targets import Targets
-from calopt.wording import check_choice, quote, some, suggest
+from calopt.wording import check_choice, quote, some
 
-_log = logging.getLogger(__name__)
-
-CROSS = "*"
-_LABELS = ("variable", "level", "of", "unit")
-_VALUES = ("total", "share")
-_NUMBERS = (*_VALUES, "low", "high", "se")
-_REMARKS = ("note", "notes", "comment", "remarks", "source", "label")
-COLUMNS = (*_LABELS, *_NUMBERS)
+_UNITS = ("person", "household")
 
 
-def targets_from(table: Table) -> tuple[Targets | None, Targets | None]:
-    """The targets of persons and of households that a long table lists."""
-    names = [str(name).casefold() for name in table.cells]
-    for name in names:
-        if name and name not in (*COLUMNS, *_REMARKS):
-            if hint := suggest(name, COLUMNS):
-                raise InputError(
-                    f"{table.path.name} has a column {quote(name)}.{hint} A targets file has "
-                    f"{some(COLUMNS, 20)}; keep remarks in a column 'note'."
-                )
-            _log.warning("The column %s of %s is not used.", quote(name), table.path.name)
-    if not ({"variable", "level"} <= set(names) and set(names) & set(_NUMBERS)):
+def read_targets(
+    path: str | os.PathLike[str],
+    *,
+    unit: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Targets:
+    """The targets in a table of any format that `read_sample` takes, or in a JSON or TOML file.
+
+    Args:
+        path: The file.
+        unit: If it has targets for households, which to read: `"person"` or `"household"`.
+        sheet: The one sheet of a workbook to read; by default all of them.
+        encoding: As for `read_sample`, like `delimiter` and `decimal`.
+    """
+    check_choice("unit", unit, [None, *_UNITS])
+    persons, households = read_both(Path(path), Dialect(encoding, delimiter, decimal, sheet))
+    if unit is None and households is not None:
         raise InputError(
-            f"{table.path.name} needs the columns variable, level, and total or share."
+            f'{path} has targets for households. Read them with unit="household", for '
+            '`household_targets`, and the others with unit="person".'
         )
-    rows = table.frame([n for n in _NUMBERS if n in names], [n for n in _LABELS if n in names])
-    rows = rows.rename(columns=str.casefold).reindex(columns=COLUMNS)
-    # A spreadsheet often names the variable in the first of its rows only.
-    rows["variable"] = rows["variable"].where(rows["level"].isna(), rows["variable"].ffill())
-    collected = {"person": _Collected(), "household": _Collected()}
-    kind = "share" if "share" in names and "total" not in names else "total"
-    for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
+    found = households if unit == "household" else persons
+    if found is None:
+        raise InputError(f"{path} has no targets for that unit.")
+    return found
+
+
+def read_both(path: Path, dialect: Dialect) -> tuple[Targets | None, Targets | None]:
+    """The targets of persons and of households."""
+    rows: Iterable[Row]
+    if path.suffix.lower() in (".json", ".toml"):
+        rows = rows_of_document(path.name, documents.load(path, dialect.encoding))
+    else:
+        rows = (row for t in formats.read_all(path, dialect, EXPECTED) for row in rows_of_table(t))
+    collected, count = {unit: _Collected() for unit in _UNITS}, 0
+    for count, (place, row, usual) in enumerate(rows, 1):
+        limits.check(path, count, limits.TARGETS, "targets", "Merge levels.")
         try:
-            given = {key: value for key, value in row.items() if not pd.isna(value)}
-            unit = str(given.get("unit", "person")).lower()
+            unit = str(row.get("unit", "person")).lower()
             check_choice("unit", unit, collected)
-            collected[unit].add(given, kind)
+            collected[unit].add(row, usual)
         except InputError as error:
-            raise InputError(f"{table.path.name}, row {number}: {error}") from error
+            raise InputError(f"{place}: {error}") from error
+    if not count:
+        raise InputError(f"{path.name} has no targets.")
     return collected["person"].targets(), collected["household"].targets()
 
 
 def _value(row: dict[Any, Any], usual: str) -> tuple[str, float | Between | Near]:
     """Whether a row gives a total or a share, and its target."""
-    given = [name for name in _VALUES if name in row]
+    given = [name for name in VALUES if name in row]
     interval = "low" in row or "high" in row
     if len(given) + interval != 1 or (interval and "se" in row):
-        raise InputError("Give one of: a total, a share (either may have an se), or low and high.")
+        raise InputError(
+            "Give one of: a total, share or percent (with an se or not), or low and high."
+        )
     if interval:
         return usual, Between(row.get("low"), row.get("high"))
     return given[0], Near(row[given[0]], row["se"]) if "se" in row else row[given[0]]
@@ -78,18 +100,18 @@ class _Collected:
         return self._spellings.setdefault(text.strip().casefold(), text.strip())
 
     def add(self, row: dict[Any, Any], usual: str) -> None:
-        if "variable" not in row:
+        if not row.get("variable"):
             raise InputError("The variable is empty.")
         measure, value = _value(row, usual)
         names = tuple(self._name(part) for part in row["variable"].split(CROSS))
         level: Any = row.get("level")
-        if len(names) > 1:
+        if len(names) > 1 and not isinstance(level, tuple):
             level = tuple(part.strip() for part in (level or "").split(CROSS))
-            if len(level) != len(names):
-                raise InputError(
-                    f"The level needs {len(names)} labels, separated by {quote(CROSS)}."
-                )
-        kind = measure + "s"
+        if isinstance(level, tuple):
+            if len(level) != len(names) or not all(level):
+                raise InputError(f"The level needs a label for each of {some(names)}.")
+            level = level if len(level) > 1 else level[0]
+        kind = "totals" if measure == "total" else "shares"
         if "of" in row:
             if kind == "shares" or level is None:
                 raise InputError("A row with `of` needs a level and a total.")

@@ -7,13 +7,14 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from calopt.design.columns import from_arrow
 from calopt.errors import InfeasibleError, InputError
 
 STREAM_SCHEMES = ("reservoir", "selection_rejection")
 
 
 def _checked(pieces: Iterable[object]) -> Iterable[pd.DataFrame]:
-    for piece in pieces:
+    for piece in map(from_arrow, pieces):
         if not isinstance(piece, pd.DataFrame):
             raise InputError(f"A stream must yield DataFrames, not {type(piece).__name__}.")
         yield piece

@@ -13,7 +13,7 @@ from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.convex.blocks import Block, Coded
 from calopt.design import columns
 from calopt.design.columns import Categories
-from calopt.design.labels import match
+from calopt.design.labels import match_column
 from calopt.errors import InputError
 from calopt.weighting.margin import Margin
 from calopt.weighting.pooling import Merge, pool
@@ -132,9 +132,11 @@ class Coder:
 
     def _codes(self, name: Hashable, known: list[Hashable]) -> Ints:
         """The position of each row's level among the known ones, or −1."""
-        found = Categories.of(columns.find(self.data, name, "a target"))
+        column = columns.find(self.data, name, "a target")
+        found = Categories.of(column)
         narrow = found.labels.dtype == np.float32  # as a double, its 0.1 would be 0.10000000149
-        positions = match(name, found.labels.to_numpy() if narrow else found.labels.tolist(), known)
+        labels = list(found.labels.to_numpy()) if narrow else found.labels.tolist()
+        positions = match_column(self.data, column.name, labels, known)
         if found.codes.min() >= 0 and (positions == np.arange(len(positions))).all():
             return found.codes
         codes = np.append(positions, _MISSING).take(found.codes)

@@ -1,0 +1,174 @@
+"""From a job to its design, weights and estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calopt.cli.common import number_or_column
+from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
+from calopt.design.design import Design
+from calopt.design.estimate import Estimate
+from calopt.errors import InputError
+from calopt.files import formats
+from calopt.files.job import Job, Source, Wanted
+from calopt.files.table import Table
+from calopt.files.target_layouts import CROSS
+from calopt.files.targets import columns_used, read_both
+from calopt.studies.compare import ENTROPIES, compare
+from calopt.weighting.calibrate import calibrate
+from calopt.weighting.calibration import Calibration
+from calopt.weighting.nonresponse import adjust_nonresponse
+from calopt.weighting.targets import Targets
+
+
+def entropy_of(text: str) -> str | Entropy:
+    """A name, renyi:ALPHA or huber:M."""
+    name, _, parameter = text.partition(":")
+    family = {"renyi": Renyi, "huber": PseudoHuber}.get(name.lower())
+    if family is None:
+        return text
+    try:
+        value = float(parameter)
+    except ValueError:
+        raise InputError(f"Give {name} its parameter, as in {name}:0.5.") from None
+    entropy: Entropy = family(value)
+    return entropy
+
+
+class Pipeline:
+    """A job whose files are in `folder`. Each stage runs when it is first needed."""
+
+    def __init__(self, job: Job, folder: Path = Path()) -> None:
+        self.job, self.folder = job, folder
+
+    def path(self, name: str) -> Path:
+        return self.folder / name
+
+    @property
+    def inputs(self) -> dict[str, Path]:
+        sources = {"sample": self.job.sample, **dict(self.job.calibration)}
+        return {key: self.path(x.file) for key, x in sources.items() if isinstance(x, Source)}
+
+    @cached_property
+    def targets(self) -> tuple[Targets | None, Targets | None]:
+        return read_both(self.inputs["targets"], self.job.calibration.targets.dialect)
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The keywords of `calibrate`."""
+        given = self.job.calibration
+        options: dict[str, Any] = given.given("targets") | {"household_targets": self.targets[1]}
+        options["entropy"] = entropy_of(given.entropy or "kl")
+        for key in ("ratio_bounds", "weight_bounds"):
+            if isinstance(options.get(key), list):
+                options[key] = tuple(number_or_column(str(side)) for side in options[key])
+        if given.frame is not None:
+            table = formats.read(self.inputs["frame"], given.frame.dialect, self._in_frame)
+            options["frame"] = table.frame(self._in_frame, given.by)
+        return options
+
+    @property
+    def _in_frame(self) -> list[str]:
+        design = self.job.design
+        return [x for x in (design.weights, design.probabilities, self.job.calibration.scale) if x]
+
+    @cached_property
+    def roles(self) -> tuple[list[Hashable], list[Hashable]]:
+        """The columns that the weighting reads as numbers, and as labels."""
+        design, weighting, response = self.job.design, self.job.calibration, self.job.nonresponse
+        numeric, labels = columns_used(*self.targets)
+        pairs = [self.options.get(key) for key in ("ratio_bounds", "weight_bounds")]
+        sides = [side for pair in pairs if isinstance(pair, tuple) for side in pair]
+        numeric += [*self._in_frame, *design.fpc, *(x for x in sides if isinstance(x, str))]
+        labels += [*design.strata, *design.clusters, *weighting.same_within, *weighting.by]
+        if response is not None:
+            labels += [*response.categorical, *response.clusters]
+        return numeric, labels
+
+    @cached_property
+    def table(self) -> Table:
+        return formats.read(
+            self.inputs["sample"], self.job.sample.dialect, [*self.roles[0], *self.roles[1]]
+        )
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        table, (numeric, labels) = self.table, map(list, self.roles)
+        either: list[Hashable] = []
+        if (response := self.job.nonresponse) is not None:
+            either += [part.strip() for key in response.variables for part in key.split(CROSS)]
+            for name in filter(None, [response.responded, response.eligible]):
+                # Under value labels such as "Interviewed", the codes tell yes from no.
+                stored = table.column(name).dtype.kind in "fi"
+                (numeric if stored else either).append(name)
+        for wanted in self.job.estimates:
+            labels += [*wanted.by, *[wanted.of] * (wanted.statistic == "proportion")]
+            if wanted.statistic in ("mean", "ratio", "quantile"):
+                numeric += [wanted.of, *filter(None, [wanted.over])]
+            either.append(wanted.of)
+        if self.job.comparison and self.job.comparison.outcome:
+            numeric.append(self.job.comparison.outcome)
+        settled = {table.column(name).name for name in labels}
+        for each in either:
+            amount = table.column(each).name not in settled and table.looks_numeric(each)
+            (numeric if amount else labels).append(each)
+        return table.frame(numeric, labels)
+
+    @cached_property
+    def design(self) -> Design:
+        """The design that the calibration starts from."""
+        design, response = Design(self.data, **self.job.design.given()), self.job.nonresponse
+        if response is None:
+            return design
+        keys = [tuple(part.strip() for part in key.split(CROSS)) for key in response.variables]
+        return adjust_nonresponse(design, variables=keys, **response.given("variables"))
+
+    @cached_property
+    def weighted(self) -> Calibration:
+        result = calibrate(self.design, self.targets[0], **self.options)
+        return result.replicate(**self.job.replicates.given()) if self.job.replicates else result
+
+    @cached_property
+    def estimates(self) -> list[Estimate]:
+        return [self._estimate(wanted) for wanted in self.job.estimates]
+
+    def _estimate(self, wanted: Wanted) -> Estimate:
+        numeric = self.data[self.table.column(wanted.of).name].dtype == float
+        statistic = wanted.statistic or ("mean" if numeric else "proportion")
+        estimator = getattr(self.weighted, statistic)
+        names = [wanted.of, *filter(None, [wanted.over])]
+        estimate: Estimate = estimator(*names, **wanted.given("of", "over", "statistic"))
+        return estimate
+
+    def compare(
+        self, methods: Sequence[str] = (), bounds: Sequence[Any] = ()
+    ) -> pd.DataFrame | None:
+        """The job's comparison, if it has one; over several methods or bounds if given."""
+        if (wanted := self.job.comparison) is None:
+            return None
+        options = {key: value for key, value in self.options.items() if key != "entropy"}
+        for key, values in (("method", methods), ("ratio_bounds", bounds)):
+            if values:
+                options[key] = list(values) if len(values) > 1 else values[0]
+        entropies = [entropy_of(text) for text in wanted.entropies or ENTROPIES]
+        return compare(
+            self.design,
+            self.targets[0],
+            entropies=entropies,
+            **wanted.given("entropies"),
+            **options,
+        )
+
+    @property
+    def added(self) -> pd.DataFrame:
+        """The columns of weights for every row of the sample; zero for a nonrespondent."""
+        name = self.job.output.weight_name
+        added = self.weighted.weights.to_frame(name)
+        if self.job.output.replicates:
+            added = added.join(self.weighted.replicate_weights.add_prefix(f"{name}_"))
+        return added.reindex(self.table.cells.index, fill_value=0.0)

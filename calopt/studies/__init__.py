@@ -1,0 +1,1 @@
+"""Comparing methods: on one sample, and over repeated samples."""

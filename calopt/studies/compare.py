@@ -1,0 +1,140 @@
+"""One problem under many entropies, methods and bounds."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.entropy import ChiSquare, Entropy, Renyi
+from calopt.design import columns
+from calopt.design.columns import Column
+from calopt.design.design import Design
+from calopt.errors import CaloptError, InfeasibleError, InputError
+from calopt.progress import tracked
+from calopt.weighting.bounds import Pair
+from calopt.weighting.calibrate import as_design
+from calopt.weighting.calibration import Calibration
+from calopt.weighting.options import Options
+from calopt.weighting.targets import Tables, Targets
+from calopt.wording import check_choice
+
+ENTROPIES = ("chi2", "kl", "el", "hellinger", "inverse")
+_QUANTILES = {"min": 0, "p05": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
+_COUNTS = ("at_lower", "at_upper", "negative", "iterations")
+_COLUMNS = (
+    "status",
+    "estimate",
+    "se",
+    *_QUANTILES,
+    "effective_size",
+    *_COUNTS,
+    "seconds",
+    "alpha",
+    "reason",
+)
+
+
+def compare(
+    design: pd.DataFrame | Design,
+    targets: Targets | Tables | None = None,
+    outcome: Hashable | None = None,
+    entropies: Sequence[str | Entropy] = ENTROPIES,
+    *,
+    method: str | Sequence[str] = "ds",
+    ratio_bounds: Pair | str | Sequence[Pair | None] | None = None,
+    statistic: str = "total",
+    weights: Column | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Calibrate with each entropy, and tabulate the estimates and the weights.
+
+    Args:
+        design: As for `calibrate`, like `targets`, `weights` and the other options.
+        outcome: The numeric column to estimate.
+        entropies: Those to compare; `Renyi` of several orders gives a sweep.
+        method: One method, or a list, which adds a level to the index.
+        ratio_bounds: One pair, or a list of pairs, which adds a level to the index.
+        statistic: `"total"` or `"mean"`.
+
+    Returns:
+        A row for each entropy: `status` (`"ok"`, `"infeasible"`, `"not converged"` or `"refused"`, with a
+        `reason`), `estimate`, `se`, quantiles of the weights, diagnostics, and the Rényi order `alpha`.
+    """
+    check_choice("statistic", statistic, ["total", "mean"])
+    start = as_design(design, weights)
+    if "entropy" in options:
+        raise InputError("List what to compare in `entropies`, and leave out `entropy`.")
+    if outcome is not None:
+        columns.numbers(start._data, outcome, "outcome", start._live)
+    entropies = [entropies] if isinstance(entropies, str | Entropy) else list(entropies)
+    methods = [method] if isinstance(method, str) else list(method)
+    sweep = isinstance(ratio_bounds, list | tuple) and any(
+        isinstance(x, list | tuple) for x in ratio_bounds
+    )
+    bounds: Any = ratio_bounds if sweep else [ratio_bounds]
+    if not (entropies and methods):
+        raise InputError("Name at least one entropy and one method.")
+    if len(entropies) > 1 and options.get("debias_total") is not None:
+        raise InputError("Each entropy has its own `debias_total`. Give `frame` in its place.")
+    shared = Options.given({**options, "method": "gec" if "gec" in methods else methods[0]})
+    rows, errors = [], []
+    for entropy, own, pair in tracked(
+        list(itertools.product(entropies, methods, bounds)), "Entropies"
+    ):
+        plain: dict[str, Any] = {} if own == "gec" else {"frame": None, "debias_total": None}
+        settings = replace(shared, entropy=entropy, method=own, ratio_bounds=pair, **plain)
+        row = {
+            "entropy": getattr(entropy, "name", entropy),
+            "method": own,
+            "ratio_bounds": _name(pair),
+        }
+        try:
+            row |= _measure(start, targets, settings, outcome, statistic)
+        except CaloptError as error:
+            row |= {"status": _status(error), "reason": str(error)}
+            errors.append(error)
+        rows.append(row)
+    same = len({str(error) for error in errors}) == 1
+    if len(errors) == len(rows) > 1 and same and isinstance(errors[0], InputError):
+        raise errors[0]  # the problem is at fault, and no entropy
+    index = ["entropy", *["method"] * (not isinstance(method, str)), *["ratio_bounds"] * sweep]
+    table = pd.DataFrame(rows).set_index(index).reindex(columns=_COLUMNS)
+    return table.astype(dict.fromkeys(_COUNTS, "Int64"))
+
+
+def _name(pair: Any) -> str:
+    return (
+        " to ".join(
+            f"{x:g}" if isinstance(x, float) else str(x).lower() for x in columns.as_list(pair)
+        )
+        or "none"
+    )
+
+
+def _status(error: CaloptError) -> str:
+    if isinstance(error, InputError):
+        return "refused"
+    return "infeasible" if isinstance(error, InfeasibleError) else "not converged"
+
+
+def _measure(
+    design: Design, targets: Any, options: Options, outcome: Hashable | None, statistic: str
+) -> dict[str, Any]:
+    began = time.perf_counter()
+    result = Calibration(design, targets, options)
+    row: dict[str, Any] = {"status": "ok", "reason": "", "seconds": time.perf_counter() - began}
+    if outcome is not None:
+        estimate = getattr(result, statistic)(outcome)
+        row |= {"estimate": estimate.value, "se": estimate.se}
+    live = result._step.weights[design._step.weights != 0]
+    row |= dict(zip(_QUANTILES, np.quantile(live, list(_QUANTILES.values())), strict=True))
+    entropy = result._parts[0].problem.rows.entropy
+    if isinstance(entropy, Renyi | ChiSquare):
+        row["alpha"] = getattr(entropy, "alpha", 1.0)
+    return row | {name: getattr(result.diagnostics, name) for name in ("effective_size", *_COUNTS)}
