@@ -131,6 +131,24 @@ def test_labels_and_user_missing_values_survive_the_round_trip(caplog):
         write_sample(data, "s.sav")
 
 
+def test_edited_columns_keep_their_codes_or_say_that_they_cannot(caplog):
+    data, stored = read_sample(spss()), pyreadstat.read_sav("s.sav", user_missing=True)[0]
+    write_sample(data.reset_index(drop=True), "w.sav")
+    pd.testing.assert_frame_equal(pyreadstat.read_sav("w.sav", user_missing=True)[0], stored)
+    data.loc[1, ["sex", "pay"]], stored.loc[0, ["sex", "pay"]] = ["Female", 11], [2, 11]
+    write_sample(data, "w.sav")
+    pd.testing.assert_frame_equal(pyreadstat.read_sav("w.sav", user_missing=True)[0], stored)
+    assert not caplog.text
+    write_sample(data.rename(columns={"mood": "m"}).assign(pay=-5.0), "w.sav")
+    assert "'pay', 'mood' are not written" in caplog.text
+    assert (read_sample("w.sav")["pay"] == -5).all()
+
+
+def test_a_target_for_a_user_missing_code_is_refused_even_if_rows_are_spread():
+    with pytest.raises(InputError, match="no sample rows for 9.*user-missing"):
+        calopt.rake(read_sample(spss()), {"mood": {1: 3, 2: 3, 3: 3, 9: 1}}, missing="spread")
+
+
 def test_the_letters_of_stata_are_missing_and_are_kept():
     rows = pd.DataFrame({"x": pd.Series([1.5, "a", 3.0], dtype=object)})
     pyreadstat.write_dta(
@@ -190,7 +208,9 @@ def test_a_sheet_is_read_as_it_is_seen():
 CELLS = {("f", "young"): 0.1, ("f", "old"): 0.2, ("m", "young"): 0.3, ("m", "old"): 0.4}
 LAYOUTS = {
     "long": lambda: text(
-        "t.csv", "variable,level,Percent\nsex*age,f*young,10\n,f*old,20%\n,m*young,30\n,m*old,40"
+        "t.csv",
+        "variable,level,Percent\nsex*age,f*young,10\n,f*old,20%\n,m*young,30\n"
+        ",m*old,40\n,Total,100\n\nSource: census",
     ),
     "columns": lambda: text("t.csv", "sex;age;share\nf;young;0,1\n;old;0,2\nm;young;0,3\n;old;0,4"),
     "crossed": lambda: text(
@@ -226,7 +246,8 @@ def test_every_layout_gives_the_same_targets(layout):
 def test_intervals_and_standard_errors_are_in_the_unit_of_their_target():
     expected = str(Targets(shares={"g": {"a": Between(0.1, 0.2), "b": Near(0.5, 0.02)}}))
     assert (
-        str(read_targets(text("t.csv", "g,percent,low,high,se\na,,10,20%,\nb,50,,,2"))) == expected
+        str(read_targets(text("t.csv", "g,total,percent,low,high,se\na,,,10,20%,\nb,,50,,,2")))
+        == expected
     )
     assert (
         str(read_targets(text("t.toml", "[percent.g]\na = [10, 20]\nb = {value = 50, se = 2}")))

@@ -109,6 +109,8 @@ def test_estimates_come_later_from_a_run_that_still_holds(command, expected):
         [x["table"][0]["se"] for x in found["estimates"]],
         expected.total("income").se * np.array([1, 2]),
     )
+    written.assign(income=written["double"]).to_csv("weighted.csv", index=False)
+    assert "under a new name" in command("estimate job.toml income").stderr
     written[::-1].to_csv("weighted.csv", index=False)
     assert "sample's order" in command("estimate job.toml income").stderr
     Path("job.toml").write_text(JOB.replace("0.4", "0.3"))
@@ -195,6 +197,15 @@ def test_a_failure_writes_only_the_diagnosis_that_was_asked_for(command, expecte
     assert (done.exit_code, Path("w.csv").exists(), Path("r.html").exists()) == (3, False, False)
     assert "The targets that conflict" in Path("why.html").read_text()
     assert json.loads(done.stdout)["conflict"]
+
+
+def test_an_estimate_on_an_item_with_gaps_names_its_flag(command):
+    Path("s.csv").write_text("g,y\na,1\na,\nb,3\nb,5\n")
+    Path("t.csv").write_text("g,total\na,4\nb,4\n")
+    line = "calibrate s.csv --targets t.csv --estimate y --json"
+    assert "--omit-missing" in command(line).stderr
+    found = json.loads(command(f"{line} --omit-missing").stdout)
+    assert_allclose(found["estimates"][0]["table"][0]["estimate"], 3)
 
 
 def test_progress_is_logged_for_a_bar_to_follow(caplog):

@@ -67,3 +67,18 @@ def test_regression_on_a_basis_survives_near_collinearity(noise):
     plain = np.column_stack([np.eye(3)[codes], x, z * (noise > 0)])
     assert_allclose(fitted, plain @ np.linalg.lstsq(plain, y, rcond=None)[0], atol=1e-6)
     assert basis.null.shape[1] == (noise == 0)
+
+
+def test_long_matrices_which_go_in_chunks_agree_with_dense_algebra():
+    rng = np.random.default_rng(2)
+    n, sizes = 70_000, (2, 8, 9, 51, 5)
+    codes, x, h = [rng.integers(size, size=n) for size in sizes], *rng.random((2, n))
+    matrix = ConstraintMatrix.of(
+        [*(Coded(c, size) for c, size in zip(codes, sizes, strict=True)), x]
+    )
+    written = np.column_stack([*(np.eye(size)[c] for c, size in zip(codes, sizes, strict=True)), x])
+    v = rng.normal(size=written.shape[1])
+    assert_allclose(matrix.dot(v), written @ v, atol=1e-12)
+    assert_allclose(matrix.totals(h), h @ written)
+    assert_allclose(matrix.gram(h), written.T * h @ written)
+    assert_allclose(matrix.take(slice(5, 9)).dot(v), written[5:9] @ v)

@@ -141,3 +141,16 @@ def test_a_solver_is_not_taken_at_its_word(small):
 def test_the_tolerance_takes_effect(small):
     loose, tight = (calopt.calibrate(*small, weights="d", tol=t).diagnostics for t in (0.1, 1e-13))
     assert tight.max_error <= 1e-13 < loose.max_error <= 0.1
+
+
+def test_bounds_by_row_hold_across_chunks(small, monkeypatch):
+    data, totals = small
+    options = {
+        "weights": "d",
+        "entropy": "logit",
+        "ratio_bounds": (0.5, 1.5 + data["x"] / 9),
+        "scale": "v",
+    }
+    whole = calopt.calibrate(data, totals, **options).weights
+    monkeypatch.setattr("calopt.convex.arrays._CHUNK", 7)
+    assert_allclose(calopt.calibrate(data, totals, **options).weights, whole)

@@ -181,6 +181,7 @@ def test_surveys_are_combined_by_their_precision():
     expected = [precision @ [ours.value, theirs.value] / precision.sum(), precision.sum() ** -0.5]
     for found in (
         calopt.combine(ours, theirs),
+        calopt.combine(FIRST.replicate("jackknife").total("x"), theirs),
         calibrate(FIRST, Targets.of([FIRST, SECOND], "x")).total("x"),
     ):
         assert_allclose([found.value, found.se], expected, rtol=1e-7)

@@ -86,6 +86,13 @@ def test_a_simulation_finds_the_variance_of_simple_random_sampling():
     assert failed[["bias", "coverage"]].isna().all()
 
 
+def test_a_misspelling_stops_a_simulation_before_it_starts():
+    with pytest.raises(InputError, match="Did you mean 'strata'"):
+        calopt.simulate(FRAME, {"n": 9, "stata": "p"}, METHODS, "y")
+    with pytest.raises(InputError, match="no column 'z'"):
+        calopt.simulate(FRAME, {"n": 9}, {"raked": {"targets": {"z": 1}}}, "y")
+
+
 def test_a_simulation_is_the_same_on_any_executor(capsys):
     def run(executor, methods=METHODS, **options):
         return calopt.simulate(

@@ -10,6 +10,7 @@ import click
 from calopt.cli import common
 from calopt.cli.common import FILE
 from calopt.cli.execution import execute, shown
+from calopt.cli.partitioned import execute_on_dask
 from calopt.cli.pipeline import Pipeline
 from calopt.errors import InputError
 from calopt.files import formats, job
@@ -78,18 +79,24 @@ def pipeline_of(flags: dict[str, Any], **sections: Any) -> Pipeline:
 @click.option("--ratio-bounds", nargs=2, metavar="LOW HIGH", help=f"On w/d: {_BOUNDS}.")
 @click.option("--auto-bounds", is_flag=True, help="Ratio bounds 5% wider than the tightest.")
 @click.option("--estimate", metavar="COLUMN", multiple=True, help="Print its mean or proportions.")
+@click.option("--omit-missing", is_flag=True, help="Estimate from the rows that have a value.")
 @click.option("--diagnosis", metavar="FILE.html", help="Where to explain a failure.")
+@click.option("--scheduler", metavar="ADDRESS", help="Of a Dask cluster, for Parquet files.")
 @_solving_flags
 def calibrate(**flags: Any) -> None:
-    """Weight SAMPLE so that it meets the targets."""
+    """Weight SAMPLE so that it meets the targets. A folder of Parquet files is read through Dask."""
     if flags["auto_bounds"]:
         if flags["ratio_bounds"]:
             raise InputError("Give ratio_bounds or auto_bounds, not both.")
         flags["ratio_bounds"] = "auto"
     output = {key: flags[key] for key in ("weight_name", "report", "diagnosis")}
-    estimates = [{"of": name} for name in flags["estimate"]]
+    missing = "omit" if flags["omit_missing"] else None
+    estimates = [{"of": name, "missing": missing} for name in flags["estimate"]]
     pipeline = pipeline_of(flags, estimates=estimates, output=output | {"weights": flags["out"]})
-    execute(pipeline, flags["overwrite"], flags["as_json"])
+    if flags["scheduler"] or pipeline.inputs["sample"].is_dir():
+        execute_on_dask(pipeline, flags["scheduler"], flags["as_json"])
+    else:
+        execute(pipeline, flags["overwrite"], flags["as_json"])
 
 
 @click.command()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ import click
 import numpy as np
 import pandas as pd
 
+from calopt.design.estimate import Estimate
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
@@ -102,6 +103,12 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
+def estimate_records(estimates: Sequence[Estimate]) -> list[dict[str, Any]]:
+    return [
+        {"estimand": each._quantity.title, "df": each.df, "table": each.table} for each in estimates
+    ]
+
+
 def show(as_json: bool, record: Mapping[str, Any], *results: object) -> None:
     """Print the record as JSON, or the results as text."""
     click.echo(json.dumps(plain(record), indent=2) if as_json else "\n\n".join(map(str, results)))
@@ -109,6 +116,8 @@ def show(as_json: bool, record: Mapping[str, Any], *results: object) -> None:
 
 def with_flags(message: str, command: click.Command) -> str:
     """The library's message, with its options spelt as the flags of this command."""
+    if any(option.name == "omit_missing" for option in command.params):
+        message = message.replace('missing="omit"', "--omit-missing")
     for option in command.params:
         if isinstance(option, click.Option):
             flag = option.opts[0]

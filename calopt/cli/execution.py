@@ -94,19 +94,12 @@ def stacked(pipeline: Pipeline) -> pd.DataFrame:
     return pd.concat([labels, table[figures]], axis=1)
 
 
-def estimate_records(pipeline: Pipeline) -> list[dict[str, Any]]:
-    return [
-        {"estimand": each._quantity.title, "df": each.df, "table": each.table}
-        for each in pipeline.estimates
-    ]
-
-
 def _results(pipeline: Pipeline, comparison: pd.DataFrame | None) -> dict[str, Any]:
     weighted = pipeline.weighted
     results = {
         "diagnostics": asdict(weighted.diagnostics),
         "margins": weighted.margins,
-        "estimates": estimate_records(pipeline),
+        "estimates": common.estimate_records(pipeline.estimates),
         "misses": weighted.misses,
         "notes": weighted.notes,
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 
 from calopt.cli import common
 from calopt.cli.common import FILE
-from calopt.cli.execution import digest, estimate_records, execute, stacked
+from calopt.cli.execution import digest, execute, stacked
 from calopt.cli.pipeline import Pipeline
 from calopt.errors import InputError
 from calopt.files import documents, formats, job
@@ -76,7 +77,9 @@ def estimate(
             )
     if out:
         write_all({out: lambda path: formats.write_frame(path, stacked(pipeline))})
-    common.show(as_json, {"estimates": estimate_records(pipeline)}, *pipeline.estimates)
+    common.show(
+        as_json, {"estimates": common.estimate_records(pipeline.estimates)}, *pipeline.estimates
+    )
 
 
 def _check_record(pipeline: Pipeline, path: Path, job_file: Path) -> None:
@@ -96,6 +99,13 @@ def _check_record(pipeline: Pipeline, path: Path, job_file: Path) -> None:
         raise InputError(f"Since the job was run, {' and '.join(changed)} changed. {advice}")
 
 
+def _unchanged(sample: Table, weighted: Table, name: Hashable) -> bool:
+    if sample.looks_numeric(name) and weighted.looks_numeric(name):
+        ours, theirs = (table.numbers(name).to_numpy() for table in (sample, weighted))
+        return bool((np.isclose(ours, theirs, rtol=1e-12, atol=0) | np.isnan(ours)).all())
+    return sample.codes(name) == weighted.codes(name)
+
+
 def _with_new_columns(pipeline: Pipeline, path: Path) -> Table:
     """The weighted file. Columns that only it has join the pipeline's sample."""
     sample, name = pipeline.table, pipeline.job.output.weight_name
@@ -103,6 +113,12 @@ def _with_new_columns(pipeline: Pipeline, path: Path) -> Table:
     if len(weighted.cells) != len(sample.cells):
         raise InputError(f"{path.name} has not the same rows as the sample. Run the job again.")
     asked = {x.casefold() for w in pipeline.job.estimates for x in (w.of, w.over or w.of, *w.by)}
+    for shared in (x for x in sample.cells if str(x).casefold() in asked and x in weighted.cells):
+        if not _unchanged(sample, weighted, shared):
+            raise InputError(
+                f"Column {shared!r} of {path.name} differs from the sample's. Restore it and the "
+                "sample's order; to use changed values, add them under a new name."
+            )
     asked -= {str(x).casefold() for x in sample.cells}
     new = [x for x in weighted.cells if str(x).casefold() in asked]
     if new:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -28,7 +29,12 @@ from calopt.weighting.margin import Margin
 from calopt.weighting.options import Options
 from calopt.weighting.step import pose
 from calopt.weighting.targets import Targets
-from calopt.wording import plural, quote
+from calopt.wording import plural, quote, some
+
+_log = logging.getLogger(__name__)
+
+# A numeric column with so few values may well hold codes.
+_FEW = 20
 
 
 @click.command()
@@ -53,6 +59,10 @@ def targets(
     coded = {table.column(name).name for name in flags["categorical"]}
     amounts = [x for x in names if table.column(x).name not in coded and table.looks_numeric(x)]
     data = table.frame(amounts, names)
+    if few := [x for x in amounts if table.numbers(x).nunique() <= _FEW]:
+        _log.warning(
+            "%s counted as amounts. If the numbers are codes, pass `categorical`.", some(few)
+        )
     if flags["population"]:
         margins = Targets.of(data, keys)._margins
     else:  # a sample may have gaps

@@ -18,6 +18,9 @@ PerRow: TypeAlias = float | Floats
 # A two-dimensional NumPy array or a SciPy sparse array, whichever suits its size.
 Table: TypeAlias = Any
 
+_LONG = 10_000
+_CHUNK = 1 << 16
+
 
 def dense(table: Table) -> Floats:
     """The table as a NumPy array."""
@@ -59,4 +62,15 @@ def divide(numerator: PerRow, denominator: Floats) -> Floats:
 
 def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     """The sum of `values` for each code from 0 to count − 1."""
-    return np.bincount(codes, values, count).astype(float, copy=False)
+    if len(codes) < _LONG:
+        return np.bincount(codes, values, count).astype(float, copy=False)
+    # Unlike bincount, this does not first scan the codes for the largest.
+    sums = np.zeros(count)
+    with np.errstate(all="ignore"):
+        np.add.at(sums, codes.astype(np.intp, copy=False), np.asarray(values, dtype=float))
+    return sums
+
+
+def chunks(count: int) -> list[slice]:
+    """Runs of rows short enough that the arrays made for one stay in the processor's cache."""
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]

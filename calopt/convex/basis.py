@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Ints, Mask, dense
+from calopt.convex.arrays import Floats, Ints, Mask, Table, dense
 from calopt.convex.blocks import Coded
 from calopt.convex.factor import Factor
 from calopt.convex.matrix import ConstraintMatrix
@@ -38,18 +38,22 @@ class Basis:
         h: Floats,
         allowed: Mask | None = None,
         redundant: float = 1e-9,
+        gram: Table | None = None,
     ) -> None:
+        """If the rows are elsewhere, their `gram` alone decides which columns are redundant."""
         width = matrix.shape[1]
         allowed = np.ones(width, dtype=bool) if allowed is None else allowed
-        indicators = all(isinstance(b, Coded) and b.values is None for b in matrix.blocks)
+        by_pivots = gram is not None or all(
+            isinstance(b, Coded) and b.values is None for b in matrix.blocks
+        )
         self.matrix = matrix
-        self.gram = matrix.gram(h)
-        self.factor = Factor(self.gram, _DEPENDENT_INDICATOR if indicators else _SUSPECT, allowed)
+        self.gram = matrix.gram(h) if gram is None else gram
+        self.factor = Factor(self.gram, _DEPENDENT_INDICATOR if by_pivots else _SUSPECT, allowed)
         self._appended: Floats = np.zeros((width, 0))
         suspects = np.flatnonzero(allowed & ~self.factor.kept & (self.gram.diagonal() > 0))
         self.null = -self.factor.solve(dense(self.gram[:, suspects]))
         self.null[suspects, np.arange(len(suspects))] = 1
-        if len(suspects) and not indicators:
+        if len(suspects) and not by_pivots:
             self._examine(suspects, h, redundant)
 
     def _examine(self, suspects: Ints, h: Floats, redundant: float) -> None:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Table, dense, diagonal_table, sum_by
+from calopt.convex.arrays import Floats, Ints, Table, chunks, dense, diagonal_table, sum_by
 
 # A table with at most this many cells is always stored dense.
 _SMALL_TABLE = 1 << 18
@@ -37,8 +40,8 @@ class Coded:
 
     def dot(self, v: Floats) -> Floats:
         table: Floats = v if self.levels is None else self.levels @ v
-        # Codes are in range by construction, and "clip" spares NumPy its own check.
-        out = table.take(self.codes, axis=0, mode="clip")
+        # Codes are in range by construction, and "wrap" spares NumPy its own check.
+        out = table.take(self.codes, axis=0, mode="wrap")
         return out if self.values is None else (out.T * self.values).T
 
     def totals(self, w: Floats) -> Floats:
@@ -50,9 +53,14 @@ class Coded:
 
     def by_column(self, table: Table) -> Table:
         """A table with a row for each cell, summed into one with a row for each column."""
-        return table if self.levels is None else self.levels.T @ table
+        return table if self.levels is None else self._by_column @ table
 
-    def take(self, rows: Ints) -> Coded:
+    @cached_property
+    def _by_column(self) -> Table:
+        assert self.levels is not None
+        return self.levels.T
+
+    def take(self, rows: Ints | slice) -> Coded:
         values = None if self.values is None else self.values[rows]
         return replace(self, codes=self.codes[rows], values=values)
 
@@ -98,8 +106,8 @@ class Stored:
             return diagonal_table(w) @ self.table
         return self.table * w[:, None]
 
-    def take(self, rows: Ints) -> Stored:
-        if sparse.issparse(self.table):
+    def take(self, rows: Ints | slice) -> Stored:
+        if isinstance(rows, slice) or sparse.issparse(self.table):
             return Stored(self.table[rows])
         return Stored(self.table.T.take(rows, axis=1).T)
 
@@ -123,8 +131,7 @@ def cross(left: Block, right: Block, h: Floats) -> Table:
             return left.table.T @ right.times(h)
         return cross(right, left, h).T
     if isinstance(right, Coded):
-        table = _cell_table(left, right, left.times(right.times(h)))
-        return right.by_column(left.by_column(table).T).T
+        return _by_columns(left, right, _cell_table(left, right, left.times(right.times(h))))
     if sparse.issparse(right.table):
         return left.to_sparse().T @ right.times(h)
     h = left.times(h)
@@ -132,15 +139,51 @@ def cross(left: Block, right: Block, h: Floats) -> Table:
     return dense(left.by_column(np.column_stack(sums)))
 
 
+def crosses(blocks: Sequence[Block], h: Floats) -> dict[tuple[int, int], Table]:
+    """`cross` of blocks i and j, for all i ≤ j.
+
+    The table of two plain codes adds up to the table of each with itself, which saves two passes.
+    """
+    out, sums = {}, {}
+    for (i, left), (j, right) in itertools.combinations(enumerate(blocks), 2):
+        if (
+            isinstance(left, Coded)
+            and isinstance(right, Coded)
+            and left.values is None is right.values
+        ):
+            table = _cell_table(left, right, h)
+            sums[i], sums[j] = table.sum(axis=1), table.sum(axis=0)
+            out[i, j] = _by_columns(left, right, table)
+        else:
+            out[i, j] = cross(left, right, h)
+    for i, block in enumerate(blocks):
+        known = i in sums and isinstance(block, Coded)
+        out[i, i] = (
+            _by_columns(block, block, _diagonal(sums[i])) if known else cross(block, block, h)
+        )
+    return out
+
+
+def _by_columns(left: Any, right: Any, table: Table) -> Table:
+    return right.by_column(left.by_column(table).T).T
+
+
+def _diagonal(sums: Floats) -> Table:
+    return np.diag(sums) if len(sums) ** 2 <= _SMALL_TABLE else diagonal_table(sums)
+
+
 def _cell_table(left: Coded, right: Coded, h: Floats) -> Table:
     """The sum of h in each pair of cells; sparse when there are more pairs than rows."""
     shape = (left.cells, right.cells)
     size = left.cells * right.cells
     if left.codes is right.codes and left.cells == right.cells:
-        sums = sum_by(left.codes, h, left.cells)
-        return np.diag(sums) if size <= _SMALL_TABLE else diagonal_table(sums)
+        return _diagonal(sum_by(left.codes, h, left.cells))
     if size > max(len(h), _SMALL_TABLE):
         return sparse.coo_array((h, (left.codes, right.codes)), shape=shape).tocsr()
-    pairs = left.codes * right.cells
-    pairs += right.codes
-    return sum_by(pairs, h, size).reshape(shape)
+    table = np.zeros(size)
+    with np.errstate(all="ignore"):
+        for rows in chunks(len(h)):
+            pairs = np.multiply(left.codes[rows], right.cells, dtype=np.intp)
+            pairs += right.codes[rows]
+            np.add.at(table, pairs, np.asarray(h[rows], dtype=float))
+    return table.reshape(shape)

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Table, add_diagonal, divide, each_row
+from calopt.convex.arrays import Floats, Table, add_diagonal, chunks, divide, each_row
 from calopt.convex.basis import Basis
 from calopt.convex.factor import Factor
 from calopt.convex.program import Program
+from calopt.convex.region import MARGIN, Region
 
 # The last step is taken on the weights only if it changes none by more than this share.
 _SMALL_CHANGE = 1e-3
@@ -42,14 +44,9 @@ class Dual:
     """
 
     def __init__(self, program: Program, tol: float) -> None:
-        rows, self._width = program.matrix.shape
-        start = program.start()
-        h = _positive_flexibility(program, np.clip(program.centre(), program.lower, program.upper))
-        exact, self._mass = program.exact, float(h.sum())
-        self.basis = Basis(program.matrix, h, exact, redundant=min(max(tol, 1e-12), 1e-9))
-        self.reference = self.basis.gram
-        totals = self.basis.matrix.totals(program.base * start)
-        self.origin = Point(np.zeros(len(totals)), each_row(start, rows), totals)
+        self._width, exact = program.matrix.shape[1], program.exact
+        self.basis, self.origin, size = self._begin(program, tol)
+        self.reference, totals = self.basis.gram, self.origin.totals
 
         spread = self.basis.null * program.sizes[:, None] ** 2
         self._spread = Factor(self.basis.null.T @ spread, 1e-14).solve(spread.T).T
@@ -64,8 +61,6 @@ class Dual:
         self._ignored = np.concatenate(
             [exact & (self.reference.diagonal()[: self._width] == 0), np.zeros(len(added), bool)]
         )
-        # An appended column has unit length, so this is its total under a typical weight.
-        size = math.sqrt(divide((program.base * start) ** 2, h).sum()) if len(added) else 1.0
         self.program = replace(
             program,
             matrix=self.basis.matrix,
@@ -79,20 +74,48 @@ class Dual:
             self.inconsistency, stuck[self._ignored[: self._width]].max(initial=0)
         )
 
+    def _begin(self, program: Program, tol: float) -> tuple[Basis, Point, float]:
+        """The basis, the origin, and the size of the total of a column that the basis appends."""
+        start, h = program.start(), starting_flexibility(program)
+        self._mass = float(h.sum())
+        basis = Basis(program.matrix, h, program.exact, redundant=min(max(tol, 1e-12), 1e-9))
+        totals = basis.matrix.totals(program.base * start)
+        # Such a column has unit length, so this is its total under a typical weight.
+        appended = basis.matrix is not program.matrix
+        size = math.sqrt(divide((program.base * start) ** 2, h).sum()) if appended else 1.0
+        return basis, Point(np.zeros(len(totals)), each_row(start, len(h)), totals), size
+
+    @cached_property
+    def _pieces(self) -> list[tuple[slice, Program]]:
+        runs = chunks(len(self.program.base))
+        return [(rows, self.program.take(rows) if len(runs) > 1 else self.program) for rows in runs]
+
     def at(self, multipliers: Floats) -> Point | None:
         """The point with these multipliers, or None if a weight would be infinite."""
-        program = self.program
-        with np.errstate(all="ignore"):
-            ratios = program.ratios(program.arguments(multipliers))
-            totals = program.matrix.totals(program.base * ratios)
-            if not np.isfinite(totals).all() and not program.base.all():
-                ratios = program.live(ratios)
-                totals = program.matrix.totals(program.base * ratios)
-        return Point(multipliers, ratios, totals) if np.isfinite(totals).all() else None
+        ratios, totals = np.empty(len(self.program.base)), np.zeros(len(multipliers))
+        for rows, piece in self._pieces:
+            ratios[rows], own = piece.evaluate(multipliers)
+            with np.errstate(all="ignore"):
+                totals += own
+            if not np.isfinite(totals).all():
+                return None
+        return Point(multipliers, ratios, totals)
 
     def hessian(self, point: Point) -> Table:
         """X′ diag(h) X at the point."""
-        return self.program.matrix.gram(self.program.flexibility(point.ratios))
+        h = np.empty(len(point.ratios))
+        for rows, piece in self._pieces:
+            h[rows] = piece.flexibility(point.ratios[rows])
+        return self.program.matrix.gram(h)
+
+    @cached_property
+    def _region(self) -> Region:
+        return Region.of(self.program)
+
+    def refutation(self, direction: Floats) -> Floats | None:
+        """A proof that no solution exists, if the dual falls for ever along the direction."""
+        y = self._region.levelled(direction)
+        return self.basis.restore(y) if self._region.gap(y) > MARGIN else None
 
     def aims(self, point: Point) -> Floats:
         """The total that each target pulls towards: the end of its interval that binds, if any."""
@@ -166,9 +189,9 @@ class Dual:
         return replace(program, low=low, high=high)
 
 
-def _positive_flexibility(program: Program, start: Floats) -> Floats:
+def starting_flexibility(program: Program) -> Floats:
     """The flexibility at the start, made positive for every row that can move."""
-    h = program.flexibility(start, at_bounds=True)
+    h = program.flexibility(np.clip(program.centre(), program.lower, program.upper), at_bounds=True)
     if h.all():
         return h
     movable = program.base * np.less(program.lower, program.upper) / program.scale

@@ -56,7 +56,7 @@ class Entropy(ABC):
     def _built_in(self) -> bool:
         return type(self).__module__ == __name__
 
-    def _for_rows(self, rows: Ints) -> Entropy:
+    def _for_rows(self, rows: Ints | slice) -> Entropy:
         """The entropy of some of the rows, if it has parameters by row."""
         return self
 
@@ -112,6 +112,16 @@ class ChiSquare(Entropy):
         return np.ones_like(w)
 
 
+def _power(x: Floats, exponent: float) -> Floats:
+    """x ** exponent. For the usual orders, roots and products are several times faster."""
+    if exponent not in (-0.5, -1.5, -2, -3):
+        return x**exponent
+    y = 1 / x
+    if exponent % 1:
+        return np.sqrt(y) if exponent == -0.5 else np.sqrt(y) * y
+    return y * y if exponent == -2 else y * y * y
+
+
 _RENYI_NAMES = {0.0: "kl", -1.0: "el", -0.5: "hellinger", -2.0: "inverse"}
 
 
@@ -145,10 +155,10 @@ class Renyi(Entropy):
         return np.log(w) if self.alpha == 0 else w ** float(self.alpha) / self.alpha
 
     def inverse(self, u: Floats) -> Floats:
-        return np.exp(u) if self.alpha == 0 else (self.alpha * u) ** (1 / self.alpha)
+        return np.exp(u) if self.alpha == 0 else _power(self.alpha * u, 1 / self.alpha)
 
     def curvature(self, w: Floats) -> Floats:
-        return w ** (self.alpha - 1.0)
+        return _power(w, self.alpha - 1.0)
 
 
 @dataclass(frozen=True)
@@ -236,7 +246,7 @@ class Logit(Entropy):
         self._q = self._below / (high - low)
         self._rate = 1 / (self._below * (1 - self._q))
 
-    def _for_rows(self, rows: Ints) -> Entropy:
+    def _for_rows(self, rows: Ints | slice) -> Entropy:
         return Logit(for_rows(self._low, rows), for_rows(self.domain[1], rows), self._centre)
 
     def _distances(self, w: Floats) -> tuple[Floats, Floats]:

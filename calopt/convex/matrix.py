@@ -5,6 +5,7 @@ X is never formed. Solvers see it through three products: X v, X′w and X′ di
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Table, dense
-from calopt.convex.blocks import Block, Coded, Stored, cross
+from calopt.convex.blocks import Block, Coded, Stored, cross, crosses
 
 # Margins share a joint code of at most this many cells, so that the table of two such codes
 # stays in the processor's cache.
@@ -85,15 +86,15 @@ class ConstraintMatrix:
 
     def cross(self, other: ConstraintMatrix, h: Floats) -> Table:
         """X′ diag(h) Y, where Y is `other`."""
-        pieces = []
-        for i, (left, rows) in enumerate(zip(self.blocks, self.positions, strict=True)):
-            for j, (right, columns) in enumerate(zip(other.blocks, other.positions, strict=True)):
-                if other is self and j < i:
-                    continue
-                piece = cross(left, right, h)
-                pieces.append((rows, columns, piece))
-                if other is self and j > i:
-                    pieces.append((columns, rows, piece.T))
+        if other is self:
+            tables = crosses(self.blocks, h)
+            tables |= {(j, i): table.T for (i, j), table in tables.items() if i != j}
+        else:
+            pairs = itertools.product(enumerate(self.blocks), enumerate(other.blocks))
+            tables = {(i, j): cross(left, right, h) for (i, left), (j, right) in pairs}
+        pieces = [
+            (self.positions[i], other.positions[j], table) for (i, j), table in tables.items()
+        ]
         return _assemble(pieces, (self.shape[1], other.shape[1]))
 
     def absolute_totals(self, w: Floats, totals: Floats) -> Floats:
@@ -104,7 +105,7 @@ class ConstraintMatrix:
                 out[places] = absolute.totals(w)
         return out
 
-    def take(self, rows: Ints) -> ConstraintMatrix:
+    def take(self, rows: Ints | slice) -> ConstraintMatrix:
         """The chosen rows."""
         blocks = tuple(block.take(rows) for block in self.blocks)
         return ConstraintMatrix(blocks, self.positions, self.margins)
@@ -160,7 +161,10 @@ def _joint_code(group: list[tuple[Coded, Ints]]) -> tuple[Coded, Ints]:
     cells = math.prod(sizes)
     digits = np.unravel_index(np.arange(cells), sizes)
     levels = np.hstack([np.eye(size)[digit] for size, digit in zip(sizes, digits, strict=True)])
-    block = Coded(codes.astype(np.intp), cells, levels=levels)
+    # A dense product of this size would wake the BLAS threads, which costs more than it saves.
+    block = Coded(
+        codes.astype(np.intp), cells, levels=levels if cells <= 100 else sparse.csr_array(levels)
+    )
     return block, np.concatenate([places for _, places in group])
 
 

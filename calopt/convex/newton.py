@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from calopt.convex.interior import EntropyPath
 from calopt.convex.line_search import search
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
-from calopt.convex.region import MARGIN, Region
 
 _MAX_ITER = 200
 
@@ -90,6 +88,19 @@ class Newton(Backend):
             history=tuple(run.history),
             certificate=run.certificate,
         )
+
+
+def descend(dual: Dual, settings: Settings) -> Solution:
+    """Newton's method on a dual whose rows are elsewhere. The solution has no weights."""
+    run, status = _Run(dual, settings.tol), "redundant targets disagree"
+    if dual.inconsistency > settings.tol:
+        run.certificate = dual.disagreement
+    else:
+        status = run.iterate(settings.max_iter or _MAX_ITER, 3 * _PATIENCE)
+    multipliers, history = dual.basis.shortest(run.best.multipliers), tuple(run.history)
+    return Solution(
+        np.zeros(0), multipliers, len(history) - 1, status, True, history, run.certificate
+    )
 
 
 class _Run:
@@ -169,15 +180,11 @@ class _Run:
                 self._refresh()
         return "converged"
 
-    @cached_property
-    def _region(self) -> Region:
-        return Region.of(self.dual.program)
-
     def _diverges(self, step: Floats) -> bool:
         """Whether the dual falls for ever along the step or along the multipliers."""
         for direction in (step, self.point.multipliers):
-            if self._region.gap(y := self._region.levelled(direction)) > MARGIN:
-                self.certificate = self.dual.basis.restore(y)
+            self.certificate = self.dual.refutation(direction)
+            if self.certificate is not None:
                 return True
         return False
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
+from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row, for_rows
 from calopt.convex.entropy import Entropy
 from calopt.convex.matrix import ConstraintMatrix
 
@@ -53,6 +54,19 @@ class Program:
         """The targets that must be met at one value."""
         return np.asarray((self.low == self.high) & (self.softness == 0))
 
+    def take(self, rows: slice) -> Program:
+        """The same targets on some of the rows, which share their memory with these."""
+        return replace(
+            self,
+            entropy=self.entropy._for_rows(rows),
+            matrix=self.matrix.take(rows),
+            base=self.base[rows],
+            offset=for_rows(self.offset, rows),
+            scale=for_rows(self.scale, rows),
+            lower=for_rows(self.lower, rows),
+            upper=for_rows(self.upper, rows),
+        )
+
     def arguments(self, multipliers: Floats) -> Floats:
         """u = o + Xλ/v for each row."""
         u = self.matrix.dot(multipliers)
@@ -66,11 +80,21 @@ class Program:
         """r = clip(g⁻¹(u)); infinite where u is out of range and no bound holds r back."""
         with np.errstate(all="ignore"):
             r = self.entropy._link(u)
-        return np.clip(r, self.lower, self.upper) if self._is_bounded() else r
+        return np.clip(r, self.lower, self.upper) if self._is_bounded else r
 
     def weights(self, multipliers: Floats) -> Floats:
         """The weights that the multipliers imply."""
         return self.base * self.live(self.ratios(self.arguments(multipliers)))
+
+    def evaluate(self, multipliers: Floats) -> tuple[Floats, Floats]:
+        """r and X′w at the multipliers; the totals are not finite if a weight is not."""
+        with np.errstate(all="ignore"):
+            r = self.ratios(self.arguments(multipliers))
+            totals = self.matrix.totals(self.base * r)
+            if not np.isfinite(totals).all() and not self.base.all():
+                r = self.live(r)
+                totals = self.matrix.totals(self.base * r)
+        return r, totals
 
     def live(self, r: Floats) -> Floats:
         """r, made finite in the rows of base zero, which take no part in the program."""
@@ -93,14 +117,16 @@ class Program:
         """
         with np.errstate(all="ignore"):
             h = self.base / self.entropy.curvature(r)
-            h /= self.scale
-            if self._is_bounded() or self.entropy._reaches_an_end:
+            if isinstance(self.scale, np.ndarray) or self.scale != 1:
+                h /= self.scale
+            if self._is_bounded or self.entropy._reaches_an_end:
                 moves = np.less(self.lower, self.upper)
                 h *= moves if at_bounds else (r > self.lower) & (r < self.upper)
         if not math.isfinite(h.sum()):
             h[~np.isfinite(h)] = 0
         return h
 
+    @cached_property
     def _is_bounded(self) -> bool:
         low, high = self.entropy.domain
         return bool(np.any(self.lower != low) or np.any(self.upper != high))

@@ -70,25 +70,36 @@ class Region:
         norm = float(np.abs(y) @ self.sizes)
         if not 0 < norm < math.inf:
             return -math.inf
-        y = y / norm
+        return self.asked(y / norm) - self.greatest(y / norm)
+
+    def asked(self, y: Floats) -> float:
+        """The least y′t that the targets allow."""
+        return float(y @ np.where(y > 0, self.low, np.where(y < 0, self.high, 0)))
+
+    def greatest(self, y: Floats) -> float:
+        """The greatest y′X′w that the bounds allow. It adds up over sets of rows."""
         s = self.matrix.dot(y)
-        asked = y @ np.where(y > 0, self.low, np.where(y < 0, self.high, 0))
         extreme = np.where(s > 0, self.upper, self.lower)
         unbounded = np.isinf(extreme)
         leak = np.abs(s[unbounded]).max(initial=0) * _REACH * self.typical.sum()
         if unbounded.any():
             other = np.where(s > 0, self.lower, self.upper)[unbounded]
             extreme[unbounded] = np.where(np.isfinite(other), other, 0)
-        return float(asked - s @ extreme - leak)
+        return float(s @ extreme + leak)
 
-    def levelled(self, y: Floats) -> Floats:
-        """y, lowered along a margin until x′y ≤ 0 in every row that has no upper bound."""
-        margins = [m for m in self.matrix.margins if (self.low[m] == self.high[m]).all()]
+    def excess(self, y: Floats) -> float:
+        """The greatest x′y above zero in rows that are bounded below only."""
         uncapped = np.isinf(self.upper)
-        if not margins or not uncapped.any() or np.isinf(self.lower).any():
-            return y
-        y = y.copy()
-        y[min(margins, key=len)] -= max(self.matrix.dot(y)[uncapped].max(), 0)
+        if not uncapped.any() or np.isinf(self.lower).any():
+            return 0.0
+        return max(float(self.matrix.dot(y)[uncapped].max()), 0.0)
+
+    def levelled(self, y: Floats, excess: float | None = None) -> Floats:
+        """y, lowered along a margin until it has no `excess`."""
+        margins = [m for m in self.matrix.margins if (self.low[m] == self.high[m]).all()]
+        if margins:
+            y = y.copy()
+            y[min(margins, key=len)] -= self.excess(y) if excess is None else excess
         return y
 
     def refuted_by(self, y: Floats) -> bool:

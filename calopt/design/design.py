@@ -6,7 +6,7 @@ import copy
 import logging
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from calopt.design.columns import Column, Names
 from calopt.design.description import Description
 from calopt.design.display import Printable
 from calopt.design.estimate import Estimate, Proportions, derived, numbered
+from calopt.design.partitioned import PartitionedDesign, is_partitioned
 from calopt.design.quantiles import Quantiles, shares_below
 from calopt.design.quantities import Affine, Weighted
 from calopt.design.replicates import INCOMPLETE, Replication, Request, supplied
@@ -33,7 +34,7 @@ class Design(Printable):
     """A sample, its weights, and how it was drawn. It never changes; weighting gives a new one.
 
     Args:
-        data: A row for each sampled unit.
+        data: A row for each sampled unit. For a Dask DataFrame, the design serves only `calibrate`.
         weights: The design weights. Without them or `probabilities`, they follow from `fpc` or
             `joint`, or else are 1. A row of weight zero stays out of every estimate.
         probabilities: The inclusion probabilities, in place of `weights`.
@@ -50,6 +51,11 @@ class Design(Printable):
     Every estimate takes `by` (one or more columns that define domains), `missing` (`"raise"`, or
     `"omit"` to treat the rows with a value as a domain) and `confidence`.
     """
+
+    def __new__(cls, data: Any = None, *given: Any, **described: Any) -> Self:
+        if is_partitioned(data):
+            return cast("Self", PartitionedDesign(data, Description(*given, **described)))
+        return super().__new__(cls)
 
     def __init__(
         self,

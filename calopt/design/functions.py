@@ -114,7 +114,9 @@ def combine(*estimates: Estimate) -> Estimate:
             "An estimate has no standard error, and would get all the weight. If it is exact, use it "
             "alone; if it rests on too few rows, merge domains or leave it out."
         )
-    weights = least_squares_weights(together._covariance, together._values, kinds)
+    # Linearized even if there are replicates, whose noise would make the combination less precise.
+    covariance = together._linearize(slice(None)).covariance()
+    weights = least_squares_weights(covariance, together._values, kinds)
     distinct = labels.iloc[np.unique(kinds, return_index=True)[1]].reset_index(drop=True)
     return derived(
         f"combined {sources[0]._quantity.title}", distinct, sources, Affine(weights), weights

@@ -74,25 +74,16 @@ def check_writable(path: Path) -> None:
         )
 
 
-def write(path: Path, source: Table, added: pd.DataFrame) -> None:
-    """The source's rows that `added` has, every cell as it came, and then the added columns."""
-    write_columns(path, source, added, [*range(source.cells.shape[1])])
-
-
-def write_columns(
-    path: Path, source: Table, added: pd.DataFrame, kept: list[int], order: list[str] | None = None
-) -> None:
-    """The same for some of the source's columns, by position, and in an order by name."""
-    suffix, origin = path.suffix.lower(), source.path.suffix.lower()
-    part = replace(source, cells=source.cells.iloc[:, kept])
-    cells = part.cells
+def write(path: Path, source: Table, added: pd.DataFrame, order: list[str] | None = None) -> None:
+    """The source's rows that `added` has, every cell as it came, and the added columns; in this order."""
+    suffix, origin, cells = path.suffix.lower(), source.path.suffix.lower(), source.cells
     if not (suffix in _TEXT or suffix == origin or (suffix == ".xlsx" and origin in _EXCEL)):
-        cells = part.typed()
+        cells = source.typed()
     frame = added.reset_index(drop=True)
-    if kept:
+    if cells.shape[1]:
         frame = pd.concat([cells.loc[added.index].reset_index(drop=True), frame], axis=1)
     frame = frame if order is None else frame[order]
-    names = set(part.cells)
+    names = set(source.cells)
     variables = {name: each for name, each in source.variables.items() if name in names}
     if (
         suffix not in (*_TEXT, ".xlsx")

@@ -51,7 +51,7 @@ def read(path: Path, dialect: Dialect) -> Table:
         )
         for name in cells
     }
-    return Table(path, numbered(path, cells), dialect, variables, meta.file_label or "")
+    return Table(path, numbered(path, cells), dialect, variables, meta.file_label or "", meta.notes)
 
 
 def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
@@ -87,6 +87,7 @@ def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
         },
     }
     if spss:
+        options["note"] = list(source.notes) if same and source.notes else None
         options["compress"] = path.suffix.lower() == ".zsav"
         options["variable_measure"] = {name: each.measure for name, each in known.items() if same}
         options["missing_ranges"] = {

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from calopt.design import columns
 from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
 from calopt.files.table import Dialect, Table
+from calopt.files.variable import Variable
+from calopt.wording import some
+
+_log = logging.getLogger(__name__)
 
 # Text, so that pandas copies it at no cost and Parquet can store it.
 _ORIGIN = "calopt.origin"
@@ -59,29 +64,78 @@ def write_sample(
 ) -> None:
     """Write the rows as CSV, TSV, Parquet, Excel, SPSS or Stata, whole or not at all.
 
-    If they come from `read_sample`, each column that is unchanged is copied from that file, with its
-    codes, labels and user-missing values. That file is replaced only with `overwrite`.
+    If they come from `read_sample`, their columns get back the codes, labels and user-missing
+    values of that file. That file is replaced only with `overwrite`.
     """
     data, out = columns.as_frame(data).rename(columns=str), Path(path)
     origin = json.loads(data.attrs.get(_ORIGIN, "null"))
     data.attrs = {}
     formats.check_writable(out)
     check_outputs([out], [Path(origin["path"])] if origin else [], overwrite)
-    source, kept = Table(Path(), pd.DataFrame()), []
+    source = Table(Path(), pd.DataFrame())
     if origin and Path(origin["path"]).is_file() and data.columns.is_unique:
         amounts, labels = origin["roles"]
-        source = formats.read(
+        found = formats.read(
             Path(origin["path"]), Dialect(**origin["dialect"]), [*labels, *amounts]
         )
-        if source.cells.columns.is_unique and data.index.isin(source.cells.index).all():
-            read = source.whole(amounts, labels).loc[data.index]
-            kept = [
-                k for k, name in enumerate(read) if name in data and _same(read[name], data[name])
-            ]
-    added = data.drop(columns=source.cells.columns[kept])
-    order = list(data.columns) if kept else None
-    write_all({out: lambda draft: formats.write_columns(draft, source, added, kept, order)})
+        if found.cells.columns.is_unique:
+            source = _as_stored(data, found, found.whole(amounts, labels))
+    elif origin:
+        _log.warning("The labels and codes of %s cannot be copied.", origin["path"])
+    added = data.drop(columns=source.cells.columns).reset_index(drop=True)
+    order = list(data.columns) if source.cells.size else None
+    write_all({out: lambda draft: formats.write(draft, source, added, order)})
+
+
+def _as_stored(data: pd.DataFrame, source: Table, read: pd.DataFrame) -> Table:
+    """The columns of the data that can be given back in the form that the source stores."""
+    shared, rows = [name for name in read if name in data], data.index
+    if not rows.isin(
+        read.index
+    ).all():  # after reset_index, the same rows in the same order will do
+        same = len(data) == len(read) and all(_same(read[name], data[name]) for name in shared)
+        rows = read.index if same else rows[:0]
+    cells, lost = {}, []
+    for name in read:
+        variable, stored = source.variables.get(name), source.cells[name].loc[rows]
+        if name in data and len(rows) and _same(read[name].loc[rows], data[name]):
+            cells[name] = stored.reset_index(drop=True)
+        elif variable and (variable.value_labels or variable.missing or variable.letters):
+            codes = _encoded(data[name], variable) if name in data else None
+            if codes is not None and len(rows):
+                absent = codes.isna() & variable.valid(stored).isna().to_numpy()
+                codes = codes.astype(object).mask(absent, stored.to_numpy()).infer_objects()
+            if codes is not None:
+                cells[name] = codes
+            if codes is None or (not len(rows) and codes.hasnans):
+                lost.append(name)
+    if lost:
+        _log.warning(
+            "The labels or user-missing codes of %s are not written: the columns were dropped, renamed "
+            "or recoded, or the rows renumbered.",
+            some(lost),
+        )
+    return replace(source, cells=pd.DataFrame(cells))
+
+
+def _encoded(column: pd.Series[Any], variable: Variable) -> pd.Series[Any] | None:
+    """The codes of an edited column, or None if a value has no code or would count as missing."""
+    column, codes = (
+        column.reset_index(drop=True),
+        {label: code for code, label in variable.names.items()},
+    )
+    if not columns.is_numeric(column):
+        return column.astype(object).map(codes) if column.dropna().isin(codes).all() else None
+    textual = any(
+        isinstance(x, str) for x in (*codes.values(), *(low for low, _ in variable.missing))
+    )
+    fits = (variable.letters or not textual) and variable.valid(column).count() == column.count()
+    return column.astype(float) if fits else None
 
 
 def _same(first: pd.Series[Any], second: pd.Series[Any]) -> bool:
-    return first.astype(object).equals(second.astype(object))
+    return (
+        first.astype(object)
+        .reset_index(drop=True)
+        .equals(second.astype(object).reset_index(drop=True))
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
@@ -52,7 +52,7 @@ class Table:
         cells: The cells; all text if the file is.
         dialect: What was given or found about the way the file is written.
         variables: What the file says of its columns.
-        title: What it says of itself.
+        title: What it says of itself, like `notes`.
     """
 
     path: Path
@@ -60,6 +60,7 @@ class Table:
     dialect: Dialect = field(default_factory=Dialect)
     variables: Mapping[Hashable, Variable] = field(default_factory=dict)
     title: str = ""
+    notes: Sequence[str] = ()
 
     @property
     def name(self) -> str:

@@ -60,23 +60,17 @@ def _long(table: Table) -> Iterator[Row]:
         )
     if len(roles) < sum(role in COLUMNS for role in spelt.values()):
         raise InputError(f"{table.name} has two columns that mean the same. Remove one.")
-    usual = next((role for role in VALUES if role in roles), "total")
-    rows = pd.DataFrame(index=table.cells.index)
+    rows, signs = pd.DataFrame(index=table.cells.index, columns=COLUMNS, dtype=float), {}
     for role, name in roles.items():
         if role in LABELS:
             rows[role] = table.frame([], [name]).iloc[:, 0].astype(object)
-            continue
-        rows[role], signed = table.numbers(name), table.signed(name)
-        if role == "total" and signed.any():
-            raise InputError(
-                f"{table.name}, row {signed.idxmax()}: a total has a percent sign. Put it in a column "
-                "named percent."
-            )
-        in_percent = role == "percent" or (role not in VALUES and usual == "percent")
-        if role == "se" and "percent" in roles:
-            rows[role] /= np.where(table.numbers(roles["percent"]).notna() & ~signed, 100, 1)
-        elif in_percent:
-            rows[role] /= np.where(signed, 1, 100)
+        else:
+            rows[role], signs[role] = table.numbers(name), table.signed(name)
+    if "total" in signs and signs["total"].any():
+        raise InputError(
+            f"{table.name}, row {signs['total'].idxmax()}: a total has a percent sign. Put it in a "
+            "column named percent."
+        )
     if listed:
         # A spreadsheet often names the variable in the first of its rows only.
         rows["variable"] = rows["variable"].where(rows["level"].isna(), rows["variable"].ffill())
@@ -84,12 +78,43 @@ def _long(table: Table) -> Iterator[Row]:
         levels = table.frame([], others).astype(object)
         levels.iloc[:, :-1] = levels.iloc[:, :-1].ffill()
         rows["variable"] = CROSS.join(map(str, others))
+        cells = list(levels.fillna("").itertuples(index=False, name=None))
         rows["level"] = pd.Series(
-            list(levels.fillna("").itertuples(index=False, name=None)), rows.index
+            cells if len(others) > 1 else [x or (x,) for (x,) in cells], rows.index
         )
-    for number, row in zip(rows.index, rows.to_dict("records"), strict=True):
-        given = {str(key): value for key, value in row.items() if not pd.isna(value)}
-        yield f"{table.name}, row {number}", given, usual
+    kinds = _kinds(rows, [role for role in VALUES if role in roles] or ["total"])
+    for role, signed in signs.items():
+        rows[role] /= np.where((kinds == "percent") & ~signed, 100, 1)
+    for number, row, kind, idle in zip(
+        rows.index, rows.to_dict("records"), kinds, _idle(rows), strict=True
+    ):
+        if not idle:
+            given = {str(key): value for key, value in row.items() if not pd.isna(value)}
+            yield f"{table.name}, row {number}", given, kind
+
+
+def _kinds(rows: pd.DataFrame, present: list[str]) -> pd.Series[Any]:
+    """What each row gives. An interval follows its variable's other rows, or else all rows."""
+    filled = rows[present].notna()
+    own = filled.idxmax(axis=1).where(filled.any(axis=1))
+    siblings = own.groupby(rows["variable"].fillna("")).transform("first")
+    usual = next((role for role in present if filled[role].any()), present[0])
+    return own.where(own.notna(), siblings.where(siblings.notna(), usual))
+
+
+def _idle(rows: pd.DataFrame) -> pd.Series[bool]:
+    """The rows that are no targets: a line on the source, and a total of a variable's other levels."""
+    texts = rows[["variable", "level"]].astype(object).fillna("").map(str)
+    remark = texts.map(lambda x: bool(re.match(r"(?i)(source|note|base)s?\s*:", x))).any(axis=1)
+    values = rows[list(VALUES)].sum(axis=1)
+    others = (
+        values.groupby([texts["variable"], rows["of"].astype(object).fillna("")]).transform("sum")
+        - values
+    )
+    total = texts["level"].str.casefold().isin(_SUMS) & np.isclose(
+        values, others, rtol=0.02, atol=0
+    )
+    return (remark & rows[list(NUMBERS)].isna().all(axis=1)) | (total & (values != 0))
 
 
 def _crossed(table: Table) -> Iterator[Row]:

@@ -80,6 +80,12 @@ def _value(row: dict[Any, Any], usual: str) -> tuple[str, float | Between | Near
     """Whether a row gives a total or a share, and its target."""
     given = [name for name in VALUES if name in row]
     interval = "low" in row or "high" in row
+    if not (given or interval):
+        raise InputError(
+            "There is no number. Fill it in, or remove the row; a formula needs its value saved."
+        )
+    if len(given) > 1:
+        raise InputError(f"There is both a {given[0]} and a {given[1]}. Keep one of those columns.")
     if len(given) + interval != 1 or (interval and "se" in row):
         raise InputError(
             "Give one of: a total, share or percent (with an se or not), or low and high."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import pickle
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
@@ -22,6 +23,7 @@ from calopt.planning.draw import draw
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.nonresponse import adjust_nonresponse
 from calopt.weighting.options import Options
+from calopt.weighting.targets import as_targets
 from calopt.wording import check_choice, check_count, check_number, quote
 
 Draws: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame, np.random.Generator], Design]
@@ -58,12 +60,12 @@ def simulate(
             the drawn `Design` to a weighted one, or to an `Estimate`.
         outcome: The numeric column to estimate.
         statistic: `"total"` or `"mean"`.
-        response: Each unit's probability of responding. Samples then have a column `responded`, and
+        response: Each unit's probability of responding. Samples get a new column `responded`, and
             nonrespondents no outcome. A method that is not a function starts from one response rate.
         samples: The number of samples.
         seed: Fixes the results, whatever the executor and its number of workers.
         confidence: That of the intervals.
-        executor: Runs batches of samples, such as a `ProcessPoolExecutor`.
+        executor: Runs batches of samples, such as a `ProcessPoolExecutor` or a Dask `Client`.
         progress: Whether to show a bar on standard error.
 
     Returns:
@@ -80,7 +82,7 @@ def simulate(
             columns.numbers(frame, outcome, "outcome"), {"total": "sum"}.get(statistic, "mean")
         )()
     )
-    _check(design, methods)
+    _check(frame, design, methods)
     study = _Study(
         frame,
         design,
@@ -96,6 +98,8 @@ def simulate(
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
     from tqdm import tqdm
 
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
     rows: list[list[_Result]] = []
     try:
         with tqdm(total=count, unit="sample", disable=not progress) as bar:
@@ -114,13 +118,16 @@ def simulate(
     )
 
 
-def _check(design: object, methods: object) -> None:
+def _check(frame: pd.DataFrame, design: object, methods: object) -> None:
     if not callable(design) and not (
         isinstance(design, Mapping) and "n" in design and "seed" not in design
     ):
         raise InputError(
             '`design` is a function, or the arguments of draw but `seed`, such as {"n": 500}.'
         )
+    known = list(inspect.signature(draw).parameters)[1:]
+    for key in design if isinstance(design, Mapping) else ():
+        check_choice("A key of `design`", key, known)
     if not (isinstance(methods, Mapping) and methods):
         raise InputError(
             '`methods` maps names to methods, such as {"raked": {"targets": targets}}.'
@@ -128,6 +135,9 @@ def _check(design: object, methods: object) -> None:
     for name, method in methods.items():
         if isinstance(method, Mapping):
             Options.given({key: value for key, value in method.items() if key != "targets"})
+            margins = () if method.get("by") else as_targets(method.get("targets"))._margins
+            for column in (x for m in margins for x in (*m.variables, *columns.as_list(m.amount))):
+                columns.find(frame, column, "a target")
         elif not (method is None or callable(method)):
             raise InputError(f"The method {quote(name)} must be a mapping, a function or None.")
 
@@ -135,8 +145,7 @@ def _check(design: object, methods: object) -> None:
 def _chances(frame: pd.DataFrame, response: Column | None) -> Floats | None:
     if response is None:
         return None
-    if _RESPONDED in frame:
-        raise InputError(f"The population has a column {quote(_RESPONDED)} already. Rename it.")
+
     p = columns.numbers(frame, response, "response")
     columns.require(
         frame, (p >= 0) & (p <= 1), "`response` is outside [0, 1]", "Give probabilities."

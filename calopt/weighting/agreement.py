@@ -112,8 +112,13 @@ def _sum_to_one(margin: Margin, allowed: float, tol: float, notes: list[str]) ->
     if abs(total - 1) <= tol / 2:
         return margin
     if abs(total - 1) > allowed:
-        percent = abs(total - 100) < 5
-        advice = "Divide percentages by 100." if percent else _advice(abs(total - 1), allowed)
+        advice = _advice(abs(total - 1), allowed)
+        if abs(total - 100) < 5:
+            advice = "Divide percentages by 100, or in a file name their column percent."
+        elif abs(100 * total - 1) < 0.05:
+            advice = "If these are fractions given as percent, give them as shares."
+        elif total > 1.5 and abs(total - round(total)) < 0.05:
+            advice = "They must be shares of the whole table, not of each row or column."
         raise InputError(
             f"The shares of {quote(margin.name)} sum to {apart(total, 1)[0]}, not 1. {advice}"
         )

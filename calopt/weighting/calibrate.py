@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import pandas as pd
 
@@ -12,10 +12,12 @@ from calopt.convex.backend import Backend
 from calopt.convex.entropy import Entropy
 from calopt.design.columns import Column, Names
 from calopt.design.design import Design
+from calopt.design.partitioned import PartitionedDesign, unsupported
 from calopt.errors import InputError
 from calopt.weighting.bounds import Pair
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.options import Options
+from calopt.weighting.partitioned import PartitionedCalibration
 from calopt.weighting.pooling import Merge
 from calopt.weighting.targets import Tables, Targets
 
@@ -50,7 +52,8 @@ def calibrate(
     """Find the weights closest to the input weights that meet the targets.
 
     Args:
-        data: A `Design`, or a frame of independently drawn rows.
+        data: A `Design`, or a frame of independently drawn rows. On a Dask DataFrame the result has
+            lazy `weights`, `margins`, `diagnostics`, `total` and `mean`.
         targets: `Targets`, or a mapping of totals.
         weights: The input weights d of a frame; 1 by default.
         entropy: `"kl"`, `"chi2"`, `"el"`, `"hellinger"`, `"inverse"`, `"cross"`, `"shifted_kl"`,
@@ -89,7 +92,10 @@ def calibrate(
     """
     given = locals()
     options = Options(**{field.name: given[field.name] for field in fields(Options)})
-    return Calibration(as_design(data, weights), targets, options)
+    design: Any = _as_any_design(data, weights)
+    if isinstance(design, PartitionedDesign):
+        return cast("Calibration", PartitionedCalibration(design, targets, options))
+    return Calibration(design, targets, options)
 
 
 def rake(
@@ -112,7 +118,14 @@ def rake(
 
 def as_design(data: pd.DataFrame | Design, weights: Column | None) -> Design:
     """The design itself, or that of a frame with these weights."""
-    if not isinstance(data, Design):
+    design = _as_any_design(data, weights)
+    if not isinstance(design, Design):
+        raise unsupported("This function")
+    return design
+
+
+def _as_any_design(data: Any, weights: Column | None) -> Design | PartitionedDesign:
+    if not isinstance(data, Design | PartitionedDesign):
         return Design(data, weights)
     if weights is not None:
         raise InputError("A Design has its weights already. Leave out `weights`.")

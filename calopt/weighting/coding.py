@@ -59,10 +59,22 @@ class Coder:
                 spreading = spreading @ Coded(place, count).to_sparse()
         if spreading is None:
             return margin, Coded(cells, count, values)
+        self._refuse_unobserved(margin, cells)
         levels = sparse.csr_array(
             sparse.vstack([sparse.identity(count), sparse.csr_array(spreading)])
         )
         return margin, Coded(cells, levels.shape[0], values, levels)
+
+    def _refuse_unobserved(self, margin: Margin, cells: Ints) -> None:
+        """Spread rows alone could fill a level only by taking all the weight from the others."""
+        count = len(margin.levels)
+        counts = np.bincount(cells if self.live is None else cells[self.live], minlength=count)
+        if (empty := (counts[:count] == 0) & (margin.low > 0)).any():
+            levels = some([margin.labels[k] for k in np.flatnonzero(empty)], 8)
+            raise InputError(
+                f"{quote(margin.name)} has a target but no sample rows for {levels}. Remove such targets "
+                "if their codes are user-missing; otherwise correct the spelling, or pass merge=1."
+            )
 
     def _among_live(self, rows: Mask) -> Mask:
         return rows if self.live is None else rows & self.live

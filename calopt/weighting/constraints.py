@@ -48,7 +48,20 @@ class Constraints:
         margins, parts = zip(*columns, strict=True)
         matrix = ConstraintMatrix.of(parts)
         before = matrix.totals(weights)
-        absolute = matrix.absolute_totals(weights, before)
+        return cls.measured(
+            margins, matrix, before, matrix.absolute_totals(weights, before), growth
+        )
+
+    @classmethod
+    def measured(
+        cls,
+        margins: tuple[Margin, ...],
+        matrix: ConstraintMatrix,
+        before: Floats,
+        absolute: Floats,
+        growth: float,
+    ) -> Constraints:
+        """The same from X′d and |X|′d."""
         low, high, se = (_joined(margins, field) for field in ("low", "high", "se"))
         empty = (absolute == 0) & ((low > 0) | (high < 0)) & (se == 0)
         aimed = np.abs(np.clip(growth * before, low, high))

@@ -1,0 +1,157 @@
+"""Dask DataFrames give what pandas gives, also on a cluster that loses a worker."""
+
+import json
+import os
+from pathlib import Path
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import calopt
+from benchmarks import workloads
+from calopt import Between, Design, InputError, Near, Targets
+from calopt.convex.partitioned import PartitionedDual
+
+WORK = workloads.make(3000, (2, 5, 12), numeric=1)
+DATA = WORK.data.sort_values("c2", ignore_index=True)  # no partition has every level
+DATA = DATA.assign(
+    h=DATA.index % 3, psu=DATA.index % 40, size=90, v=DATA["x0"], cap=1.5 * DATA["d"] + 9
+)
+SHARES = {
+    level: total / sum(WORK.targets["c1"].values()) for level, total in WORK.targets["c1"].items()
+}
+CLUSTERED = {"strata": "h", "clusters": "psu", "fpc": "size"}
+
+
+@pytest.fixture
+def _in_one_thread():
+    with dask.config.set(scheduler="sync"):
+        yield
+
+
+def assert_alike(found, expected):
+    assert_allclose(found.weights.compute().sort_index(), expected.weights, rtol=1e-7)
+    for name in ("total", "mean"):
+        ours, theirs = getattr(found, name)("y"), getattr(expected, name)("y")
+        assert_allclose(ours.table, theirs.table, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("_in_one_thread")
+@pytest.mark.parametrize(
+    ("described", "targets", "options"),
+    [
+        (CLUSTERED, WORK.targets, {}),
+        (
+            {"clusters": "psu"},
+            WORK.targets,
+            {"entropy": "logit", "ratio_bounds": (0.5, 2), "linearization": "fitted"},
+        ),
+        (
+            {"strata": ("h", "c0")},
+            WORK.targets,
+            {"entropy": "el", "weight_bounds": (None, "cap"), "scale": "v"},
+        ),
+        (
+            {"sampling": "poisson"},
+            WORK.targets,
+            {"method": "gec", "debias_total": 1.05 * DATA["d"] @ np.log(DATA["d"])},
+        ),
+        ({}, Targets(shares={"c1": SHARES}), {"entropy": "chi2"}),
+        ({}, {"c0": {"L000": 0, "L001": 40_000}, "x0": Between(52_000, None)}, {}),
+    ],
+)
+def test_partitions_give_the_same_weights_and_errors(described, targets, options):
+    data = DATA.assign(d=DATA["d"].where(DATA.index >= 100, 0)) if not described else DATA
+    parts = [data[:100], data[:0], data[100:900], data[900:]]
+    spread = dd.from_delayed([dask.delayed(part) for part in parts], meta=data[:0])
+    found, expected = (
+        calopt.calibrate(Design(x, "d", **described), targets, **options) for x in (spread, data)
+    )
+    assert_alike(found, expected)
+    figures = ["target", "before", "after"]
+    assert_allclose(found.margins[figures], expected.margins[figures], rtol=1e-8, atol=1e-6)
+    for name in ("effective_size", "at_lower", "at_upper"):
+        assert_allclose(getattr(found.diagnostics, name), getattr(expected.diagnostics, name))
+
+
+@pytest.mark.usefixtures("_in_one_thread")
+@pytest.mark.parametrize(
+    ("described", "options", "error", "message"),
+    [
+        ({}, {"same_within": "psu"}, InputError, "`same_within` is not available"),
+        ({}, {"ratio_bounds": "auto"}, InputError, "auto.* is not available"),
+        ({}, {"targets": {"x0": Near(9, 1)}}, InputError, "Near"),
+        ({"clusters": ["h", "psu"]}, {}, InputError, "More than one stage"),
+        ({"lonely": "average"}, {}, InputError, "`lonely`"),
+        ({}, {"targets": {"c0": {"L000": 5}}}, InputError, "no target for 'L001'"),
+        (
+            {},
+            {"targets": {"c0": {"L000": 5, "L001": 5, "z": 5}}},
+            InputError,
+            "no sample rows for 'z'",
+        ),
+        ({}, {"ratio_bounds": (0.99, 1.01)}, calopt.InfeasibleError, "No weights"),
+        ({}, {"max_iter": 1}, calopt.ConvergenceError, "limit of 1"),
+    ],
+)
+def test_what_cannot_be_done_on_partitions_is_named(described, options, error, message):
+    with pytest.raises(error, match=message):
+        calopt.calibrate(
+            Design(dd.from_pandas(DATA, 2), "d", **described),
+            **{"targets": WORK.targets, **options},
+        )
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as own,
+    ):
+        yield own
+
+
+def test_the_command_weights_a_parquet_folder_on_a_cluster(client, command):
+    dd.from_pandas(DATA, 3).to_parquet(
+        "rows", write_index=False, compute_kwargs={"scheduler": "sync"}
+    )
+    Path("t.json").write_text(json.dumps({"totals": WORK.targets}))
+    line = "calibrate rows --targets t.json --weights d --clusters psu --estimate y --out weighted --json"
+    done = command(f"{line} --scheduler {client.scheduler.address}")
+    expected = calopt.calibrate(Design(DATA, "d", clusters="psu"), WORK.targets)
+    assert_allclose(
+        json.loads(done.stdout)["estimates"][0]["table"][0]["se"], expected.mean("y").se
+    )
+    assert_allclose(pd.read_parquet("weighted")["weight"], expected.weights, rtol=1e-7)
+    assert "new folder" in command(line).stderr
+
+
+def test_a_simulation_runs_on_a_client(client):
+    tables = [
+        calopt.simulate(DATA, {"n": 30}, {"plain": None}, "y", samples=4, executor=x)
+        for x in (client, None)
+    ]
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_the_weights_are_the_same_when_a_worker_dies_in_the_middle(client, monkeypatch):
+    hessian, killed = PartitionedDual.hessian, []
+
+    def kill_and_go_on(dual, point):
+        if not killed:
+            address = max(holdings := client.has_what(), key=lambda worker: len(holdings[worker]))
+            killed.append(client.run(os.getpid, workers=[address])[address])
+            os.kill(killed[0], 9)
+        return hessian(dual, point)
+
+    monkeypatch.setattr(PartitionedDual, "hessian", kill_and_go_on)
+    with dask.config.set(scheduler=client):
+        found = calopt.calibrate(Design(dd.from_pandas(DATA, 6), "d", **CLUSTERED), WORK.targets)
+        assert_alike(found, calopt.calibrate(Design(DATA, "d", **CLUSTERED), WORK.targets))
+    assert killed[0] not in client.run(os.getpid).values()
