@@ -1,66 +1,184 @@
-"""calopt beside svy on the workloads, from data frame to weights."""
+"""calopt beside its peers on the workloads, from data frame to weights."""
 
-import importlib.util
+import argparse
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 import calopt
-from benchmarks import workloads
-from benchmarks.timing import machine, print_table, race
+from benchmarks import peers, workloads
+from benchmarks.timing import machine, print_table, race, with_peak
+
+load = cache(workloads.load)
 
 
 def largest_error(work, weights):
-    """The largest relative miss of a target, computed with pandas alone."""
-    data, errors = work.data.assign(w=np.asarray(weights)), []
-    for name, target in work.targets.items():
-        if isinstance(target, dict):
-            sums = data.groupby(name, observed=True)["w"].sum()
-            errors += [sums[level] / total - 1 for level, total in target.items()]
-        else:
-            errors.append(data["w"] @ data[name] / target - 1)
+    """The largest relative miss of a target by any column of weights, computed with NumPy alone."""
+    errors = []
+    for w in np.asarray(weights).reshape(len(work.data), -1).T:
+        for name, target in work.targets.items():
+            if isinstance(target, dict):
+                column = work.data[name].astype("category").cat
+                totals = [target[level] for level in column.categories]
+                errors += list(np.bincount(column.codes, w) / totals - 1)
+            else:
+                errors.append(w @ work.data[name] / target - 1)
     return float(np.abs(errors).max())
 
 
-def with_svy(work, linear):
-    import polars
-    import svy
+def ours(work, **options):
+    return lambda: (
+        calopt.calibrate(work.data, work.targets, weights="d", tol=1e-8, **options).weights
+    )
 
-    frame = polars.from_pandas(work.data)
-    controls = {
-        svy.Cat(k) if linear and isinstance(t, dict) else k: t for k, t in work.targets.items()
-    }
+
+def contest(title, work, tools, others=(), r=None, runs=7):
+    """Rows of the table. Times are compared with that of the first tool."""
+    absent = []
+    for name, prepare in dict(others).items():
+        try:
+            tools[name] = prepare(work)
+        except ImportError:
+            absent.append(name)
+    peaks = {}
+    found = race(
+        {name: with_peak(call, peaks, name) for name, call in tools.items()}, runs, budget=6
+    )
+    if r and (result := peers.r_survey(work, r)):
+        found["R survey"], peaks["R survey"] = (result[0], result[2]), result[1]
+    elif r:
+        absent.append("R survey")
+    base = next(iter(found.values()))[0]
+    rows = [
+        [
+            title,
+            name,
+            f"{seconds:.3g}",
+            f"{seconds / base:.1f}",
+            f"{largest_error(work, w):.0e}",
+            f"{peaks[name]:.0f}",
+        ]
+        for name, (seconds, w) in found.items()
+    ]
+    return rows + [[title, name, "absent", "", "", ""] for name in absent]
+
+
+RAKERS = {name: getattr(peers, name) for name in ("rimpy", "svy", "leafblower", "weightipy")}
+
+
+def poll():
+    return contest("`poll`", load("poll"), {"calopt": ours(load("poll"))}, RAKERS, runs=51)
+
+
+def panel():
+    return contest(
+        "`panel`", load("panel"), {"calopt": ours(load("panel"))}, RAKERS, 'calfun = "raking"'
+    )
+
+
+def text():
+    work = load("panel")
+    work = replace(work, data=work.data.astype(dict.fromkeys(work.targets, "str")))
+    return contest("`panel`, text", work, {"calopt": ours(work)}, {"rimpy": peers.rimpy})
+
+
+def labour():
+    tools = {"calopt": ours(load("labour"), entropy="logit", ratio_bounds=(0.5, 2))}
+    return contest(
+        "`labour`, logit", load("labour"), tools, r='calfun = "logit", bounds = c(0.5, 2)'
+    )
+
+
+def replicates():
+    work = load("replicates")
+    cluster = np.arange(len(work.data)) % 1000
+    work = replace(work, data=work.data.assign(cluster=cluster, stratum=cluster // 10))
 
     def run():
-        weighting = svy.Sample(frame, svy.Design(wgt="d")).weighting
-        if linear:
-            return weighting.calibrate(controls=controls, wgt_name="w").data["w"]
-        return weighting.rake(controls=controls, tol=1e-9, max_iter=1000, wgt_name="w").data["w"]
+        design = calopt.Design(work.data, "d", strata="stratum", clusters="cluster")
+        return calopt.rake(
+            design.replicate("bootstrap", 200), work.targets, tol=1e-8
+        ).replicate_weights
 
-    return run
+    return contest(
+        "`replicates`", work, {"calopt": run}, {"svy": partial(peers.svy, replicates=200)}, runs=3
+    )
+
+
+def business():
+    work = load("business")
+    names = (
+        "kl",
+        "chi2",
+        "el",
+        "hellinger",
+        "inverse",
+        "sinh",
+        calopt.Renyi(0.5),
+        calopt.PseudoHuber(2),
+    )
+    tools = {f"calopt, {getattr(x, 'name', x)}": ours(work, entropy=x) for x in names}
+    tools["calopt, logit"] = ours(work, entropy="logit", ratio_bounds=(0.5, 2))
+    tools |= {
+        f"calopt, {x}": ours(work, entropy=x, method="bregman") for x in ("cross", "shifted_kl")
+    }
+    return contest("`business`", work, tools)
+
+
+def domains():
+    work = load("panel")
+    work = replace(work, data=work.data.assign(domain=np.arange(len(work.data)) % 500))
+
+    def means():
+        raked = calopt.rake(work.data, work.targets, weights="d", tol=1e-8)
+        raked.mean("y", by="domain")
+        return raked.weights
+
+    return contest("`panel`, domains", work, {"calopt": ours(work), "and 500 means": means}, runs=3)
+
+
+def growth():
+    rows = []
+    for title, n, levels in [
+        ("`panel` again", 10**6, workloads.PANEL_LEVELS),
+        ("`panel` × 10", 10**7, workloads.PANEL_LEVELS),
+        ("20 margins", 400_000, (10,) * 20),
+        ("20,000 levels", 400_000, (2, 16, 20_000)),
+    ]:
+        work = workloads.make(n, levels)
+        rows += contest(title, work, {"calopt": ours(work)}, runs=3)
+    return rows
+
+
+def importing():
+    lines = {
+        "pandas and SciPy": "import pandas, scipy.sparse, scipy.linalg, scipy.special",
+        "calopt": "import calopt",
+    }
+    found = race(
+        {k: partial(subprocess.run, [sys.executable, "-c", x]) for k, x in lines.items()}, 3
+    )
+    base = found["pandas and SciPy"][0]
+    return [
+        ["Import", name, f"{t:.3g}", f"{t / base:.1f}", "", ""] for name, (t, _) in found.items()
+    ]
+
+
+CASES = {
+    case.__name__: case
+    for case in (poll, panel, text, labour, replicates, business, domains, growth, importing)
+}
 
 
 def main():
-    rows = []
-    for name in workloads.SHAPES:
-        work = workloads.load(name)
-        # svy rakes counts only; with numeric totals it offers the linear distance.
-        linear = not all(isinstance(target, dict) for target in work.targets.values())
-        options = {"weights": "d", "entropy": "chi2" if linear else "kl", "tol": 1e-10}
-        tools = {
-            "calopt": lambda w=work, o=options: calopt.calibrate(w.data, w.targets, **o).weights
-        }
-        if importlib.util.find_spec("svy"):
-            tools["svy"] = with_svy(work, linear)
-        found = race(tools, runs=5)
-        for tool, (seconds, weights) in found.items():
-            ratio, error = seconds / found["calopt"][0], largest_error(work, weights)
-            rows.append(
-                [name, options["entropy"], tool, f"{seconds:.4f}", f"{ratio:.1f}", f"{error:.0e}"]
-            )
-        if "svy" not in found:
-            rows.append([name, options["entropy"], "svy", "absent", "", ""])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}")
+    rows = [row for name in parser.parse_args().cases or CASES for row in CASES[name]()]
     print(machine())
-    print_table(["Workload", "Entropy", "Tool", "Seconds", "× calopt", "Largest error"], rows)
+    print_table(["Workload", "Tool", "Seconds", "Ratio", "Largest error", "Added MB"], rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
 """Timing that every benchmark shares."""
 
+import ctypes
 import gc
 import os
 import platform
+import re
 import statistics
 import time
 from pathlib import Path
@@ -24,6 +26,26 @@ def race(contestants, runs, budget=60.0):
                 results[name] = call()
                 times[name].append(time.perf_counter() - start)
     return {name: (statistics.median(t[1:] or t), results[name]) for name, t in times.items()}
+
+
+def with_peak(call, peaks, name):
+    """The call, which the first time puts in `peaks` the megabytes that it adds. That needs Linux."""
+    status = Path("/proc/self/status")
+
+    def megabytes(field):
+        return int(re.search(rf"{field}:\s+(\d+)", status.read_text())[1]) * 1024 / 1e6
+
+    def measured():
+        if name in peaks or not status.exists():
+            peaks.setdefault(name, float("nan"))
+            return call()
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+        before, result = megabytes("VmRSS"), call()
+        peaks[name] = megabytes("VmHWM") - before
+        return result
+
+    return measured
 
 
 def machine():

@@ -151,3 +151,8 @@ def test_allocate_and_draw_from_files(command, population):
     assert json.loads(command(f"{line} --out c.csv --json").stdout)["rows"] == len(
         pd.read_csv("c.csv")
     )
+
+
+def test_a_total_row_is_not_taken_for_a_stratum(command):
+    save("stratum,N,S\na,100,2\nb,300,1\nTotal,400,3\n")
+    assert "row 4 adds up the others" in command("allocate s.csv --n 10").stderr

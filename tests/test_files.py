@@ -217,6 +217,7 @@ LAYOUTS = {
         "t.csv",
         "Census\n\nsex*age (percent),young,old,Total\nf,10,20,30\nm,30,40,70\nTotal,40,60,100",
     ),
+    "totalled": lambda: text("t.csv", "sex*age,young,old\nf,10%,20%\nm,30%,40%\nTotal,40%,60%"),
     "excel": lambda: workbook(
         "t.xlsx",
         [(x, "0%") for x in ("B2", "B3", "C2", "C3")],

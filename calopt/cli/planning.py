@@ -15,6 +15,7 @@ from calopt.design.display import render
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
+from calopt.files.table import Table
 from calopt.planning import allocate as allocation
 from calopt.planning import draw as selection
 from calopt.planning.strata import strata_table
@@ -98,6 +99,7 @@ def allocate(
             [options["size"], *options["sd"], *options["mean"], *usual, *numeric],
             options["domains"],
         )
+        _refuse_total_row(table, options["size"])
         if out and "n" in table.cells:
             raise InputError(f"{file.name} has a column 'n' already. Rename it.")
     for key in ("variance", "cv", "margin", "domain_cv", "sd", "mean", "domains"):
@@ -105,7 +107,8 @@ def allocate(
         options[key] = given[0] if len(given) == 1 else given or None
     found = allocation.allocate(rows, **options)
     if out and strata:
-        write_all({out: lambda path: rows.assign(n=found.sizes).to_csv(path, index=False)})
+        formats.check_writable(out)
+        write_all({out: lambda path: formats.write_frame(path, rows.assign(n=found.sizes))})
     elif out:
         common.write_with(out, table, found.sizes.to_frame())
     labels = (
@@ -185,3 +188,15 @@ def draw(
         "entropy": drawn.entropy,
     }
     common.show(as_json, {**record, "notes": drawn.notes}, drawn)
+
+
+def _refuse_total_row(table: Table, size: str) -> None:
+    """A spreadsheet's last line would count as a stratum as large as all the others."""
+    sizes, cells = table.numbers(size), table.cells.iloc[-1]
+    named = any(
+        "total" in str(x).casefold() or str(x).strip().casefold() in ("sum", "all") for x in cells
+    )
+    if named and abs(2 * sizes.iloc[-1] - sizes.sum()) <= 0.01 * sizes.sum():
+        raise InputError(
+            f"{table.name}: row {cells.name} adds up the others, and is no stratum. Remove it."
+        )

@@ -16,6 +16,8 @@ from calopt.convex.arrays import Floats, Ints, Table, chunks, dense, diagonal_ta
 # A table with at most this many cells is always stored dense.
 _SMALL_TABLE = 1 << 18
 
+_SMALL_PRODUCT = 8000
+
 
 @dataclass(frozen=True, eq=False)
 class Coded:
@@ -53,12 +55,15 @@ class Coded:
 
     def by_column(self, table: Table) -> Table:
         """A table with a row for each cell, summed into one with a row for each column."""
-        return table if self.levels is None else self._by_column @ table
+        if self.levels is None:
+            return table
+        # A large dense product would wake the BLAS threads, which costs more than it saves.
+        large = table.ndim == 2 and self.cells * table.shape[1] > _SMALL_PRODUCT
+        return (self._sparse_levels if large else self.levels.T) @ table
 
     @cached_property
-    def _by_column(self) -> Table:
-        assert self.levels is not None
-        return self.levels.T
+    def _sparse_levels(self) -> Table:
+        return sparse.csr_array(sparse.csr_array(self.levels).T)
 
     def take(self, rows: Ints | slice) -> Coded:
         values = None if self.values is None else self.values[rows]

@@ -44,6 +44,7 @@ class Dual:
     """
 
     def __init__(self, program: Program, tol: float) -> None:
+        self._latest: tuple[Point, Floats] | None = None
         self._width, exact = program.matrix.shape[1], program.exact
         self.basis, self.origin, size = self._begin(program, tol)
         self.reference, totals = self.basis.gram, self.origin.totals
@@ -125,7 +126,13 @@ class Dual:
 
     def residual(self, point: Point, aims: Floats | None = None) -> Floats:
         """Minus the gradient."""
-        aims = self.aims(point) if aims is None else aims
+        if aims is not None:
+            return self._residual(point, aims)
+        if self._latest is None or self._latest[0] is not point:
+            self._latest = (point, self._residual(point, self.aims(point)))
+        return self._latest[1]
+
+    def _residual(self, point: Point, aims: Floats) -> Floats:
         residual = aims - point.totals - self.program.softness * point.multipliers
         # Rounding leaves redundant totals slightly at odds. Share that out by size, or all of it
         # would fall on the column that was set aside, however small its target.

@@ -161,10 +161,8 @@ def _joint_code(group: list[tuple[Coded, Ints]]) -> tuple[Coded, Ints]:
     cells = math.prod(sizes)
     digits = np.unravel_index(np.arange(cells), sizes)
     levels = np.hstack([np.eye(size)[digit] for size, digit in zip(sizes, digits, strict=True)])
-    # A dense product of this size would wake the BLAS threads, which costs more than it saves.
-    block = Coded(
-        codes.astype(np.intp), cells, levels=levels if cells <= 100 else sparse.csr_array(levels)
-    )
+
+    block = Coded(codes.astype(np.intp), cells, levels=levels)
     return block, np.concatenate([places for _, places in group])
 
 

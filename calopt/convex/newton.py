@@ -257,7 +257,7 @@ class _Run:
                 slope = -float(step @ self.dual.residual(point, aims))
             return point, slope if math.isfinite(slope) else math.inf
 
-        first_slope = -float(step @ self.dual.residual(self.point, aims))
+        first_slope = -float(step @ self.dual.residual(self.point))
         return search(trial, first_slope, limit) if first_slope < 0 else (None, 0.0)
 
     def _finish(self) -> str:

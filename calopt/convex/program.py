@@ -49,7 +49,7 @@ class Program:
     softness: Floats
     sizes: Floats
 
-    @property
+    @cached_property
     def exact(self) -> Mask:
         """The targets that must be met at one value."""
         return np.asarray((self.low == self.high) & (self.softness == 0))

@@ -70,7 +70,7 @@ def match_column(
     data: pd.DataFrame, name: Hashable, found: Sequence[Hashable], known: Sequence[Hashable]
 ) -> Ints:
     """`match`, where the known levels may be the codes of the column's file, or its value labels."""
-    pairs = json.loads(data.attrs.get(VALUE_LABELS, "{}")).get(str(name))
+    pairs = VALUE_LABELS in data.attrs and json.loads(data.attrs[VALUE_LABELS]).get(str(name))
     if not pairs:
         return match(name, found, known)
     if is_numeric(data[name]):

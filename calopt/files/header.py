@@ -29,6 +29,12 @@ def header_row(rows: Sequence[Sequence[Any]], expected: Collection[Hashable]) ->
     filled = [sum(map(bool, row)) for row in texts]
     widest = max(filled)
     hits = [len(wanted & {cell.casefold() for cell in row}) for row in texts]
+    if "*" in wanted:  # the corner of a cross-table
+        corners = [
+            count > 1 and "*" in next(filter(None, row))[1:-1]
+            for row, count in zip(texts, filled, strict=True)
+        ]
+        hits = [max(hit, corner) for hit, corner in zip(hits, corners, strict=True)]
     if max(hits):
         return max(range(len(texts)), key=lambda k: (hits[k], filled[k] > widest / 2, -k))
     lengths = [len(row) for row, count in zip(texts, filled, strict=True) if count]

@@ -25,7 +25,7 @@ NUMBERS = (*VALUES, "low", "high", "se")
 COLUMNS = (*LABELS, *NUMBERS)
 _REMARKS = ("note", "notes", "comment", "remarks", "source", "label")
 _SPELLINGS = {"count": "total", "percentage": "percent", "%": "percent"}
-EXPECTED = (*COLUMNS, *_SPELLINGS)
+EXPECTED = (*COLUMNS, *_SPELLINGS, CROSS)
 _SUMS = ("total", "totals", "sum", "all")
 
 # Where a target stands, for messages; its cells by column; and what an interval there is of.

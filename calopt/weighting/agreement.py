@@ -206,6 +206,14 @@ def _reconcile(
         and all(m.source is margin.source for m in earlier)
     ):
         return margin
+    if (
+        len(related) == 1
+        and margin.source is None
+        and not set(related[0].variables) & set(margin.variables)
+    ):
+        total = margin.low.sum()  # the usual case, which needs no table of overlaps
+        if abs(total - related[0].low.sum()) <= tol * abs(total):
+            return margin
     overlaps = [_Overlap.of(other, margin) for other in related]
     gaps = [float(overlap.gaps(margin).max()) for overlap in overlaps]
     if max(gaps, default=0) <= tol and (margin.source is None or not gaps):

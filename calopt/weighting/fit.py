@@ -15,11 +15,13 @@ import pandas as pd
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.conic import Conic
+from calopt.convex.factor import Factor
 from calopt.convex.feasibility import SMALL, refute
 from calopt.convex.newton import Newton
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import close_zero_targets, duality_gap
 from calopt.convex.region import Region
+from calopt.convex.warm import Warm
 from calopt.errors import ConvergenceError, InputError
 from calopt.weighting.diagnosis import explain, nearest_totals
 from calopt.weighting.instruments import Instrumented
@@ -92,6 +94,12 @@ def solve(problem: Problem, options: Options, start: Floats | None = None) -> Fi
     if not fit.passed:
         raise _not_converged(problem, fit)
     return fit
+
+
+def solve_nearby(problem: Problem, options: Options, start: Floats, hessian: Factor) -> Fit:
+    """`solve`, for a problem close to one that has these multipliers and this Hessian."""
+    fit = _attempt(problem, problem.program, Warm(hessian), options, start)
+    return fit if _stands(problem, fit) else solve(problem, options, start)
 
 
 def _retry(

@@ -6,6 +6,7 @@ import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -125,7 +126,7 @@ class Margin:
         """The level of each cell as it was given: None, a label, or a tuple of labels."""
         return [_level(level) for level in self.levels]
 
-    @property
+    @cached_property
     def exact(self) -> bool:
         """Whether every target is a plain number."""
         return bool((self.low == self.high).all() and not self.se.any())
@@ -182,7 +183,7 @@ def _cells(given: Any, level: tuple[Hashable, ...]) -> Iterator[tuple[tuple[Hash
 
 
 def _limits(name: str, level: tuple[Hashable, ...], value: object) -> tuple[float, float, float]:
-    if isinstance(value, float | Real | Decimal) and not isinstance(value, bool):
+    if type(value) is float or (isinstance(value, Real | Decimal) and not isinstance(value, bool)):
         if math.isfinite(value):
             return float(value), float(value), 0.0
     elif isinstance(value, Between):

@@ -17,7 +17,7 @@ from calopt.convex.program import Program
 from calopt.design.influence import Influence, Term
 from calopt.design.steps import Step
 from calopt.errors import CaloptError, InputError
-from calopt.weighting.fit import Fit, misses, solve
+from calopt.weighting.fit import Fit, misses, solve, solve_nearby
 from calopt.weighting.groups import Group, failure_of
 from calopt.weighting.problem import Problem
 from calopt.wording import plural
@@ -75,7 +75,22 @@ class Part:
         if not weights.any():
             raise InputError("No row has a weight above zero.")
         problem = self.problem.reweighted(weights, others)
-        return solve(problem, self.group.options, self.fit.solution.multipliers).weights
+        options, start = self.group.options, self.fit.solution.multipliers
+        if self._hessian is None:
+            return solve(problem, options, start).weights
+        return solve_nearby(problem, options, start, self._hessian).weights
+
+    @cached_property
+    def _hessian(self) -> Factor | None:
+        """That at the solution, if it can guide the solver through replicates."""
+        fit = self.fit
+        plain = (
+            fit.solver == "newton" and self.problem.instruments is None and fit.program.exact.all()
+        )
+        if not (plain and np.isfinite(fit.solution.multipliers).all()):
+            return None
+        basis = self.fitted_regression.basis
+        return basis.factor if basis.matrix is fit.program.matrix else None
 
     @cached_property
     def fitted_regression(self) -> Regression:
