@@ -8,7 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import calopt
-from benchmarks import random_problems
+from benchmarks import random_problems, workloads
+from calopt.convex import newton
+from calopt.convex.pole import approach
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -154,3 +156,16 @@ def test_bounds_by_row_hold_across_chunks(small, monkeypatch):
     whole = calopt.calibrate(data, totals, **options).weights
     monkeypatch.setattr("calopt.convex.arrays._CHUNK", 7)
     assert_allclose(calopt.calibrate(data, totals, **options).weights, whole)
+
+
+@pytest.mark.parametrize("entropy", ["el", "inverse", calopt.PseudoHuber(2)], ids=str)
+def test_steps_past_a_pole_lead_to_the_same_weights(entropy, monkeypatch):
+    work, calls = workloads.make(2000, (10,), 6), []
+    work.targets["x0"] *= 1.15
+    monkeypatch.setattr(newton, "approach", lambda *x: calls.append(found := approach(*x)) or found)
+    found, expected = (
+        calopt.calibrate(work.data, work.targets, weights="d", entropy=entropy, max_iter=limit)
+        for limit in (None, 200)  # with a limit, every step is Newton's
+    )
+    assert [multipliers is not None for multipliers, _ in calls] == [True]
+    assert_allclose(found.weights, expected.weights, rtol=1e-6)

@@ -14,6 +14,7 @@ from calopt.convex.dual import Dual, Point
 from calopt.convex.factor import Factor
 from calopt.convex.interior import EntropyPath
 from calopt.convex.line_search import search
+from calopt.convex.pole import approach
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
 
@@ -57,7 +58,7 @@ class Newton(Backend):
         dual = Dual(program, settings.tol)
         run = _Run(dual, settings.tol)
         max_iter = settings.max_iter or _MAX_ITER
-        path = None
+        path, early = None, 0
         if dual.inconsistency > settings.tol:
             status, run.certificate = "redundant targets disagree", dual.disagreement
         else:
@@ -67,6 +68,10 @@ class Newton(Backend):
                 run.try_start(multipliers)
             elif settings.start is not None:
                 run.try_start(settings.start - shift)
+            elif settings.max_iter is None and run.meets_a_pole():
+                near, early = approach(dual.program, dual.usable, dual.basis.factor)
+                if near is not None:
+                    run.try_start(near)
             status = run.iterate(max_iter, _PATIENCE * (3 if path else 1))
         best, stationary = run.best, True
         if path and run.error_of(best) > run.goal and np.isfinite(multipliers).all():
@@ -82,7 +87,7 @@ class Newton(Backend):
         return Solution(
             program.base * best.ratios,
             dual.basis.shortest(dual.basis.restore(best.multipliers) + shift),
-            iterations=len(run.history) - 1 + (path.iterations if path else 0),
+            iterations=len(run.history) - 1 + (path.iterations if path else early),
             status=status,
             stationary=stationary,
             history=tuple(run.history),
@@ -136,6 +141,17 @@ class _Run:
     def error_of(self, point: Point) -> float:
         """The largest relative error of a target."""
         return self._measure(point)[1]
+
+    def meets_a_pole(self) -> bool:
+        """Whether the first step would make a weight infinite, with only exact targets and no bounds."""
+        program = self.dual.program
+        if (
+            program._is_bounded
+            or not program.exact.all()
+            or math.isinf(program.entropy._derivative_range[1])
+        ):
+            return False
+        return self.dual.at(self._direction()[0]) is None
 
     def try_start(self, multipliers: Floats) -> None:
         """Start from the multipliers if they are better than zero."""
