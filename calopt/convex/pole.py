@@ -16,7 +16,7 @@ from calopt.convex.program import Program
 _STEPS = 30
 
 # They end when no ratio is further than this share from g⁻¹(u).
-_CLOSE = 0.1
+_CLOSE = 0.6
 
 
 def approach(program: Program, usable: Mask, hessian: Factor) -> tuple[Floats | None, int]:
