@@ -11,6 +11,7 @@ from calopt.design.functions import combine, derive
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
 from calopt.files.samples import read_sample, write_sample
 from calopt.files.targets import read_targets
+from calopt.models.glm import glm
 from calopt.planning.allocate import allocate
 from calopt.planning.allocation import Allocation
 from calopt.planning.draw import draw
@@ -68,6 +69,7 @@ __all__ = [
     "derive",
     "draw",
     "fit_max_entropy",
+    "glm",
     "inclusion_probabilities",
     "optimal_probabilities",
     "plot",
