@@ -22,6 +22,7 @@ from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
 from calopt.report import page
+from calopt.studies.compare import main_columns
 
 RECORD_VERSION = 1
 
@@ -78,7 +79,7 @@ def execute(
 
 def shown(comparison: pd.DataFrame) -> str:
     """A comparison as text, with the reasons below it."""
-    rows = comparison.drop(columns=["reason", "alpha", "p05", "p95"]).dropna(axis=1, how="all")
+    rows = main_columns(comparison)
     rows = rows.round({"min": 3, "median": 3, "max": 3, "effective_size": 1, "seconds": 3})
     reasons = [f"\n{name}: {reason}" for name, reason in comparison["reason"].items() if reason]
     return "\n".join([render(rows.reset_index(), None), *reasons])

@@ -17,7 +17,7 @@ from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.job import Job, Source, Wanted
 from calopt.files.table import Table
-from calopt.files.target_layouts import CROSS
+from calopt.files.target_layouts import split_cross
 from calopt.files.targets import columns_used, read_both
 from calopt.studies.compare import ENTROPIES, compare
 from calopt.weighting.calibrate import calibrate
@@ -101,7 +101,7 @@ class Pipeline:
         table, (numeric, labels) = self.table, map(list, self.roles)
         either: list[Hashable] = []
         if (response := self.job.nonresponse) is not None:
-            either += [part.strip() for key in response.variables for part in key.split(CROSS)]
+            either += [part for key in response.variables for part in split_cross(key)]
             for name in filter(None, [response.responded, response.eligible]):
                 # Under value labels such as "Interviewed", the codes tell yes from no.
                 stored = table.column(name).dtype.kind in "fi"
@@ -125,7 +125,7 @@ class Pipeline:
         design, response = Design(self.data, **self.job.design.given()), self.job.nonresponse
         if response is None:
             return design
-        keys = [tuple(part.strip() for part in key.split(CROSS)) for key in response.variables]
+        keys = [split_cross(key) for key in response.variables]
         return adjust_nonresponse(design, variables=keys, **response.given("variables"))
 
     @cached_property

@@ -22,7 +22,7 @@ from calopt.design.labels import spelt
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
-from calopt.files.target_layouts import CROSS
+from calopt.files.target_layouts import CROSS, split_cross
 from calopt.weighting.audit import Finding, audit
 from calopt.weighting.calibration import prepare
 from calopt.weighting.margin import Margin
@@ -53,7 +53,7 @@ def targets(
     if out:
         check_outputs([out], [file], flags["overwrite"])
         formats.check_writable(out)
-    keys = [tuple(part.strip() for part in variable.split(CROSS)) for variable in variables]
+    keys = [split_cross(variable) for variable in variables]
     names = [name for key in keys for name in key]
     table = formats.read(file, common.take_dialect(flags), names)
     coded = {table.column(name).name for name in flags["categorical"]}

@@ -154,6 +154,20 @@ def numbers(frame: pd.DataFrame, spec: Column, role: str, live: Mask | None = No
     return require_finite(frame, to_floats(series(frame, spec, role), subject), subject, live)
 
 
+def square(given: object, count: int, option: str, entries: str, rows: str) -> Floats:
+    """An option that holds a matrix of `entries`, with a row and a column for each of the `rows`."""
+    try:
+        matrix = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{option}` must be a square array of {entries}.") from error
+    if matrix.shape != (count, count):
+        raise InputError(
+            f"`{option}` has shape {matrix.shape}; it needs a row and a column for each of the "
+            f"{count} {rows}."
+        )
+    return matrix
+
+
 def require(frame: pd.DataFrame, good: Mask, problem: str, advice: str) -> None:
     """Raise, naming the first rows, unless every row is good."""
     if not good.all():

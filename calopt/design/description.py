@@ -172,15 +172,7 @@ def _by_stage(spec: object) -> list[Any]:
 
 
 def _read_joint(given: object, count: int) -> Floats:
-    try:
-        joint = np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError("`joint` must be a square array of probabilities.") from error
-    if joint.shape != (count, count):
-        raise InputError(
-            f"`joint` has shape {joint.shape}; it needs a row and a column for each of the "
-            f"{count} sampled units."
-        )
+    joint = columns.square(given, count, "joint", "probabilities", "sampled units")
     ceiling = np.minimum.outer(joint.diagonal(), np.minimum(joint.diagonal(), 1)) * (1 + 1e-8)
     good = (joint > 0) & (joint <= ceiling) & np.isclose(joint, joint.T, rtol=1e-8, atol=0)
     if not good.all():
@@ -260,3 +252,9 @@ def _weights_from_counts(stages: list[Stage], rows: int) -> Floats:
                 raise InputError("An infinite `fpc` implies no weight. Give `weights`.")
             weights /= stage.by_row(stage.probabilities)
     return weights
+
+
+def independent(probabilities: Floats | float, count: int, units: Ints | None = None) -> Sampling:
+    """So many units in one stratum, each drawn on its own."""
+    strata = np.zeros(count, dtype=np.intp)
+    return Sampling([Stage(units, strata, 1, probabilities, StratumName(), independent=True)])

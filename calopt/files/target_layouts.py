@@ -33,6 +33,11 @@ _SUMS = ("total", "totals", "sum", "all")
 Row: TypeAlias = tuple[str, dict[str, Any], str]
 
 
+def split_cross(text: str) -> tuple[str, ...]:
+    """The names or labels in a text such as "sex * age"."""
+    return tuple(part.strip() for part in text.split(CROSS))
+
+
 def rows_of_table(table: Table) -> Iterator[Row]:
     """From a long table, or a cross-table whose corner names two variables."""
     limits.check(table.path, len(table.cells), limits.TARGETS, "targets", "Is it the sample?")

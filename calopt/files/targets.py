@@ -11,12 +11,12 @@ from calopt.errors import InputError
 from calopt.files import documents, formats, limits
 from calopt.files.table import Dialect
 from calopt.files.target_layouts import (
-    CROSS,
     EXPECTED,
     VALUES,
     Row,
     rows_of_document,
     rows_of_table,
+    split_cross,
 )
 from calopt.weighting.margin import POPULATION, Between, Near
 from calopt.weighting.targets import Targets
@@ -109,10 +109,10 @@ class _Collected:
         if not row.get("variable"):
             raise InputError("The variable is empty.")
         measure, value = _value(row, usual)
-        names = tuple(self._name(part) for part in row["variable"].split(CROSS))
+        names = tuple(self._name(part) for part in split_cross(row["variable"]))
         level: Any = row.get("level")
         if len(names) > 1 and not isinstance(level, tuple):
-            level = tuple(part.strip() for part in (level or "").split(CROSS))
+            level = split_cross(level or "")
         if isinstance(level, tuple):
             if len(level) != len(names) or not all(level):
                 raise InputError(f"The level needs a label for each of {some(names)}.")

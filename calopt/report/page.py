@@ -16,6 +16,7 @@ from calopt.design.estimate import Estimate
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.files.output import check_outputs, write_all
 from calopt.report.plots import plot
+from calopt.studies.compare import main_columns
 from calopt.weighting.calibration import Calibration
 from calopt.wording import number, plural
 
@@ -95,7 +96,7 @@ def page(
             table = table.assign(design_effect=effects.round(2).to_numpy())
         parts += [_paragraph(*lines), _table(table)]
     if comparison is not None:
-        rows = comparison.drop(columns=["reason", "alpha", "p05", "p95"]).dropna(axis=1, how="all")
+        rows = main_columns(comparison)
         rough = [
             name for name in ("min", "median", "max", "effective_size", "seconds") if name in rows
         ]

@@ -108,6 +108,11 @@ def compare(
     return table.astype(dict.fromkeys(_COUNTS, "Int64"))
 
 
+def main_columns(comparison: pd.DataFrame) -> pd.DataFrame:
+    """The columns of a comparison that a terminal or a page has room for."""
+    return comparison.drop(columns=["reason", "alpha", "p05", "p95"]).dropna(axis=1, how="all")
+
+
 def _name(pair: Any) -> str:
     return (
         " to ".join(

@@ -12,10 +12,10 @@ import pandas as pd
 from calopt.convex.arrays import Floats
 from calopt.convex.blocks import Stored
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design.description import StratumName
+from calopt.design import columns
+from calopt.design.description import independent
 from calopt.design.influence import Term
 from calopt.design.replicates import Replication
-from calopt.design.sampling import Sampling, Stage
 from calopt.design.steps import Draw, Step
 from calopt.errors import InputError
 
@@ -39,15 +39,8 @@ class Source:
     @classmethod
     def published(cls, covariance: object, count: int) -> Source:
         """Figures known only by their covariance: a made-up sample with a row for each of its axes."""
-        try:
-            matrix = np.array(covariance, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise InputError("`covariance` must be a square array of numbers.") from error
-        if matrix.shape != (count, count):
-            raise InputError(
-                f"`covariance` has shape {matrix.shape}. It needs a row and a column for each of the "
-                f"{count} targets, in the order in which the Targets print."
-            )
+        targets = "targets, in the order in which the Targets print"
+        matrix = columns.square(covariance, count, "covariance", "numbers", targets)
         units = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal())))
         units = np.where(units > 0, units, 1)
         scaled = matrix / units / units[:, None]
@@ -57,10 +50,7 @@ class Source:
             raise InputError("`covariance` must be finite, symmetric and positive semi-definite.")
         kept = variances >= min(1e-12, variances[-1])
         rows = (axes[:, kept] * np.sqrt(variances[kept].clip(min=0))).T * units
-        stage = Stage(
-            None, np.zeros(len(rows), dtype=np.intp), 1, 0.0, StratumName(), independent=True
-        )
-        draw = Draw(np.ones(len(rows)), Sampling([stage]), pd.RangeIndex(len(rows)))
+        draw = Draw(np.ones(len(rows)), independent(0.0, len(rows)), pd.RangeIndex(len(rows)))
         draw.published = True
         return cls([draw], [ConstraintMatrix.of([Stored(rows)])])
 

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints
+from calopt.convex.arrays import Floats
 from calopt.convex.entropy import Entropy
 from calopt.design import columns
 from calopt.design.columns import Names
-from calopt.design.description import Description, StratumName
+from calopt.design.description import Description, independent
 from calopt.design.design import Design
 from calopt.design.influence import Influence
-from calopt.design.sampling import Sampling, Stage
 from calopt.design.steps import Step, draw_of
 from calopt.errors import InputError
 from calopt.weighting.bounds import Bounds
@@ -89,7 +88,7 @@ def weight_volunteers(
 
     design = Design.__new__(Design)
     design._data, design._description = data, Description()
-    design._begin(np.full(len(data), size / len(data)), _independent(0.0, len(data)))
+    design._begin(np.full(len(data), size / len(data)), independent(0.0, len(data)))
     settings = Options.given(
         {"entropy": entropy, "method": "bregman", "linearization": "fitted", **options}
     )
@@ -108,11 +107,6 @@ def weight_volunteers(
     return _Volunteers(design, goals, settings, make)
 
 
-def _independent(probabilities: Floats | float, count: int, units: Ints | None = None) -> Sampling:
-    strata = np.zeros(count, dtype=np.intp)
-    return Sampling([Stage(units, strata, 1, probabilities, StratumName(), independent=True)])
-
-
 class _Volunteers(Calibration):
     """A calibration whose variance Σ w (w − 1) e² takes 1/w as the chance of volunteering."""
 
@@ -128,7 +122,7 @@ class _Volunteers(Calibration):
             units = households.codes
             chances = chances[columns.any_row(units, len(households))]
         draw = draw_of(self._step)
-        draw.sampling = _independent(chances, len(chances), units)
+        draw.sampling = independent(chances, len(chances), units)
 
 
 class _Debiasing:
