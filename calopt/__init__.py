@@ -8,10 +8,16 @@ from calopt.convex.program import Program, Solution
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.design.functions import combine, derive
+from calopt.design.hypotheses import HypothesisTest
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
 from calopt.files.samples import read_sample, write_sample
 from calopt.files.targets import read_targets
 from calopt.models.glm import glm
+from calopt.models.imputation.impute import impute
+from calopt.models.imputation.result import Imputation
+from calopt.models.own import solve_equation
+from calopt.models.regression import Regression
+from calopt.models.volunteers import weight_volunteers
 from calopt.planning.allocate import allocate
 from calopt.planning.allocation import Allocation
 from calopt.planning.draw import draw
@@ -32,7 +38,6 @@ from calopt.weighting.margin import Between, Near
 from calopt.weighting.nonresponse import adjust_nonresponse
 from calopt.weighting.phases import second_phase
 from calopt.weighting.targets import Targets
-from calopt.weighting.volunteers import weight_volunteers
 
 __version__ = "0.1.0"
 
@@ -48,11 +53,14 @@ __all__ = [
     "Design",
     "Entropy",
     "Estimate",
+    "HypothesisTest",
+    "Imputation",
     "InfeasibleError",
     "InputError",
     "Near",
     "Program",
     "PseudoHuber",
+    "Regression",
     "Renyi",
     "Settings",
     "Solution",
@@ -70,6 +78,7 @@ __all__ = [
     "draw",
     "fit_max_entropy",
     "glm",
+    "impute",
     "inclusion_probabilities",
     "optimal_probabilities",
     "plot",
@@ -79,6 +88,7 @@ __all__ = [
     "sample_size",
     "second_phase",
     "simulate",
+    "solve_equation",
     "strata_table",
     "stratify",
     "synthetic_survey",

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from derivatives import assert_influence_is_the_derivative
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -16,7 +17,6 @@ from calopt import (
     second_phase,
     weight_volunteers,
 )
-from calopt.design.steps import ancestry, draws_behind
 
 
 def rows(n, seed):
@@ -88,24 +88,7 @@ CHAINS = {
 
 @pytest.mark.parametrize("name", CHAINS)
 def test_the_pull_back_is_the_derivative_of_the_replay(name):
-    result = CHAINS[name]()
-    linear, draws = result.total("y")._linearize(slice(None)), draws_behind(result._step)
-
-    def total(draw, factors):
-        weights = {each: each.weights * (factors if each is draw else 1) for each in draws}
-        for step in ancestry(result._step):
-            if step not in weights:
-                weights[step] = step.replay([weights[parent] for parent in step.inputs])
-        return weights[result._step] @ result.data["y"]
-
-    for draw in draws:
-        directions = np.random.default_rng(0).normal(size=(4, len(draw.weights)))
-        slopes = [
-            (total(draw, 1 + 1e-4 * u) - total(draw, 1 - 1e-4 * u)) / 2e-4 for u in directions
-        ]
-        assert_allclose(
-            directions @ linear.influence(draw).array()[:, 0], slopes, rtol=1e-5, atol=1e-3
-        )
+    assert_influence_is_the_derivative(CHAINS[name]().total("y"))
 
 
 @pytest.mark.parametrize("name", CHAINS)

@@ -71,6 +71,7 @@ def sum_by(codes: Ints, values: Floats, count: int) -> Floats:
     return sums
 
 
-def chunks(count: int) -> list[slice]:
-    """Runs of rows short enough that the arrays made for one stay in the processor's cache."""
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+def chunks(count: int, width: int = 1) -> list[slice]:
+    """Runs of rows short enough that arrays of that width stay in the processor's cache."""
+    size = max(_CHUNK // width, 1)
+    return [slice(start, start + size) for start in range(0, count, size)]

@@ -34,13 +34,19 @@ def from_arrow(data: Any) -> Any:
     return data
 
 
+def not_accepted(given: object, message: str) -> InputError:
+    """The error for something that is not data of the kind needed; it may know a better message."""
+    return InputError(getattr(type(given), "_not_accepted", message))
+
+
 def as_frame(data: object, role: str = "data") -> pd.DataFrame:
     """A frame of our own that shares the caller's columns."""
     data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
-        raise InputError(
+        raise not_accepted(
+            data,
             f"The {role} must be a DataFrame of pandas or Polars, or an Arrow table, not "
-            f"{type(data).__name__}."
+            f"{type(data).__name__}.",
         )
     if not len(data):
         raise InputError(f"The {role} has no rows.")

@@ -4,33 +4,31 @@ from __future__ import annotations
 
 import copy
 import logging
-from collections.abc import Hashable, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints
+from calopt.convex.arrays import Floats, Ints, PerRow, each_row
 from calopt.design import columns
 from calopt.design.columns import Column, Names
 from calopt.design.description import Description
-from calopt.design.display import Printable
-from calopt.design.estimate import Estimate, Proportions, derived, numbered
+from calopt.design.estimate import Estimate
+from calopt.design.estimators import Estimators, Uses
 from calopt.design.partitioned import PartitionedDesign, is_partitioned
-from calopt.design.quantiles import Quantiles, shares_below
-from calopt.design.quantities import Affine, Weighted
+from calopt.design.quantities import Weighted
 from calopt.design.replicates import INCOMPLETE, Replication, Request, supplied
 from calopt.design.sampling import Sampling, Supplied
-from calopt.design.statistics import Domains, Statistic, Sums
+from calopt.design.statistics import Domains, Statistic
 from calopt.design.steps import Draw, Step, ancestry, draw_of, draws_behind
 from calopt.errors import InputError
-from calopt.wording import check_choice, check_number, number, plural
+from calopt.wording import check_choice, number, plural
 
 _log = logging.getLogger(__name__)
 
 
-class Design(Printable):
+class Design(Estimators):
     """A sample, its weights, and how it was drawn. It never changes; weighting gives a new one.
 
     Args:
@@ -47,10 +45,12 @@ class Design(Printable):
         joint: The joint inclusion probabilities of the sampled rows, or of the sorted clusters.
         lonely: For a stratum with one unit: `"raise"`, `"certainty"`, `"centre"`, `"average"` or
             `"collapse"`.
-
-    Every estimate takes `by` (one or more columns that define domains), `missing` (`"raise"`, or
-    `"omit"` to treat the rows with a value as a domain) and `confidence`.
     """
+
+    # How much of a sampled row each row of the data is: less than all, for one of its imputed values.
+    _shares: PerRow = 1.0
+    # The number of rows that come before such imputed values.
+    _sampled: int | None = None
 
     def __new__(cls, data: Any = None, *given: Any, **described: Any) -> Self:
         if is_partitioned(data):
@@ -183,102 +183,41 @@ class Design(Printable):
             _log.warning(INCOMPLETE)
         return table
 
-    def total(
-        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
-    ) -> Estimate:
-        """The population total of each numeric column, or the count of each level of another."""
-        domains = Domains(self._data, by, self._live, missing)
-        outcomes = [
-            domains.amount(name, relative=False)
-            if columns.is_numeric(columns.find(self._data, name, "the estimate"))
-            else domains.category(name, relative=False)
-            for name in columns.as_list(y)
-        ]
-        return self._estimate(Sums("total", domains, outcomes), confidence)
+    @property
+    def _columns(self) -> list[Hashable]:
+        return list(self._data)
 
-    def mean(
-        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
-    ) -> Estimate:
-        """The population mean Σwy / Σw of each column."""
-        domains = Domains(self._data, by, self._live, missing)
-        outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
-        return self._estimate(Sums("mean", domains, outcomes), confidence)
+    def _analyse(self, work: Callable[[Design], Estimate], uses: Uses) -> Estimate:
+        return work(self)
 
-    def proportion(
-        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
-    ) -> Estimate:
-        """The share of each level of each column; for 0/1 or True/False, the share of 1 or True."""
-        domains = Domains(self._data, by, self._live, missing)
-        outcomes = [domains.category(name, relative=True) for name in columns.as_list(y)]
-        return self._estimate(Sums("proportion", domains, outcomes), confidence, Proportions)
+    def _domains(self, by: Names | None, missing: str) -> Domains:
+        return Domains(self._data, by, self._live, missing, self._shares)
 
-    def ratio(
-        self,
-        y: Names,
-        x: Names,
-        *,
-        by: Names | None = None,
-        missing: str = "raise",
-        confidence: float = 0.95,
-    ) -> Estimate:
-        """Σwy / Σwx for each column y, over one column x or over one for each y."""
-        domains = Domains(self._data, by, self._live, missing)
-        tops, bottoms = columns.as_list(y), columns.as_list(x)
-        if len(bottoms) not in (1, len(tops)):
-            raise InputError("Name one denominator, or one for each numerator.")
-        outcomes = [domains.ratio(top, bottoms[k % len(bottoms)]) for k, top in enumerate(tops)]
-        return self._estimate(Sums("ratio", domains, outcomes), confidence)
+    def _live_rows(self) -> Ints:
+        return np.arange(len(self._data)) if self._live is None else np.flatnonzero(self._live)
 
-    def distribution(
-        self,
-        y: Names,
-        at: float | Sequence[float],
-        *,
-        by: Names | None = None,
-        missing: str = "raise",
-        confidence: float = 0.95,
-    ) -> Estimate:
-        """The share of the population whose y is at most each value of `at`."""
-        domains = Domains(self._data, by, self._live, missing)
-        marks = [check_number("at", x, -np.inf) for x in np.ravel(at).tolist()]
-        outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
-        limits = np.broadcast_to(
-            np.array(marks)[:, None], (len(outcomes), len(marks), domains.count)
-        )
-        shares = shares_below("distribution", domains, outcomes, limits, "at", marks)
-        return self._estimate(shares, confidence, Proportions)
+    def _count(self, rows: Ints | None = None) -> float:
+        """The number of sampled rows among these rows, or among the live ones."""
+        shares = each_row(self._shares, len(self._data))
+        return float(shares[self._live_rows() if rows is None else rows].sum())
 
-    def quantile(
-        self,
-        y: Names,
-        q: float | Sequence[float] = 0.5,
-        *,
-        by: Names | None = None,
-        missing: str = "raise",
-        confidence: float = 0.95,
-    ) -> Estimate:
-        """The least y at which the distribution reaches each q, with Woodruff's interval."""
-        domains = Domains(self._data, by, self._live, missing)
-        marks = [check_number("q", x, 0, 1) for x in np.ravel(q).tolist()]
-        estimate = partial(self._estimate, confidence=confidence)
-        return Quantiles(domains, columns.as_list(y), marks, self._step.weights, estimate)
+    def _holding(self, data: pd.DataFrame) -> Design:
+        """The same rows and weights with other columns."""
+        result = Design.__new__(Design)
+        vars(result).update(vars(self), _data=data)
+        return result
 
-    def difference(
-        self, y: Hashable, proxy: Hashable, total: float, *, confidence: float = 0.95
-    ) -> Estimate:
-        """The difference estimator of y's total: the proxy's known `total` plus Σ w (y − proxy)."""
-        domains, rows = Domains(self._data, None, self._live, "raise"), np.array([[1.0, -1.0]])
-        outcomes = [domains.amount(name, relative=False) for name in (y, proxy)]
-        both = self._estimate(Sums("total", domains, outcomes), confidence)
-        line = Affine(rows, check_number("total", total, -np.inf))
-        return derived(f"difference estimate of the total of {y}", numbered(1), [both], line, rows)
+    def _replicates_of(self, step: Step, *others: Design) -> Replication | None:
+        """Those of this design, replayed through a step that follows it and any others."""
+        known = [other._replication for other in others]
+        return self._replication and self._replication.through(step, others=known)
 
     @property
     def _df(self) -> int:
         schemes = self._replication.schemes if self._replication else {}
         df = min(schemes.get(d, d).df for d in draws_behind(self._step) if not d.published)
         # A later phase cannot have more freedom than its own rows give.
-        return max(min(df, len(self._data) - 1), 1)
+        return max(min(df, (self._sampled or len(self._data)) - 1), 1)
 
     def _estimate(
         self, statistic: Statistic, confidence: float, kind: type[Estimate] = Estimate

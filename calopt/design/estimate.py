@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,14 +13,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from calopt.convex.arrays import Floats, Mask, Table
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table
+from calopt.design import posterior
 from calopt.design.display import Printable
+from calopt.design.hypotheses import HypothesisTest, wald
 from calopt.design.influence import Influence
 from calopt.design.quantities import Affine, Derived, Quantity, Weighted
 from calopt.design.replicates import Replication
 from calopt.design.steps import Linearization, ancestry, draws_behind
 from calopt.errors import InputError
-from calopt.wording import check_number, some
+from calopt.wording import check_choice, check_count, check_number, some
 
 _log = logging.getLogger(__name__)
 
@@ -36,6 +38,11 @@ class Estimate(Printable):
         df: The degrees of freedom of the intervals.
         confidence: Their nominal coverage.
     """
+
+    # Under multiple imputation, the estimates from each completed sample.
+    _copies: Sequence[Estimate] = ()
+    # For a regression, the labels of the coefficients of each term of the formula.
+    _terms: Mapping[Hashable, Sequence[Hashable]] | None = None
 
     def __init__(
         self, quantity: Quantity, replication: Replication | None, df: int, confidence: float
@@ -112,7 +119,7 @@ class Estimate(Printable):
         return pd.Index(labels.iloc[:, 0] if labels.shape[1] else [self._quantity.title])
 
     @property
-    def _critical(self) -> float:
+    def _critical(self) -> PerRow:
         return float(special.stdtrit(self.df, (1 + self.confidence) / 2))
 
     def _interval(self) -> tuple[Floats, Floats]:
@@ -181,10 +188,7 @@ class Estimate(Printable):
         """Linear combinations: coefficients by label, in the order of `table`, or a row for each."""
         if isinstance(coefficients, Mapping | pd.Series | pd.DataFrame):
             given: dict[Any, Any] = dict(coefficients.items())
-            if unknown := [key for key in given if key not in list(self._index)]:
-                raise InputError(
-                    f"There is no estimate {some(unknown)}, only {some(list(self._index))}."
-                )
+            self._positions(list(given))
             coefficients = np.transpose(
                 np.broadcast_arrays(*(given.get(key, 0) for key in self._index))
             )
@@ -197,6 +201,91 @@ class Estimate(Printable):
                 f"A contrast needs a number for each of the {len(self._values)} estimates."
             )
         return derived("contrast", numbered(len(rows)), [self], Affine(rows), rows)
+
+    def _positions(self, labels: Sequence[Hashable]) -> Ints:
+        known = list(self._index)
+        if unknown := [label for label in labels if label not in known]:
+            raise InputError(f"There is no estimate {some(unknown)}, only {some(known, 12)}.")
+        return np.array([known.index(label) for label in labels], dtype=np.intp)
+
+    def test(
+        self,
+        terms: Hashable | list[Hashable] | None = None,
+        *,
+        null: float | Sequence[float] = 0,
+        method: str = "wald",
+    ) -> HypothesisTest:
+        """Test that some of the estimates equal `null` (book 14.1).
+
+        Args:
+            terms: A label of `cov` or a term of a regression's formula, or a list of them. By default
+                all, apart from an intercept.
+            null: One value, or one for each estimate.
+            method: `"wald"`; or for a regression the likelihood ratio, referred to the distribution
+                of `"rao_scott"` or to its values on the design's `"bootstrap"` replicates.
+        """
+        check_choice("method", method, ["wald", "rao_scott", "bootstrap"])
+        if terms is None:
+            terms = [x for x in self._index if self._terms is None or x != "Intercept"]
+        names = terms if isinstance(terms, list) else [terms]
+        labels = [x for name in names for x in (self._terms or {}).get(name, [name])]
+        chosen = self._positions(list(dict.fromkeys(labels)))
+        values = np.array([check_number("null", x, -np.inf) for x in np.ravel(null).tolist()])
+        if not len(chosen) or len(values) not in (1, len(chosen)):
+            raise InputError("Name at least one estimate, and give one `null` or one for each.")
+        hypothesis = f"{some(names)} = {some(np.ravel(null).tolist())}"
+        values = np.broadcast_to(values, chosen.shape)
+        if method != "wald":
+            return self._likelihood_ratio(hypothesis, chosen, values, method)
+        covariance = self.cov.to_numpy()[np.ix_(chosen, chosen)]
+        return wald(
+            f"Wald test of {hypothesis}", self._values[chosen] - values, covariance, self.df
+        )
+
+    def _likelihood_ratio(
+        self, hypothesis: str, chosen: Ints, null: Floats, method: str
+    ) -> HypothesisTest:
+        raise InputError('These estimates have no likelihood ratio. Use method="wald".')
+
+    def posterior(
+        self,
+        log_prior: Callable[[pd.DataFrame], ArrayLike] | None = None,
+        count: int = 4000,
+        *,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Draws from the posterior whose likelihood is normal, with these values and `cov` (14.6).
+
+        Args:
+            log_prior: Takes a frame like the result and gives the log density of each row, up to a
+                constant. The prior is flat by default.
+            count: The number of draws, each a row with a column for each estimate.
+            seed: Of the draws.
+        """
+        if not np.isfinite(self._errors).all():
+            raise InputError("Some estimate has no standard error. Leave it out with `contrast`.")
+        rng = np.random.default_rng(check_count("seed", seed, 0))
+        root, count = posterior.normal_root(self._covariance), check_count("count", count)
+
+        def frame(z: Floats) -> pd.DataFrame:
+            return pd.DataFrame(self._values + z @ root.T, columns=self._index)
+
+        if log_prior is None or not root.size:
+            return frame(rng.normal(size=(count, root.shape[1])))
+
+        def checked(z: Floats) -> Floats:
+            with np.errstate(all="ignore"):
+                logs = np.asarray(log_prior(frame(z)), dtype=float).ravel()
+            if len(logs) != len(z) or not (logs < np.inf).all():
+                raise InputError("`log_prior` must give one number, or −inf, for each row.")
+            return logs
+
+        return frame(posterior.sample(checked, root.shape[1], count, rng))
+
+    def _of_copies(self, copies: Sequence[Estimate]) -> Estimate:
+        """The estimate that combines these as this one combines its own."""
+        [only] = copies
+        return only
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         title = self._quantity.title
@@ -238,6 +327,14 @@ def derived(
     jacobian: Table,
 ) -> Estimate:
     """The estimate of a function of other estimates. It is replicated if any of them is."""
+    if several := [source for source in sources if source._copies]:
+        count = len(several[0]._copies)
+        if any(len(source._copies) != count for source in several):
+            raise InputError(
+                "The estimates rest on different numbers of imputations. Use one `count`."
+            )
+        sets = zip(*(source._copies or [source] * count for source in sources), strict=True)
+        return several[0]._of_copies([derived(title, labels, s, function, jacobian) for s in sets])
     quantity = Derived(title, labels, [source._quantity for source in sources], function, jacobian)
     known = [source._replication for source in sources if source._replication is not None]
     replication = known[0].through(*quantity.steps, others=known) if known else None

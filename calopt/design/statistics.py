@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Mask, diagonal_table, divide, sum_by
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, diagonal_table, divide, sum_by
 from calopt.convex.blocks import Coded
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.design import columns
@@ -76,10 +76,15 @@ class Domains:
     """The domains of an estimate, and the reading of variables within them."""
 
     def __init__(
-        self, data: pd.DataFrame, by: Names | None, live: Mask | None, missing: str
+        self,
+        data: pd.DataFrame,
+        by: Names | None,
+        live: Mask | None,
+        missing: str,
+        shares: PerRow = 1.0,
     ) -> None:
         check_choice("missing", missing, ["raise", "omit"])
-        self.data, self.omit = data, missing == "omit"
+        self.data, self.omit, self.shares = data, missing == "omit", shares
         self.groups = Groups.of(data, by, "by", live, self.omit, _MISSING_ADVICE)
         self.codes, self.count = self.groups.codes, len(self.groups)
 
@@ -154,7 +159,8 @@ class Sums(Statistic):
             domains.codes if o.levels is None else domains.codes * o.width + o.levels.codes
             for o in outcomes
         ]
-        self.counts = np.concatenate([self._sum(o, o.present) for o in outcomes]).astype(int)
+        self._rows = [self._sum(o, o.present * domains.shares) for o in outcomes]
+        self.counts = np.concatenate(self._rows).round().astype(int)
 
     def _sum(self, outcome: Outcome, values: Floats) -> Floats:
         """The sum over the domain of each of the outcome's estimates."""
@@ -193,10 +199,10 @@ class Sums(Statistic):
     def simple_variance(self, weights: Floats) -> Floats:
         """N² (1/n − 1/N) s² within each domain, s² being that of the linearized variable."""
         parts = []
-        for outcome, cells in zip(self._outcomes, self._cells, strict=True):
+        for outcome, cells, n in zip(self._outcomes, self._cells, self._rows, strict=True):
             value, scale = self._fit(outcome, cells, weights)
             w = weights * outcome.present
-            size, n = self._sum(outcome, w), self._sum(outcome, outcome.present)
+            size = self._sum(outcome, w)
             if outcome.levels is None:
                 z = outcome.y if outcome.x is None else outcome.y - value[cells] * outcome.x
                 z = z - divide(self._sum(outcome, w * z), size)[cells]

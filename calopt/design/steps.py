@@ -18,12 +18,13 @@ from calopt.errors import InputError
 
 
 class Step(ABC):
-    """Weights computed from the weights of other steps.
+    """Weights, or the parameters of a model, computed from the results of other steps.
 
     Attributes:
         weights: The result.
         inputs: The steps that it was computed from; the first holds the rows being reweighted.
         replays: Its result on each replicate, by the scheme that made the replicates.
+        companions: Steps that every estimate from this one must share, by their kind.
         writes_out: Whether its pull-back needs memory for rows × estimates.
         selects: Whether it keeps rows at random, and so has a variance of its own.
         notes: What the user should know of it.
@@ -37,6 +38,7 @@ class Step(ABC):
         self.weights = weights
         self.inputs = tuple(inputs)
         self.replays: dict[object, Floats] = {}
+        self.companions: dict[type, Step] = {}
 
     @abstractmethod
     def replay(self, inputs: Sequence[Floats]) -> Floats:
@@ -57,6 +59,10 @@ class Step(ABC):
     def units(self) -> Ints:
         """The first-stage unit of each row."""
         return self.inputs[0].units()
+
+    def positions(self) -> Ints:
+        """The position of each row in the sample as it was drawn."""
+        return self.inputs[0].positions()
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
         """What a step that `selects` adds to the covariance, or to that of the replicates."""
@@ -96,6 +102,9 @@ class Draw(Step):
     def units(self) -> Ints:
         units = self.sampling.first.units
         return np.arange(len(self.weights)) if units is None else units
+
+    def positions(self) -> Ints:
+        return np.arange(len(self.weights))
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
         return self.sampling.covariance(gradient.scaled(self.weights), start=int(replicated))

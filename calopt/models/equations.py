@@ -1,67 +1,149 @@
-"""Parameters that solve Σ w U(θ) = 0, as a statistic of the weights (book 2.3 and 14.1)."""
+"""Parameters that solve Σ w U(θ) = 0, as a step of a design (book 2.3 and 14.1)."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from calopt.convex.arrays import Floats
 from calopt.convex.blocks import Stored
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design.influence import Term
+from calopt.design.influence import Influence, Term
 from calopt.design.statistics import Statistic
+from calopt.design.steps import Step
+from calopt.errors import CaloptError
 
 _STEPS, _HALVINGS = 100, 50
 
+# Central differences of parameters of unit scale are most accurate with about this step.
+NUDGE = 1e-5
 
-class Equations(Statistic):
-    """With I = −Σ w ∂U/∂θ′, the derivative of θ with respect to w_i is I⁻¹U_i: the sandwich.
+
+def jacobian(function: Callable[[Floats], Floats], theta: Floats, nudge: float = NUDGE) -> Floats:
+    """The derivatives of a function by central differences, with θ along the last axis."""
+    slopes = [function(theta + h) - function(theta - h) for h in nudge * np.eye(len(theta))]
+    return np.stack(slopes, axis=-1) / (2 * nudge)
+
+
+class Equations(ABC):
+    """Σ w U(θ) = 0, summed over the rows of one or more steps. θ should be of about unit scale.
 
     Attributes:
-        start: Where Newton's method begins. The parameters should be of about unit scale.
+        steps: Those whose weights multiply the scores; the first has the rows of the sample.
+        given: Earlier parameters that the scores depend on.
+        start: Where Newton's method begins.
     """
 
+    steps: Sequence[Step]
+    given: Sequence[Step] = ()
     start: Floats
 
     @abstractmethod
-    def scores(self, theta: Floats) -> Floats:
-        """U, rows × parameters."""
+    def scores(self, theta: Floats, *given: Floats) -> list[Floats]:
+        """U for each of the steps, rows × parameters."""
 
     @abstractmethod
-    def information(self, theta: Floats, weights: Floats) -> Floats:
-        """I."""
+    def refuse(self, theta: Floats) -> CaloptError:
+        """The error to raise when Newton's method ends at θ without a root."""
 
-    def solve(self, weights: Floats) -> tuple[Floats, bool]:
-        """The last θ of Newton's method with halving, and whether it is the root."""
-        theta = self.start
+    def total(self, theta: Floats, weights: Sequence[Floats], given: Sequence[Floats]) -> Floats:
+        """Σ w U."""
+        parts = zip(weights, self.scores(theta, *given), strict=True)
+        return np.asarray(sum(w @ scores for w, scores in parts))
+
+    def information(
+        self, theta: Floats, weights: Sequence[Floats], given: Sequence[Floats]
+    ) -> Floats:
+        """I = −Σ w ∂U/∂θ′."""
+        return -jacobian(lambda near: self.total(near, weights, given), theta)
+
+    def census(self, weights: Floats, theta: Floats, *given: Floats) -> Floats:
+        """For each sampled row, what the units that it stands for add to the equations."""
+        parts = zip(self.steps, self.scores(theta, *given), strict=True)
+        return np.asarray(sum(step.weights[:, None] * scores for step, scores in parts))
+
+    def solve(self, start: Floats, weights: Sequence[Floats], given: Sequence[Floats]) -> Floats:
+        """The root, by Newton's method with halving."""
+        theta = start
         with np.errstate(all="ignore"):
-            total = weights @ self.scores(theta)
+            total, stale = self.total(theta, weights, given), False
             for _ in range(_STEPS):
-                information = self.information(theta, weights)
-                if not np.isfinite(information).all() or np.linalg.cond(information) > 1e13:
-                    break
+                if not stale:
+                    information = self.information(theta, weights, given)
+                    if not np.isfinite(information).all() or np.linalg.cond(information) > 1e13:
+                        break
                 step = np.linalg.solve(information, total)
                 if np.abs(step).max() <= 1e-9 * max(np.abs(theta).max(), 1):
-                    return theta + step, True
-                for length in 0.5 ** np.arange(_HALVINGS):
-                    trial = weights @ self.scores(theta + length * step)
+                    return np.asarray(theta + step)
+                for length in 0.5 ** np.arange(1 if stale else _HALVINGS):
+                    trial = self.total(theta + length * step, weights, given)
                     if trial @ trial < total @ total:
+                        # Information that has just cut the error a hundredfold serves again.
+                        stale = bool(trial @ trial < 1e-4 * total @ total)
+                        theta, total = theta + length * step, trial
                         break
                 else:
-                    break
-                theta, total = theta + length * step, trial
-        return theta, False
+                    if not stale:
+                        break
+                    stale = False
+            raise self.refuse(theta)
 
-    def reported(self) -> Floats:
-        """The matrix that turns θ into the estimates."""
-        return np.eye(len(self.start))
+
+class Parameters(Step):
+    """The root θ of some equations. Its derivative with respect to w_i is I⁻¹U_i: the sandwich.
+
+    With a `population`, the variance of the population's own root counts too.
+    """
+
+    writes_out = True
+
+    def __init__(self, equations: Equations, population: Step | None = None) -> None:
+        self.equations, self._population = equations, population
+        inputs = [*equations.steps, *equations.given, *([population] if population else [])]
+        weights, given = self._split([step.weights for step in inputs])
+        super().__init__(equations.solve(equations.start, weights, given), inputs)
+
+    def _split(self, inputs: Sequence[Floats]) -> tuple[Sequence[Floats], Sequence[Floats]]:
+        count = len(self.equations.steps)
+        return inputs[:count], inputs[count : count + len(self.equations.given)]
+
+    def replay(self, inputs: Sequence[Floats]) -> Floats:
+        return self.equations.solve(self.weights, *self._split(inputs))
+
+    def information(self) -> Floats:
+        """I at the root."""
+        return self.equations.information(
+            self.weights, *self._split([step.weights for step in self.inputs])
+        )
+
+    def pull_back(self, gradient: Influence) -> list[Influence]:
+        equations, theta = self.equations, self.weights
+        weights, given = self._split([step.weights for step in self.inputs])
+        slopes = np.linalg.solve(self.information().T, gradient.array())
+        parts = [scores @ slopes for scores in equations.scores(theta, *given)]
+        for k, earlier in enumerate(given):
+
+            def total(near: Floats, k: int = k) -> Floats:
+                return equations.total(theta, weights, [*given[:k], near, *given[k + 1 :]])
+
+            parts.append(jacobian(total, earlier).T @ slopes)
+        if self._population:
+            parts.append(equations.census(self._population.weights, theta, *given) @ slopes)
+        return [Influence(written=part) for part in parts]
+
+
+class Readout(Statistic):
+    """Estimates Aθ, for the θ of `Parameters`."""
+
+    def __init__(self, title: str, labels: pd.DataFrame, count: float, matrix: Floats) -> None:
+        self.title, self.labels, self.matrix = title, labels, matrix
+        self.counts = np.full(len(labels), round(count))
 
     def value(self, weights: Floats) -> Floats:
-        theta, solved = self.solve(weights)
-        return self.reported() @ theta if solved else np.full(len(theta), np.nan)
+        return self.matrix @ weights
 
     def gradient(self, weights: Floats) -> list[Term]:
-        theta = self.solve(weights)[0]
-        slopes = np.linalg.solve(self.information(theta, weights).T, self.reported().T)
-        return [Term(ConstraintMatrix.of([Stored(self.scores(theta))]), slopes)]
+        return [Term(ConstraintMatrix.of([Stored(np.eye(len(weights)))]), self.matrix.T)]

@@ -1,149 +1,173 @@
-"""Generalized linear models by pseudo maximum likelihood (book 14.1 and 14.2)."""
+"""Generalized linear models on a design (book 14.1 to 14.3)."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
 
-from calopt.convex.arrays import Floats, Mask
+from calopt.convex.arrays import Floats
 from calopt.design import columns
 from calopt.design.design import Design
-from calopt.design.estimate import Estimate
-from calopt.design.quantities import Weighted
+from calopt.design.estimators import Estimators, Uses, check_data
+from calopt.design.steps import Step
 from calopt.errors import InputError
-from calopt.models.equations import Equations
-from calopt.wording import check_choice, quote, some
+from calopt.models import formulas, informative, logits
+from calopt.models.equations import Equations, Parameters
+from calopt.models.families import Family, family_named
+from calopt.models.formulas import Terms
+from calopt.models.likelihood import Likelihood, Observations
+from calopt.models.regression import Regression
+from calopt.models.rows import Counts, rows_of, superpopulation_of
+from calopt.weighting.selection import check_design
+from calopt.weighting.tabulation import as_keys
+from calopt.wording import check_choice, number
 
-# A column of which the earlier ones leave less than this share depends on them.
-_DEPENDENT = 1e-9
-
-
-@dataclass(frozen=True)
-class _Family:
-    """The inverse of the canonical link, the variance at a mean, and the range of the outcome."""
-
-    mean: Callable[[Floats], Floats]
-    variance: Callable[[Floats], Floats]
-    low: float
-    high: float
-
-
-_FAMILIES = {
-    "gaussian": _Family(np.positive, np.ones_like, -np.inf, np.inf),
-    "binomial": _Family(special.expit, lambda mu: mu * (1 - mu), 0, 1),
-    "poisson": _Family(np.exp, np.positive, 0, np.inf),
-}
-
-
-class _Model(Equations):
-    """The score (y − μ)·q, for columns q = x R⁻¹ that are orthonormal whatever the units of x."""
-
-    def __init__(self, title: str, family: str, y: Floats, x: pd.DataFrame, used: Mask) -> None:
-        self.title, self._family = title, family
-        self.labels = pd.DataFrame({"term": list(x)})
-        self.counts = np.full(x.shape[1], len(x))
-        values = x.to_numpy(dtype=float)
-        q, r = np.linalg.qr(values)
-        if (dependent := np.abs(r.diagonal()) <= _DEPENDENT * np.hypot.reduce(values)).any():
-            raise InputError(
-                f"The term {quote(x.columns[dependent.argmax()])} is collinear with those before it. "
-                "Drop it, or merge levels."
-            )
-        self._q, self._y = np.zeros((len(used), x.shape[1])), np.zeros(len(used))
-        self._q[used], self._y[used] = q * np.sqrt(len(x)), y
-        self._back = linalg.solve_triangular(r, np.eye(len(r))) * np.sqrt(len(x))
-        self.start = np.zeros(len(r))
-        if family == "poisson" and y.any():
-            self.start = q.sum(axis=0) * np.log(y.mean()) / np.sqrt(len(x))
-
-    def _mean(self, theta: Floats) -> Floats:
-        return _FAMILIES[self._family].mean(self._q @ theta)
-
-    def scores(self, theta: Floats) -> Floats:
-        return self._q * (self._y - self._mean(theta))[:, None]
-
-    def information(self, theta: Floats, weights: Floats) -> Floats:
-        return self._q.T * (weights * _FAMILIES[self._family].variance(self._mean(theta))) @ self._q
-
-    def reported(self) -> Floats:
-        return np.asarray(self._back)
-
-    def settle(self, weights: Floats, data: pd.DataFrame) -> None:
-        """Start later fits from the full sample's, or say why that has no solution."""
-        theta, solved = self.solve(weights)
-        if not solved:
-            spread = _FAMILIES[self._family].variance(self._mean(theta))
-            exact = spread < 1e-9 * spread.max()
-            where = f" in {columns.rows(data, exact)}" if exact.any() else ""
-            raise InputError(
-                f"The model has no finite solution: its terms separate the outcome{where}, and predict "
-                "it exactly. Drop a term or merge levels."
-            )
-        self.start = theta
+_METHODS = ("pseudo", "efficient", "smoothed", "conditional", "observed")
 
 
 def glm(
-    design: Design,
+    design: Estimators,
     formula: str,
     family: str = "gaussian",
     *,
+    method: str = "pseudo",
+    propensity: Hashable | Sequence[Hashable] | None = None,
+    frame: pd.DataFrame | None = None,
+    superpopulation: bool | None = None,
     missing: str = "raise",
     confidence: float = 0.95,
-) -> Estimate:
+) -> Regression:
     """The coefficients of a regression, with variances that account for the design and its steps.
 
     Args:
-        design: Any design, weighted or replicated.
+        design: Any design, or an `Imputation`.
         formula: Such as `"y ~ x + C(region)"`. It is run as Python code, so it must be your own.
         family: `"gaussian"`, `"binomial"` (logistic) or `"poisson"`.
+        method: `"pseudo"` maximises the weighted likelihood. The others rely on the model:
+            `"efficient"` multiplies the weights by the best function of the terms, `"smoothed"`
+            replaces them by a model, and `"conditional"` and `"observed"` maximise the likelihood
+            of the sample and of the population under that model.
+        propensity: For the last three methods, the variables of a logistic model of the inclusion
+            probability, written as for `Targets.of`. By default, the terms and the outcome.
+        frame: For `"observed"`, a row for each unit of the population, sampled or not.
+        superpopulation: Whether the variance is that about the model's coefficients, and not the
+            population's. By default, for the methods that rely on the model, if there is an `fpc`.
         missing: `"raise"`, or `"omit"` to treat the complete rows as a domain.
         confidence: That of the intervals.
     """
-    check_choice("family", family, _FAMILIES)
+    check_choice("method", method, _METHODS)
     check_choice("missing", missing, ["raise", "omit"])
-    if not isinstance(design, Design):
-        raise InputError("Pass a Design, such as calopt.Design(data, weights='d').")
-    data, live = (
-        design._data,
-        np.ones(len(design._data), bool) if design._live is None else design._live,
-    )
-    y, x = _columns(data.reset_index(drop=True)[live], formula)
-    used = np.isin(np.arange(len(data)), x.index)
-    if missing == "raise":
-        advice = 'Impute it, or pass missing="omit" to fit the other rows.'
-        columns.require(data, used | ~live, "A variable of the formula is missing", advice)
-    low, high, good = _FAMILIES[family].low, _FAMILIES[family].high, np.ones(len(data), bool)
-    good[used] = (
-        np.isfinite(y) & (y >= low) & (y <= high) & np.isfinite(x.to_numpy(dtype=float)).all(axis=1)
-    )
-    problem = f"A term is infinite, or the outcome is outside [{low:g}, {high:g}],"
-    columns.require(data, good, problem, "Recode it, or choose another family.")
-    if not 0 < x.shape[1] <= len(x):
-        raise InputError(f"The model has {x.shape[1]} terms for {len(x)} rows. Change the formula.")
-    model = _Model(f"{family} regression {formula}", family, y, x, used)
-    model.settle(design._step.weights, data)
-    df = max(design._df - x.shape[1] + 1, 1)
-    return Estimate(Weighted(model, design._step), design._replication, df, confidence)
+    if propensity is not None and method in _METHODS[:2]:
+        raise InputError('`propensity` goes with method="smoothed", "conditional" or "observed".')
+    if (frame is None) == (method == "observed"):
+        raise InputError('method="observed" needs a `frame`, and no other method takes one.')
+    uses = Uses(other=formulas.mentioned(formula, check_data(design)._columns))
+    if method == "pseudo":
+        superpopulation = superpopulation or False
+    else:
+        check_design(design)
+    options = (method, propensity, frame, superpopulation, missing == "omit", confidence)
+    work = partial(_fit, formula, family_named(family), *options)
+    return cast("Regression", design._analyse(work, uses))
 
 
-def _columns(rows: pd.DataFrame, formula: str) -> tuple[Floats, pd.DataFrame]:
-    """The outcome and the terms, in the rows that have them all."""
-    import formulaic
-
-    for name, column in rows.select_dtypes("category").items():
-        rows[name] = column.cat.remove_unused_categories()
-    try:
-        with np.errstate(all="ignore"):
-            matrices = formulaic.model_matrix(formula, rows, context={})
-    except formulaic.errors.FormulaicError as error:
-        raise InputError(f"The formula {quote(formula)} cannot be used: {error}") from error
-    if not hasattr(matrices, "lhs") or matrices.lhs.shape[1] != 1:
-        found = some(list(matrices.lhs)) if hasattr(matrices, "lhs") else "nothing"
-        raise InputError(
-            f"The formula needs one numeric or True/False outcome left of ~, not {found}."
+def _fit(
+    formula: str,
+    family: Family,
+    method: str,
+    propensity: Hashable | Sequence[Hashable] | None,
+    frame: pd.DataFrame | None,
+    superpopulation: bool | None,
+    omit: bool,
+    confidence: float,
+    design: Design,
+) -> Regression:
+    data = design._data
+    live = design._live_rows() if method == "pseudo" else np.flatnonzero(design._step.weights)
+    used = data[formulas.mentioned(formula, data)].iloc[live]
+    terms = Terms.of(formula, used, design._sampled and int(np.searchsorted(live, design._sampled)))
+    if (y := terms.y) is None:
+        raise InputError("The formula needs one numeric or True/False outcome left of ~.")
+    if not omit or frame is not None:
+        advice = "Impute it" + ("." if frame is not None else ', or pass missing="omit".')
+        complete = np.isin(np.arange(len(live)), terms.rows)
+        columns.require(used, complete, "A variable of the formula is missing", advice)
+    terms = replace(terms, rows=live[terms.rows])
+    if frame is not None:
+        frames = [used, _whole_population(design, frame)]
+        both = formulas.predictors(formula.partition("~")[2], frames, ["the sample", "the frame"])
+        x, outside = formulas.by_frame(both.x, frames)
+        terms = replace(both, x=x, y=y, rows=terms.rows)
+    observed = Observations.of(family, terms.x, y, terms.names, data.index[terms.rows])
+    step = rows_of(design._step, terms.rows)
+    population = superpopulation_of(design, terms.rows, superpopulation)
+    equations: Equations = Likelihood(step, observed)
+    if method == "efficient":
+        noise = informative.Noise(step, observed, Parameters(equations, population))
+        equations = informative.Efficient(noise, Parameters(noise, population), observed)
+    elif method != "pseudo":
+        others = [] if frame is None else [(frames[1], outside)]
+        equations = _informative(
+            method, design, formula, terms, observed, propensity, others, step, population
         )
-    return matrices.lhs.to_numpy(dtype=float)[:, 0], pd.DataFrame(matrices.rhs)
+    title = f"{family.name} regression {formula}" + f", {method}" * (method != "pseudo")
+    return Regression(title, design, terms, observed, Parameters(equations, population), confidence)
+
+
+def _informative(
+    method: str,
+    design: Design,
+    formula: str,
+    terms: Terms,
+    observed: Observations,
+    propensity: Hashable | Sequence[Hashable] | None,
+    others: Sequence[tuple[pd.DataFrame, Floats]],
+    step: Step,
+    population: Step | None,
+) -> Equations:
+    """The equations of a method that models the weights. `others` holds any frame, with its terms."""
+    if propensity is None:
+        every = [terms.x, *(x for _, x in others)]
+        bases = [np.column_stack([np.ones(len(x)), x, np.zeros(len(x))]) for x in every]
+        models = [logits.Logit(b, np.zeros_like(b) + np.eye(b.shape[1])[-1]) for b in bases]
+        models = logits.standardized(models, observed.y)
+    else:
+        frames = [design._data.iloc[terms.rows], *(frame for frame, _ in others)]
+        outcome, keys = formulas.split(formula, frames[0])[0], as_keys(propensity)
+        names = {
+            columns.find(frames[0], n, "the propensity").name
+            for k in keys
+            for n in columns.as_list(k)
+        }
+        if method != "smoothed" and (extra := names - terms.variables - {outcome}):
+            raise InputError(
+                f"The propensity may depend only on the variables of the formula, and not on "
+                f"{sorted(map(str, extra))[0]!r}. Add it to the formula, or leave it out."
+            )
+        models = logits.of_variables(frames, keys, outcome, observed.y)
+    counts = Counts(design._step, terms.rows)
+    smoothing = informative.Smoothing(step, counts, models[0], observed.y)
+    fitted = Parameters(smoothing, population)
+    if method == "smoothed":
+        return informative.Smoothed(smoothing, fitted, observed)
+    start = Parameters(Likelihood(step, observed, whole=True)).weights
+    if method == "conditional":
+        return informative.Conditional(counts, observed, models[0], fitted, start)
+    everyone = (observed.elsewhere(others[0][1]), models[1])
+    return informative.Observed(counts, observed, models[0], fitted, start, everyone)
+
+
+def _whole_population(design: Design, frame: object) -> pd.DataFrame:
+    """The frame, if it has about as many rows as the weights count."""
+    frame, w = columns.as_frame(frame, "frame"), design._step.weights
+    if not 2 / 3 < len(frame) / w.sum() < 3 / 2:
+        raise InputError(
+            f"The frame has {len(frame):,} rows, and the weights count {number(w.sum())} units. It "
+            "needs a row for each unit of the population, sampled or not."
+        )
+    return frame

@@ -11,17 +11,19 @@ from scipy import special
 
 from calopt.convex.arrays import Floats, dense, divide, submatrix
 from calopt.convex.basis import Basis
-from calopt.convex.entropy import Renyi
+from calopt.convex.entropy import Entropy, Renyi
 from calopt.convex.matrix import ConstraintMatrix
+from calopt.design import columns
 from calopt.design.columns import Names
 from calopt.design.design import Design
+from calopt.design.influence import Influence
+from calopt.design.steps import Step
 from calopt.errors import InputError
 from calopt.weighting.coding import Coder
 from calopt.weighting.logistic import LOGIT_UNITS, PROBABILITY, match_totals
 from calopt.weighting.tabulation import tabulate
+from calopt.weighting.volunteers import Candidate, Pair
 from calopt.wording import some
-
-Pair = tuple[Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class Fitted:
     alpha: Floats | None
 
 
-class VolunteerModel:
+class VolunteerModel(Candidate):
     """π = expit(x′φ). Every pair holds the volunteers first, then the reference.
 
     The pseudo-likelihood solves Σ_volunteers x = Σ_reference d π x. The conditional likelihood is
@@ -43,6 +45,7 @@ class VolunteerModel:
 
     def __init__(
         self,
+        before: Step,
         data: pd.DataFrame,
         reference: Design,
         keys: Sequence[Hashable],
@@ -50,6 +53,13 @@ class VolunteerModel:
         conditional: bool,
     ) -> None:
         self._keys, self._conditional, self._d = keys, conditional, reference._step.weights
+        self.steps = [before, reference._step]
+        names = [name for key in keys for name in columns.as_list(key)]
+        if lacking := [x for x in names if x in data and x not in reference._data]:
+            raise InputError(
+                f"The population has no column {some(lacking)}. If volunteering depends on this "
+                "outcome, give its formula as `outcome`."
+            )
         margins, theirs = tabulate(
             reference._data, self._d, [(), *keys], categorical, "the propensity"
         )
@@ -60,6 +70,21 @@ class VolunteerModel:
     def probabilities(self, fitted: Fitted) -> Pair:
         ours, theirs = (special.expit(matrix.dot(fitted.phi)) for matrix in self.matrices)
         return ours, theirs
+
+    def columns(self, entropy: Entropy, inputs: Sequence[Floats]) -> Pair:
+        same = all(w is step.weights for w, step in zip(inputs, self.steps, strict=True))
+        fitted = self.fitted if same else self.fit(inputs[0] / self.steps[0].weights, inputs[1])
+        ours, theirs = (entropy.derivative(1 / pi) for pi in self.probabilities(fitted))
+        return ours, theirs
+
+    def pull_back(self, entropy: Entropy, changes: Pair, b: Floats) -> list[Floats]:
+        parts = zip(changes, self.matrices, self.probabilities(self.fitted), strict=True)
+        slopes = sum(
+            Influence(written=change).cross(matrix, -entropy.curvature(1 / pi) * (1 - pi) / pi)
+            for change, matrix, pi in parts
+        )
+        by_count, by_weight = self._through_fit(np.asarray(slopes))
+        return [by_count / self.steps[0].weights[:, None], by_weight]
 
     def _refuse(self) -> InputError:
         return InputError(
@@ -125,7 +150,7 @@ class VolunteerModel:
         ).T
         return out
 
-    def pull_back(self, slopes: Floats) -> Pair:
+    def _through_fit(self, slopes: Floats) -> Pair:
         """From derivatives with respect to φ, those with respect to the counts and the weights."""
         (ours, theirs), (_, pi) = self.matrices, self.probabilities(self.fitted)
         if self.fitted.alpha is None:
@@ -141,3 +166,17 @@ class VolunteerModel:
             scores[1][:, None] * theirs.dot(gamma) - (self._d - smooth)[:, None] * through_alpha
         )
         return scores[0][:, None] * ours.dot(gamma), by_count * divide(1.0, self._d)[:, None]
+
+
+def ignorable_models(
+    data: pd.DataFrame,
+    reference: Design,
+    lists: Sequence[Sequence[Hashable]],
+    categorical: Names | None,
+    conditional: bool,
+    before: Step,
+) -> list[VolunteerModel]:
+    """A model for each list of variables."""
+    return [
+        VolunteerModel(before, data, reference, keys, categorical, conditional) for keys in lists
+    ]

@@ -139,6 +139,9 @@ class Selection(Step):
     def units(self) -> Ints:
         return self.inputs[0].units()[self.rows]
 
+    def positions(self) -> Ints:
+        return self.inputs[0].positions()[self.rows]
+
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
         share = self.inputs[0].unseen() + (0 if replicated else self._chances.inflation() - 1)
         h = (share * (1 - self.probabilities))[self.rows]
@@ -159,7 +162,9 @@ def select(design: Design, kept: Mask, chances: Chances, clusters: Names | None 
 def check_design(design: object) -> Design:
     """The design, if it is one and its weights can be a first phase."""
     if not isinstance(design, Design):
-        raise InputError("Pass a Design, such as calopt.Design(data, weights='d').")
+        raise columns.not_accepted(
+            design, "Pass a Design, such as calopt.Design(data, weights='d')."
+        )
     advice = 'Calibrate it with an entropy that keeps weights positive, such as "kl".'
     columns.require(
         design._data, design._step.weights >= 0, "The weight to start from is negative", advice

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class Projection:
     """Weighted least squares on the targets that hold the weights, with a ridge on soft ones."""
 
     h: Floats
@@ -34,7 +34,7 @@ class Regression:
     factor: Factor
 
     @classmethod
-    def of(cls, fit: Fit, h: Floats, ridge_scale: float = 1.0) -> Regression:
+    def of(cls, fit: Fit, h: Floats, ridge_scale: float = 1.0) -> Projection:
         program = fit.program
         soft = program.softness > 0
         binding = (program.low == program.high) | (fit.solution.multipliers != 0)
@@ -93,25 +93,25 @@ class Part:
         return basis.factor if basis.matrix is fit.program.matrix else None
 
     @cached_property
-    def fitted_regression(self) -> Regression:
+    def fitted_regression(self) -> Projection:
         program, solution = self.fit.program, self.fit.solution
         ratios = divide(solution.weights, program.base)
         if not solution.stationary:  # only the multipliers tell which rows are on a bound
             finite = np.where(np.isfinite(solution.multipliers), solution.multipliers, 0)
             ratios = program.ratios(program.arguments(finite))
-        return Regression.of(self.fit, program.flexibility(_snapped(program, ratios)))
+        return Projection.of(self.fit, program.flexibility(_snapped(program, ratios)))
 
     @cached_property
-    def _design_regression(self) -> Regression:
+    def _design_regression(self) -> Projection:
         program = self.fit.program
         h = program.flexibility(
             divide(self.problem.merged(self.problem.weights), program.base), True
         )
         if not program.softness.any():
-            return Regression.of(self.fit, h)
+            return Projection.of(self.fit, h)
         # A ridge is in the units of h at the solution, which may be far from those at the start.
         solved = program.flexibility(divide(self.fit.solution.weights, program.base), True)
-        return Regression.of(self.fit, h, float(divide(h.sum(), solved.sum()) or 1))
+        return Projection.of(self.fit, h, float(divide(h.sum(), solved.sum()) or 1))
 
     def regress(self, gradient: Influence) -> tuple[Influence, Floats]:
         """The residuals y − x′B, and B."""
@@ -198,8 +198,10 @@ class CalibrationStep(Step):
         self.writes_out = groups[0].rows is not None
         sources = [source for part in self.parts for source in part.problem.constraints.sources]
         self.replications = [each for source in sources for each in source.replications]
-        others = dict.fromkeys(step for source in sources for step in source.steps)
-        super().__init__(self._joined([part.fit.weights for part in self.parts]), [before, *others])
+        self._others = dict.fromkeys(step for source in sources for step in source.steps)
+        super().__init__(
+            self._joined([part.fit.weights for part in self.parts]), [before, *self._others]
+        )
 
     def _joined(self, pieces: Sequence[Floats]) -> Floats:
         """The groups' rows put back in their places."""
@@ -221,7 +223,7 @@ class CalibrationStep(Step):
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
         pieces: list[Influence] = []
-        terms: dict[Step, list[Term]] = {step: [] for step in self.inputs[1:]}
+        terms: dict[Step, list[Term]] = {step: [] for step in self._others}
         for part in self.parts:
             own, others = part.pull_back(
                 gradient if part.group.rows is None else gradient.take(part.group.rows)

@@ -1,0 +1,175 @@
+"""The estimators that designs and imputed samples share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calopt.design import columns
+from calopt.design.columns import Names
+from calopt.design.display import Printable
+from calopt.design.estimate import Estimate, Proportions, derived, numbered
+from calopt.design.quantiles import Quantiles, shares_below
+from calopt.design.quantities import Affine
+from calopt.design.statistics import Sums
+from calopt.errors import InputError
+from calopt.wording import check_number
+
+if TYPE_CHECKING:
+    from calopt.design.design import Design
+
+
+@dataclass(frozen=True)
+class Uses:
+    """The columns that an estimate reads: in sums, as categories, or in any other way."""
+
+    sums: Names | None = None
+    levels: Names | None = None
+    other: Names | None = None
+
+
+class Estimators(Printable):
+    """Every estimate takes `by` (one or more columns that define domains), `missing` (`"raise"`, or
+    `"omit"` to treat the rows with a value as a domain) and `confidence`.
+    """
+
+    @property
+    @abstractmethod
+    def _columns(self) -> list[Hashable]:
+        """The names of the columns of the data."""
+
+    @abstractmethod
+    def _analyse(self, work: Callable[[Design], Estimate], uses: Uses) -> Estimate:
+        """What `work` makes of these data, given as one or more designs."""
+
+    def total(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """The population total of each numeric column, or the count of each level of another."""
+
+        def work(design: Design) -> Estimate:
+            domains = design._domains(by, missing)
+            outcomes = [
+                domains.amount(name, relative=False)
+                if columns.is_numeric(columns.find(domains.data, name, "the estimate"))
+                else domains.category(name, relative=False)
+                for name in columns.as_list(y)
+            ]
+            return design._estimate(Sums("total", domains, outcomes), confidence)
+
+        return self._analyse(work, Uses(sums=y, levels=by))
+
+    def mean(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """The population mean Σwy / Σw of each column."""
+
+        def work(design: Design) -> Estimate:
+            domains = design._domains(by, missing)
+            outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
+            return design._estimate(Sums("mean", domains, outcomes), confidence)
+
+        return self._analyse(work, Uses(sums=y, levels=by))
+
+    def proportion(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """The share of each level of each column; for 0/1 or True/False, the share of 1 or True."""
+
+        def work(design: Design) -> Estimate:
+            domains = design._domains(by, missing)
+            outcomes = [domains.category(name, relative=True) for name in columns.as_list(y)]
+            return design._estimate(Sums("proportion", domains, outcomes), confidence, Proportions)
+
+        return self._analyse(work, Uses(levels=columns.as_list(y) + columns.as_list(by)))
+
+    def ratio(
+        self,
+        y: Names,
+        x: Names,
+        *,
+        by: Names | None = None,
+        missing: str = "raise",
+        confidence: float = 0.95,
+    ) -> Estimate:
+        """Σwy / Σwx for each column y, over one column x or over one for each y."""
+        tops, bottoms = columns.as_list(y), columns.as_list(x)
+        if len(bottoms) not in (1, len(tops)):
+            raise InputError("Name one denominator, or one for each numerator.")
+
+        def work(design: Design) -> Estimate:
+            domains = design._domains(by, missing)
+            outcomes = [domains.ratio(top, bottoms[k % len(bottoms)]) for k, top in enumerate(tops)]
+            return design._estimate(Sums("ratio", domains, outcomes), confidence)
+
+        return self._analyse(work, Uses(sums=tops + bottoms, levels=by))
+
+    def distribution(
+        self,
+        y: Names,
+        at: float | Sequence[float],
+        *,
+        by: Names | None = None,
+        missing: str = "raise",
+        confidence: float = 0.95,
+    ) -> Estimate:
+        """The share of the population whose y is at most each value of `at`."""
+        marks = [check_number("at", x, -np.inf) for x in np.ravel(at).tolist()]
+
+        def work(design: Design) -> Estimate:
+            domains = design._domains(by, missing)
+            outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
+            limits = np.broadcast_to(
+                np.array(marks)[:, None], (len(outcomes), len(marks), domains.count)
+            )
+            shares = shares_below("distribution", domains, outcomes, limits, "at", marks)
+            return design._estimate(shares, confidence, Proportions)
+
+        return self._analyse(work, Uses(levels=by, other=y))
+
+    def quantile(
+        self,
+        y: Names,
+        q: float | Sequence[float] = 0.5,
+        *,
+        by: Names | None = None,
+        missing: str = "raise",
+        confidence: float = 0.95,
+    ) -> Estimate:
+        """The least y at which the distribution reaches each q, with Woodruff's interval."""
+        marks = [check_number("q", x, 0, 1) for x in np.ravel(q).tolist()]
+
+        def work(design: Design) -> Estimate:
+            domains = design._domains(by, missing)
+            estimate = partial(design._estimate, confidence=confidence)
+            return Quantiles(domains, columns.as_list(y), marks, design._step.weights, estimate)
+
+        return self._analyse(work, Uses(levels=by, other=y))
+
+    def difference(
+        self, y: Hashable, proxy: Hashable, total: float, *, confidence: float = 0.95
+    ) -> Estimate:
+        """The difference estimator of y's total: the proxy's known `total` plus Σ w (y − proxy)."""
+        rows = np.array([[1.0, -1.0]])
+        line = Affine(rows, check_number("total", total, -np.inf))
+
+        def work(design: Design) -> Estimate:
+            domains = design._domains(None, "raise")
+            outcomes = [domains.amount(name, relative=False) for name in (y, proxy)]
+            both = design._estimate(Sums("total", domains, outcomes), confidence)
+            title = f"difference estimate of the total of {y}"
+            return derived(title, numbered(1), [both], line, rows)
+
+        return self._analyse(work, Uses(sums=[y, proxy]))
+
+
+def check_data(given: object) -> Estimators:
+    """The argument, if estimates can be made from it."""
+    if not isinstance(given, Estimators):
+        raise InputError("Pass a Design, such as calopt.Design(data, weights='d').")
+    return given

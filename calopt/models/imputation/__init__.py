@@ -1,0 +1,1 @@
+"""Imputation (book 13)."""

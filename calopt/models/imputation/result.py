@@ -1,0 +1,192 @@
+"""A sample with imputed values, and the estimates from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Ints
+from calopt.design import columns
+from calopt.design.design import Design
+from calopt.design.estimate import Estimate
+from calopt.design.estimators import Estimators, Uses
+from calopt.design.replicates import Replication
+from calopt.design.rubin import by_rubins_rules
+from calopt.errors import InputError
+from calopt.models.imputation.support import Completed, Support
+from calopt.wording import plural, quote
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """One imputed variable.
+
+    Attributes:
+        name: Its column.
+        method: The option of `impute`.
+        rows: The positions of the missing values.
+        values: The imputed values; several sets under multiple imputation.
+        make: Gives their support for a kind of use.
+    """
+
+    name: Hashable
+    method: str
+    rows: Ints
+    values: Sequence[pd.Series[Any]]
+    make: Callable[[str], Support] | None
+    _supports: dict[str, Support] = field(default_factory=dict)
+
+    @property
+    def flag(self) -> str:
+        """The column that marks the imputed values."""
+        return f"{self.name}_imputed"
+
+    @property
+    def fractional(self) -> bool:
+        return self.method.startswith("fractional")
+
+    def support(self, use: str) -> Support:
+        """Estimates must share it, for their covariance to be complete."""
+        assert self.make is not None
+        if self.method == "regression" and use != "sums":
+            raise InputError(
+                f"The imputed values of {quote(self.name)} are predictions, which vary less than real "
+                "values. They suit its total, mean and ratios; for anything else, impute it with "
+                'method="stochastic", "model" or "fractional".'
+            )
+        if use not in self._supports:
+            self._supports.setdefault(use, self.make(use))
+        return self._supports[use]
+
+
+def _joined(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
+    """The column and then the values: in the column's type, if that loses nothing."""
+    if values.dtype != column.dtype or column.dtype == object:
+        booleans = pd.api.types.infer_dtype(column) == "boolean"
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            new = pd.Index(values.unique()).difference(column.cat.categories)
+            column = column.cat.add_categories(new)
+            values = values.astype(object).astype(column.dtype)
+        elif values.dtype.kind != "f":
+            column = column if column.notna().any() else values.iloc[:0].reindex(column.index)
+        elif booleans and values.isin([0, 1]).all():
+            values = values.astype(bool).astype(column.dtype)
+        elif column.dtype.kind in "iu" and (values % 1 == 0).all():
+            column, values = column.astype("Int64"), values.astype("Int64")
+        else:
+            column = pd.Series(columns.to_floats(column, "The outcome"))
+    return pd.concat([column, values], ignore_index=True)
+
+
+def _put(column: pd.Series[Any], rows: Ints, values: pd.Series[Any]) -> pd.Series[Any]:
+    """The column with these values in these rows."""
+    places = np.arange(len(column))
+    places[rows] = len(column) + np.arange(len(rows))
+    return (_joined(column, values) if len(rows) else column).take(places).set_axis(column.index)
+
+
+class Imputation(Estimators):
+    """A sample with imputed values, whose estimates have variances that account for them.
+
+    `impute` makes it. It has the estimators of a `Design`, and serves `glm` and `solve_equation`.
+    """
+
+    _not_accepted = (
+        "An Imputation cannot be used here. Weight or replicate the design first and impute last; or, "
+        "to treat the imputed values as observed, make a new Design of its `data`."
+    )
+
+    def __init__(
+        self, design: Design, items: Sequence[Item], replication: Replication | None
+    ) -> None:
+        self._design, self._items, self._replication = design, items, replication
+
+    def _completed(self, copy: int = 0) -> pd.DataFrame:
+        data = self._design._data.copy(deep=False)
+        for item in self._items:
+            data[item.name] = _put(data[item.name], item.rows, item.values[copy])
+            data[item.flag] = np.isin(np.arange(len(data)), item.rows)
+        return data
+
+    @cached_property
+    def _copies(self) -> list[pd.DataFrame]:
+        return [self._completed(copy) for copy in range(len(self._items[0].values))]
+
+    def _extended(self, data: pd.DataFrame, uses: dict[Item, str]) -> Design:
+        """The design of these rows, followed by the points of each item's support."""
+        supports = [item.support(use) for item, use in uses.items()]
+        rows = np.concatenate(
+            [np.arange(len(data)), *(s.recipients.rows[s.owners] for s in supports)]
+        )
+        longer, start = data.take(rows), len(data)
+        for item, support in zip(uses, supports, strict=True):
+            places = np.arange(start, start := start + len(support.values))
+            longer[item.name] = _put(longer[item.name], places, support.values)
+        step = Completed(self._design._step, supports, self._items[0].fractional)
+        design = self._design._holding(longer)
+        design._step, design._replication, design._sampled = step, self._replication, len(data)
+        design._shares = np.concatenate(step.fractions([each.weights for each in supports]))
+        design._live = None if design._live is None else design._live[rows]
+        return design
+
+    @cached_property
+    def _table(self) -> tuple[pd.DataFrame, Floats]:
+        data, w, item = self._copies[0], self._design._step.weights, self._items[0]
+        if item.method == "multiple":
+            copies = [each.assign(imputation=k + 1) for k, each in enumerate(self._copies)]
+            return pd.concat(copies), np.tile(w / len(copies), len(copies))
+        if not item.fractional:
+            return data, w
+        if not len(item.rows):
+            return data.assign(fraction=1.0), w
+        design, support = self._extended(data, {item: "other"}), item.support("other")
+        order = np.argsort(
+            np.append(np.arange(len(data)), item.rows[support.owners]), kind="stable"
+        )
+        order = order[np.asarray(design._shares)[order] > 0]
+        return design._data.assign(fraction=design._shares).take(order), design._step.weights[order]
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The completed rows, with a column `NAME_imputed` that flags each imputed value.
+
+        Multiple imputation repeats all rows, numbered in `imputation`. Fractional imputation has a
+        row for each imputed value, with its `fraction`.
+        """
+        return self._table[0].copy(deep=False)
+
+    @property
+    def weights(self) -> pd.Series[float]:
+        """The weights of those rows, which give the point estimates."""
+        data, w = self._table
+        return pd.Series(w, index=data.index, name="weight", copy=True)
+
+    @property
+    def _columns(self) -> list[Hashable]:
+        return list(self._copies[0])
+
+    def _analyse(self, work: Callable[[Design], Estimate], uses: Uses) -> Estimate:
+        data, kinds = self._copies[0], {}
+        for use in ("sums", "other", "levels"):  # the last that applies is the most demanding
+            for name in columns.as_list(getattr(uses, use)):
+                column = columns.find(data, name, "the estimate")
+                kinds[column.name] = use if columns.is_numeric(column) else "levels"
+        used = {
+            item: kinds[item.name] for item in self._items if item.name in kinds and len(item.rows)
+        }
+        if not used:
+            return work(self._design._holding(data))
+        if self._items[0].method == "multiple":
+            return by_rubins_rules([work(self._design._holding(each)) for each in self._copies])
+        return work(self._extended(data[[name for name in data if name in kinds]], used))
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame]:
+        w = self._design._step.weights
+        rows = [(i.name, i.method, len(i.rows), w[i.rows].sum() / w.sum()) for i in self._items]
+        table = pd.DataFrame(rows, columns=["variable", "method", "imputed", "share"])
+        return [f"Imputation: {plural(len(w), 'row')}", *self._design.notes], table

@@ -1,0 +1,27 @@
+"""The check that an estimate's influence values are the derivatives of its replay."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from calopt.design.steps import ancestry, draws_behind
+
+
+def assert_influence_is_the_derivative(estimate, rtol=1e-5):
+    quantity, linear = estimate._quantity, estimate._linearize(slice(None))
+    draws = draws_behind(*quantity.steps)
+
+    def value(draw, factors):
+        weights = {each: each.weights * (factors if each is draw else 1) for each in draws}
+        for step in ancestry(*quantity.steps):
+            if step not in weights:
+                weights[step] = step.replay([weights[parent] for parent in step.inputs])
+        return quantity.value(weights.__getitem__)
+
+    for draw in draws:
+        directions = np.random.default_rng(0).normal(size=(4, len(draw.weights)))
+        slopes = [
+            (value(draw, 1 + 1e-4 * u) - value(draw, 1 - 1e-4 * u)) / 2e-4 for u in directions
+        ]
+        errors = estimate.table["se"].to_numpy()
+        found = directions @ linear.influence(draw).array()
+        assert_allclose(found / errors, slopes / errors, rtol=rtol, atol=rtol / 10)
