@@ -35,7 +35,7 @@ def weighted(propensity, size, rng, family="gaussian", effect=0.4, sample=None, 
     known = frame.drop(columns="y")
     options = {"reference": calopt.draw(known, sample, seed=rng)} if sample else {"frame": known}
     if "y" in str(propensity):
-        options |= {"outcome": "y ~ x + v + z", "family": family}
+        options |= {"formula": "y ~ x + v + z", "family": family}
     result = calopt.weight_volunteers(
         frame[came], ["x", "v", "z"], propensity=propensity, entropy=entropy, **options
     )

@@ -8,7 +8,6 @@ from calopt.convex.program import Program, Solution
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.design.functions import combine, derive
-from calopt.design.hypotheses import HypothesisTest
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
 from calopt.files.samples import read_sample, write_sample
 from calopt.files.targets import read_targets
@@ -53,7 +52,6 @@ __all__ = [
     "Design",
     "Entropy",
     "Estimate",
-    "HypothesisTest",
     "Imputation",
     "InfeasibleError",
     "InputError",

@@ -1,4 +1,4 @@
-"""Every Python example and every `calopt` command in the README and the docs is run."""
+"""Every example, `calopt` command and column of calls in the README and the docs is run."""
 
 import re
 from pathlib import Path
@@ -22,8 +22,16 @@ def test_examples_run_and_links_lead_somewhere(page, command):
                 assert done.exit_code == 0, done.output
         else:
             Path(kind.partition("=")[2]).write_text(code, "utf-8")
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+    for table in re.findall(r"\| Call \|\n((?:\|.*\n)+)", text):
+        for cell in re.findall(r" \| ((?:`[^`]+`(?:, )?)+) \|$", table, re.MULTILINE):
+            for call in re.findall(r"`([^`]+)`", cell):
+                assert eval(call.replace("\\|", "|"), names) is not None, call
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-").lower() for h in headings]
 
 
 def test_the_test_command_of_the_readme_is_the_one_that_ci_runs():

@@ -19,10 +19,10 @@ FRAME["noise"] = np.random.default_rng(2).normal(size=900)
 DATA, KNOWN = FRAME[CAME], FRAME.drop(columns=["y", "flag", "visits"])
 
 
-def weighted(propensity=("x", "y"), outcome="y ~ x + v + z", **options):
+def weighted(propensity=("x", "y"), formula="y ~ x + v + z", **options):
     options = {"frame": KNOWN} | options if "reference" not in options else options
     return weight_volunteers(
-        DATA, ["x", "z"], propensity=list(propensity), outcome=outcome, **options
+        DATA, ["x", "z"], propensity=list(propensity), formula=formula, **options
     )
 
 
@@ -57,8 +57,8 @@ def test_the_weights_are_those_of_the_book(entropy):
     [
         {"entropy": "el"},
         {"propensity": ["g", ("g", "y")]},
-        {"propensity": ["x", "flag"], "outcome": "flag ~ x + z", "family": "binomial"},
-        {"propensity": ["x", "visits"], "outcome": "visits ~ x + z", "family": "poisson"},
+        {"propensity": ["x", "flag"], "formula": "flag ~ x + z", "family": "binomial"},
+        {"propensity": ["x", "visits"], "formula": "visits ~ x + z", "family": "poisson"},
         {"propensity": [["x", "v"], ["v", "y"], ["x", "y"]], "entropy": "el"},
     ],
 )
@@ -78,15 +78,15 @@ def test_replicates_and_trimming_keep_the_models():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"outcome": "y ~ x"}, "not identified. It needs an instrument"),
-        ({"outcome": "y ~ x + I(x**2)"}, "not identified"),
+        ({"formula": "y ~ x"}, "not identified. It needs an instrument"),
+        ({"formula": "y ~ x + I(x**2)"}, "not identified"),
         ({"propensity": [["x", "z"], ["v", "y"]]}, "not identified"),
-        ({"outcome": "y ~ x + v + z + noise", "propensity": list("xvzy")}, "hardly predict"),
+        ({"formula": "y ~ x + v + z + noise", "propensity": list("xvzy")}, "hardly predict"),
         ({"propensity": ["x"]}, "No propensity model has the outcome"),
-        ({"outcome": None}, "give its formula as `outcome`"),
-        ({"outcome": "y ~ x + flag"}, "no column 'flag' in the population"),
+        ({"formula": None}, "give its regression as `formula`"),
+        ({"formula": "y ~ x + flag"}, "no column 'flag' in the population"),
         ({"likelihood": "conditional"}, "Leave out `likelihood`"),
-        ({"outcome": None, "family": "binomial"}, "goes with `outcome`"),
+        ({"formula": None, "family": "binomial"}, "goes with `formula`"),
     ],
 )
 def test_a_model_that_is_not_identified_or_not_whole_is_refused(options, message):

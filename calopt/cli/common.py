@@ -83,7 +83,6 @@ def check_new_column(table: Table, name: str, option: str) -> None:
 
 def write_with(out: Path, table: Table, added: pd.DataFrame) -> None:
     """Write the table's rows that `added` has, with its columns."""
-    formats.check_writable(out)
     write_all({out: lambda path: formats.write(path, table, added)})
 
 

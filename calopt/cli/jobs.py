@@ -17,7 +17,7 @@ from calopt.cli.execution import digest, execute, stacked
 from calopt.cli.pipeline import Pipeline
 from calopt.errors import InputError
 from calopt.files import documents, formats, job
-from calopt.files.output import check_outputs, write_all
+from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
 
 
@@ -65,8 +65,7 @@ def estimate(
     output = pipeline.job.output
     files = [pipeline.path(name) for name in (output.weights, output.record) if name]
     if out:
-        check_outputs([out], [*pipeline.inputs.values(), *files], overwrite=False)
-        formats.check_writable(out)
+        formats.check_output(out, [*pipeline.inputs.values(), *files], overwrite=False)
     _check_record(pipeline, files[-1], job_file)
     if output.weights:
         stored = _with_new_columns(pipeline, files[0]).numbers(output.weight_name).to_numpy()
@@ -113,22 +112,16 @@ def _with_new_columns(pipeline: Pipeline, path: Path) -> Table:
     if len(weighted.cells) != len(sample.cells):
         raise InputError(f"{path.name} has not the same rows as the sample. Run the job again.")
     asked = {x.casefold() for w in pipeline.job.estimates for x in (w.of, w.over or w.of, *w.by)}
-    for shared in (x for x in sample.cells if str(x).casefold() in asked and x in weighted.cells):
-        if not _unchanged(sample, weighted, shared):
+    own = {str(x).casefold() for x in sample.cells}
+    new = [x for x in weighted.cells if str(x).casefold() in asked - own]
+    # Equal weights can hide a change of order, so new columns need all the others to agree.
+    for shared in (x for x in sample.cells if x != "" and x in weighted.cells):
+        if (new or str(shared).casefold() in asked) and not _unchanged(sample, weighted, shared):
             raise InputError(
                 f"Column {shared!r} of {path.name} differs from the sample's. Restore it and the "
                 "sample's order; to use changed values, add them under a new name."
             )
-    asked -= {str(x).casefold() for x in sample.cells}
-    new = [x for x in weighted.cells if str(x).casefold() in asked]
     if new:
-        # Equal weights can hide a change of order, so the columns that both have must agree too.
-        for shared in set(sample.cells) & set(weighted.cells) - {""}:
-            if sample.codes(shared) != weighted.codes(shared):
-                raise InputError(
-                    f"Column {shared!r} of {path.name} is not that of the sample, so its new columns may "
-                    "not belong to the same rows. Restore its order."
-                )
         amounts = [x for x in new if weighted.looks_numeric(x)]
         added = weighted.frame(amounts, new).set_axis(sample.cells.index)
         pipeline.table = replace(sample, cells=pd.concat([sample.cells, added], axis=1))

@@ -14,7 +14,7 @@ from calopt.cli.common import FILE
 from calopt.design.display import render
 from calopt.errors import InputError
 from calopt.files import formats
-from calopt.files.output import check_outputs, write_all
+from calopt.files.output import write_all
 from calopt.files.table import Table
 from calopt.planning import allocate as allocation
 from calopt.planning import draw as selection
@@ -72,7 +72,8 @@ def allocate(
 ) -> None:
     """Share a sample among the strata of FILE, which has a row for each stratum or each unit."""
     dialect = common.take_dialect(options)
-    check_outputs([out] if out else [], [file], overwrite)
+    if out:
+        formats.check_output(out, [file], overwrite)
     options |= {
         key: common.number_or_column(options[key]) for key in ("cost", "minimum", "maximum")
     }
@@ -107,7 +108,6 @@ def allocate(
         options[key] = given[0] if len(given) == 1 else given or None
     found = allocation.allocate(rows, **options)
     if out and strata:
-        formats.check_writable(out)
         write_all({out: lambda path: formats.write_frame(path, rows.assign(n=found.sizes))})
     elif out:
         common.write_with(out, table, found.sizes.to_frame())
@@ -159,7 +159,7 @@ def draw(
 ) -> None:
     """Select a sample from the population in FRAME."""
     dialect = common.take_dialect(options)
-    check_outputs([out], filter(None, [frame, plan]), overwrite)
+    formats.check_output(out, filter(None, [frame, plan]), overwrite)
     if (n is None) == (plan is None) or (plan and not options["strata"]):
         raise InputError("Give `n`, or `allocation` with `strata`.")
     strata = list(options["strata"])

@@ -21,7 +21,7 @@ from calopt.design.display import render
 from calopt.design.labels import spelt
 from calopt.errors import InputError
 from calopt.files import formats
-from calopt.files.output import check_outputs, write_all
+from calopt.files.output import write_all
 from calopt.files.target_layouts import CROSS, split_cross
 from calopt.weighting.audit import Finding, audit
 from calopt.weighting.calibration import prepare
@@ -51,8 +51,7 @@ def targets(
 ) -> None:
     """List the levels of VARIABLES in FILE, as a targets file to fill in. Cross two as 'sex*age'."""
     if out:
-        check_outputs([out], [file], flags["overwrite"])
-        formats.check_writable(out)
+        formats.check_output(out, [file], flags["overwrite"])
     keys = [split_cross(variable) for variable in variables]
     names = [name for key in keys for name in key]
     table = formats.read(file, common.take_dialect(flags), names)

@@ -30,7 +30,7 @@ class Settings:
 
 
 class Backend(ABC):
-    """A solver of calibration programs and, if it defines `allocate`, of allocations.
+    """A solver of calibration programs.
 
     Attributes:
         tol: The tolerance that applies when the caller sets none.
@@ -53,6 +53,6 @@ class Backend(ABC):
     def solve(self, program: Program, settings: Settings) -> Solution:
         """The best weights and multipliers found, whether or not they are good enough."""
 
-    def allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
+    def _allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
         """Sizes in real numbers and their prices, or None if none were found."""
         raise InputError(f'The solver {self.name} cannot express an allocation. Use solver="auto".')

@@ -110,7 +110,7 @@ class ConicForm:
         count = len(program.base)
         lower, upper = each_row(program.lower, count), each_row(program.upper, count)
         rows = np.flatnonzero((program.base > 0) & (lower < upper))
-        c = each_row(program.centre(), count)[rows]
+        c = each_row(program._centre(), count)[rows]
         entropy = program.entropy._for_rows(rows)
         fixed = dual.origin.ratios.copy()
         fixed[rows] = 0

@@ -78,9 +78,9 @@ class Conic(Backend):
         multipliers = dual.basis.shortest(dual.basis.restore(point.multipliers) + shift)
         return Solution(program.base * point.ratios, multipliers, iterations, status)
 
-    def allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
+    def _allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
         if self._solver == "osqp":
-            return super().allocate(program)
+            return super()._allocate(program)
         return solve_with_cvxpy(program, lambda problem: self.run(problem, Settings(self.tol))[0])
 
     def run(self, problem: Any, settings: Settings) -> tuple[bool, str, int]:

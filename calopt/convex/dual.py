@@ -77,7 +77,7 @@ class Dual:
 
     def _begin(self, program: Program, tol: float) -> tuple[Basis, Point, float]:
         """The basis, the origin, and the size of the total of a column that the basis appends."""
-        start, h = program.start(), starting_flexibility(program)
+        start, h = program._start(), starting_flexibility(program)
         self._mass = float(h.sum())
         basis = Basis(program.matrix, h, program.exact, redundant=min(max(tol, 1e-12), 1e-9))
         totals = basis.matrix.totals(program.base * start)
@@ -89,13 +89,15 @@ class Dual:
     @cached_property
     def _pieces(self) -> list[tuple[slice, Program]]:
         runs = chunks(len(self.program.base))
-        return [(rows, self.program.take(rows) if len(runs) > 1 else self.program) for rows in runs]
+        return [
+            (rows, self.program._take(rows) if len(runs) > 1 else self.program) for rows in runs
+        ]
 
     def at(self, multipliers: Floats) -> Point | None:
         """The point with these multipliers, or None if a weight would be infinite."""
         ratios, totals = np.empty(len(self.program.base)), np.zeros(len(multipliers))
         for rows, piece in self._pieces:
-            ratios[rows], own = piece.evaluate(multipliers)
+            ratios[rows], own = piece._evaluate(multipliers)
             with np.errstate(all="ignore"):
                 totals += own
             if not np.isfinite(totals).all():
@@ -106,7 +108,7 @@ class Dual:
         """X′ diag(h) X at the point."""
         h = np.empty(len(point.ratios))
         for rows, piece in self._pieces:
-            h[rows] = piece.flexibility(point.ratios[rows])
+            h[rows] = piece._flexibility(point.ratios[rows])
         return self.program.matrix.gram(h)
 
     @cached_property
@@ -144,7 +146,7 @@ class Dual:
     def is_rounding(self, point: Point, step: Floats) -> bool:
         """Whether the step moves g⁻¹'s arguments by little more than the rounding in them."""
         program = self.program
-        arguments = program.arguments(point.multipliers)
+        arguments = program._arguments(point.multipliers)
         change = np.abs(program.matrix.dot(step) / program.scale).max()
         # The terms of x′λ can be far larger than their sum.
         entries = np.sqrt(divide(self.reference.diagonal(), np.array(self._mass)))
@@ -158,7 +160,7 @@ class Dual:
         targets. None is returned if the step is too large for first order to be exact.
         """
         program = self.program
-        change = divide(program.flexibility(point.ratios), program.base) * program.matrix.dot(step)
+        change = divide(program._flexibility(point.ratios), program.base) * program.matrix.dot(step)
         typical = program.base @ np.abs(point.ratios) / program.base.sum()
         if not (np.abs(change) <= _SMALL_CHANGE * np.maximum(np.abs(point.ratios), typical)).all():
             return None
@@ -198,7 +200,9 @@ class Dual:
 
 def starting_flexibility(program: Program) -> Floats:
     """The flexibility at the start, made positive for every row that can move."""
-    h = program.flexibility(np.clip(program.centre(), program.lower, program.upper), at_bounds=True)
+    h = program._flexibility(
+        np.clip(program._centre(), program.lower, program.upper), at_bounds=True
+    )
     if h.all():
         return h
     movable = program.base * np.less(program.lower, program.upper) / program.scale

@@ -181,7 +181,7 @@ class EntropyPath(Path):
 
     def _objective(self) -> tuple[Floats, PerRow]:
         program, n = self.program, self.rows
-        r = program.live(divide(self.x[:n] * self.unit, program.base))
+        r = program._live(divide(self.x[:n] * self.unit, program.base))
         with np.errstate(all="ignore"):
             slope = program.scale * (program.entropy.derivative(r) - program.offset) * self.unit
             bend = program.scale * program.entropy.curvature(r) * self.unit**2 / program.base

@@ -44,7 +44,7 @@ class Newton(Backend):
         """
         self._interior = interior
 
-    def allocate(self, program: AllocationProgram) -> tuple[Floats, Prices]:
+    def _allocate(self, program: AllocationProgram) -> tuple[Floats, Prices]:
         def solve(calibration: Program, start: Floats) -> Solution:
             found = self.solve(calibration, Settings(1e-8, start=start))
             if found.status == "converged":

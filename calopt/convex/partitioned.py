@@ -65,15 +65,19 @@ def _add_quietly(first: Floats, second: Floats) -> Floats:
 
 def _start(program: Program) -> tuple[Table, Floats]:
     matrix = program.matrix
-    return matrix.gram(starting_flexibility(program)), matrix.totals(program.base * program.start())
+    return matrix.gram(starting_flexibility(program)), matrix.totals(
+        program.base * program._start()
+    )
 
 
 def _totals(multipliers: Floats, program: Program) -> Floats:
-    return program.evaluate(multipliers)[1]
+    return program._evaluate(multipliers)[1]
 
 
 def _hessian(multipliers: Floats, program: Program) -> Table:
-    return program.matrix.gram(program.flexibility(program.ratios(program.arguments(multipliers))))
+    return program.matrix.gram(
+        program._flexibility(program._ratios(program._arguments(multipliers)))
+    )
 
 
 def _excess(y: Floats, program: Program) -> float:

@@ -25,17 +25,17 @@ def approach(program: Program, usable: Mask, hessian: Factor) -> tuple[Floats | 
     The targets are exact and the ratios unbounded; `hessian` is that at the start.
     """
     matrix, entropy = program.matrix, program.entropy
-    r = each_row(program.start(), len(program.base))
+    r = each_row(program._start(), len(program.base))
     with np.errstate(all="ignore"):
         for steps in range(1, _STEPS + 1):
-            h = program.flexibility(r)
+            h = program._flexibility(r)
             if steps > 1:
                 hessian = Factor(matrix.gram(h), 1e-14, usable)
             slope, give = entropy.derivative(r), divide(h * program.scale, program.base)
             at_zero = r + give * (program.offset - slope)
             multipliers = hessian.solve(program.low - matrix.totals(program.base * at_zero))
-            u = program.arguments(multipliers)
-            linear, exact = r + give * (u - slope), program.ratios(u)
+            u = program._arguments(multipliers)
+            linear, exact = r + give * (u - slope), program._ratios(u)
             r = np.where(np.abs(exact - r) < np.abs(linear - r), exact, linear)
             if not np.isfinite(r).all():
                 break

@@ -54,7 +54,7 @@ class Program:
         """The targets that must be met at one value."""
         return np.asarray((self.low == self.high) & (self.softness == 0))
 
-    def take(self, rows: slice) -> Program:
+    def _take(self, rows: slice) -> Program:
         """The same targets on some of the rows, which share their memory with these."""
         return replace(
             self,
@@ -67,7 +67,7 @@ class Program:
             upper=for_rows(self.upper, rows),
         )
 
-    def arguments(self, multipliers: Floats) -> Floats:
+    def _arguments(self, multipliers: Floats) -> Floats:
         """u = o + Xλ/v for each row."""
         u = self.matrix.dot(multipliers)
         if isinstance(self.scale, np.ndarray) or self.scale != 1:
@@ -76,7 +76,7 @@ class Program:
             u += self.offset
         return u
 
-    def ratios(self, u: Floats) -> Floats:
+    def _ratios(self, u: Floats) -> Floats:
         """r = clip(g⁻¹(u)); infinite where u is out of range and no bound holds r back."""
         with np.errstate(all="ignore"):
             r = self.entropy._link(u)
@@ -84,33 +84,33 @@ class Program:
 
     def weights(self, multipliers: Floats) -> Floats:
         """The weights that the multipliers imply."""
-        return self.base * self.live(self.ratios(self.arguments(multipliers)))
+        return self.base * self._live(self._ratios(self._arguments(multipliers)))
 
-    def evaluate(self, multipliers: Floats) -> tuple[Floats, Floats]:
+    def _evaluate(self, multipliers: Floats) -> tuple[Floats, Floats]:
         """r and X′w at the multipliers; the totals are not finite if a weight is not."""
         with np.errstate(all="ignore"):
-            r = self.ratios(self.arguments(multipliers))
+            r = self._ratios(self._arguments(multipliers))
             totals = self.matrix.totals(self.base * r)
             if not np.isfinite(totals).all() and not self.base.all():
-                r = self.live(r)
+                r = self._live(r)
                 totals = self.matrix.totals(self.base * r)
         return r, totals
 
-    def live(self, r: Floats) -> Floats:
+    def _live(self, r: Floats) -> Floats:
         """r, made finite in the rows of base zero, which take no part in the program."""
-        return r if self.base.all() else np.where(self.base > 0, r, self.start())
+        return r if self.base.all() else np.where(self.base > 0, r, self._start())
 
-    def start(self) -> Floats:
+    def _start(self) -> Floats:
         """r at λ = 0: one number in an array, or one for each row."""
-        return self.ratios(np.atleast_1d(self.offset))
+        return self._ratios(np.atleast_1d(self.offset))
 
-    def centre(self) -> Floats:
+    def _centre(self) -> Floats:
         """The same if no bound held it back, or 1 if it would then be infinite."""
         with np.errstate(all="ignore"):
             r = self.entropy._link(np.atleast_1d(self.offset))
         return np.where(np.isfinite(r), r, 1)
 
-    def flexibility(self, r: Floats, at_bounds: bool = False) -> Floats:
+    def _flexibility(self, r: Floats, at_bounds: bool = False) -> Floats:
         """h = a / (v g′(r)), the derivative of each weight with respect to x′λ.
 
         It is zero for a row at a bound or, with `at_bounds`, only for a row that cannot move.
@@ -147,7 +147,7 @@ class Program:
         errors = np.abs(reached - np.clip(reached, self.low, self.high)) / self.sizes
         return np.where(np.isfinite(errors), errors, math.inf)
 
-    def duality_gap(self, solution: Solution, totals: Floats) -> float:
+    def _duality_gap(self, solution: Solution, totals: Floats) -> float:
         """The objective at the weights less the dual at the multipliers, over Σ|w|v·g′(r)|r|.
 
         It is zero at the optimum. The divisor makes it about half the mean squared relative
@@ -158,15 +158,15 @@ class Program:
         miss = totals - aimed
         pull = (miss + self.softness * multipliers) ** 2
         gap = np.where(self.softness > 0, divide(pull, 2 * self.softness), multipliers * miss).sum()
-        r = self.live(divide(solution.weights, self.base))
+        r = self._live(divide(solution.weights, self.base))
         r = np.clip(r, self.lower, self.upper)
         if not solution.stationary:
-            u = self.arguments(multipliers)
-            best = self.live(self.ratios(u))
+            u = self._arguments(multipliers)
+            best = self._live(self._ratios(u))
             with np.errstate(all="ignore"):
                 excess = self.entropy.value(r) - self.entropy.value(best) - u * (r - best)
                 gap += np.sum(self.base * self.scale * excess, where=r != best)
-        stiffness = divide(solution.weights**2, self.flexibility(r, at_bounds=True)).sum()
+        stiffness = divide(solution.weights**2, self._flexibility(r, at_bounds=True)).sum()
         return abs(float(gap)) / (float(stiffness) or 1.0)
 
 

@@ -39,7 +39,7 @@ def recentre(program: Program) -> tuple[Program, Floats]:
 def duality_gap(program: Program, solution: Solution, totals: Floats) -> float:
     """The gap of the recentred program, in which rounding of Σw does not weigh on it."""
     centred, shift = recentre(program)
-    return centred.duality_gap(replace(solution, multipliers=solution.multipliers - shift), totals)
+    return centred._duality_gap(replace(solution, multipliers=solution.multipliers - shift), totals)
 
 
 def close_zero_targets(program: Program) -> tuple[Program, Floats]:

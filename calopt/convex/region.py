@@ -46,7 +46,7 @@ class Region:
         """The program's hard constraints; a soft target allows any total."""
         lower, upper = program.weight_bounds()
         soft = program.softness > 0
-        start = program.base * np.abs(program.centre())
+        start = program.base * np.abs(program._centre())
         reached = program.matrix.absolute_totals(start, program.matrix.totals(start))
         growth = divide(program.sizes, reached)[reached > 0]
         typical = start * (np.median(growth) if len(growth) else 1)

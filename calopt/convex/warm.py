@@ -30,7 +30,7 @@ class Warm(Newton):
         earlier = None
         with np.errstate(all="ignore"):
             while True:
-                ratios, totals = program.evaluate(multipliers)
+                ratios, totals = program._evaluate(multipliers)
                 residual = program.low - totals
                 errors.append(float(np.abs(residual / program.sizes).max()))
                 falters = not errors[-1] < (errors[-3] if len(errors) > 2 else np.inf)

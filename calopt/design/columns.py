@@ -60,18 +60,23 @@ def as_list(names: Names | None) -> list[Hashable]:
     return list(names) if isinstance(names, list | tuple | pd.Index) else [names]
 
 
+def spelling(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
+    """The name or, failing that, that of the one column that differs in case or outer spaces."""
+    if name in frame.columns:
+        return name
+    wanted = str(name).strip().casefold()
+    close = [each for each in frame.columns if str(each).strip().casefold() == wanted]
+    return close[0] if len(close) == 1 else None
+
+
 def find(frame: pd.DataFrame, name: object, role: str) -> pd.Series[Any]:
-    """The column of that name or, failing that, the one that differs in case or outer spaces."""
+    """The column with that name, or with its `spelling` there."""
     if not isinstance(name, Hashable):
         raise InputError(f"Name a column for {role}; a {type(name).__name__} is not a name.")
-    if name not in frame.columns:
-        wanted = str(name).strip().casefold()
-        close = [each for each in frame.columns if str(each).strip().casefold() == wanted]
-        if len(close) != 1:
-            hint = suggest(name, frame.columns) or f" The columns are {some(list(frame), 12)}."
-            raise InputError(f"There is no column {quote(name)} (for {role}).{hint}")
-        name = close[0]
-    column: object = frame[name]
+    if (found := spelling(frame, name)) is None:
+        hint = suggest(name, frame.columns) or f" The columns are {some(list(frame), 12)}."
+        raise InputError(f"There is no column {quote(name)} (for {role}).{hint}")
+    column: object = frame[found]
     if not isinstance(column, pd.Series):
         raise InputError(f"Several columns are named {quote(name)}. Rename all but one.")
     return column

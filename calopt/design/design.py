@@ -52,11 +52,6 @@ class Design(Estimators):
     # The number of rows that come before such imputed values.
     _sampled: int | None = None
 
-    def __new__(cls, data: Any = None, *given: Any, **described: Any) -> Self:
-        if is_partitioned(data):
-            return cast("Self", PartitionedDesign(data, Description(*given, **described)))
-        return super().__new__(cls)
-
     def __init__(
         self,
         data: pd.DataFrame,
@@ -75,6 +70,13 @@ class Design(Estimators):
             weights, probabilities, strata, clusters, fpc, sampling, joint, lonely
         )
         self._begin(*self._description.read(self._data))
+
+    def __new__(cls, data: Any = None, *given: Any, **described: Any) -> Self:
+        if is_partitioned(data):
+            return cast("Self", PartitionedDesign(data, Description(*given, **described)))
+        return super().__new__(cls)
+
+    vars(__new__)["__wrapped__"] = __init__  # so that `help` shows those arguments
 
     def _begin(self, design_weights: Floats, sampling: Sampling) -> None:
         self._replication: Replication | None = None

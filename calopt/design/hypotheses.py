@@ -31,18 +31,18 @@ class HypothesisTest(Printable):
     denominator_df: int
     p_value: float
 
-    @classmethod
-    def of_f(cls, title: str, statistic: float, df: int, denominator_df: int) -> HypothesisTest:
-        """The test whose statistic has Fisher's distribution."""
-        p_value = float(special.fdtrc(df, denominator_df, statistic))
-        return cls(title, statistic, df, denominator_df, p_value)
-
     def _summary(self) -> tuple[list[str], None]:
         return [
             self.title,
             f"Statistic {number(self.statistic, 4)} on {self.df:,} and {self.denominator_df:,} "
             f"degrees of freedom, p = {number(self.p_value, 3)}",
         ], None
+
+
+def f_test(title: str, statistic: float, df: int, denominator_df: int) -> HypothesisTest:
+    """The test whose statistic has Fisher's distribution."""
+    p_value = float(special.fdtrc(df, denominator_df, statistic))
+    return HypothesisTest(title, statistic, df, denominator_df, p_value)
 
 
 def wald(title: str, differences: Floats, covariance: Floats, df: int) -> HypothesisTest:
@@ -57,7 +57,7 @@ def wald(title: str, differences: Floats, covariance: Floats, df: int) -> Hypoth
             "design has too few units or replicates. Test fewer of them."
         )
     statistic = float(np.mean((differences / errors @ axes) ** 2 / variances))
-    return HypothesisTest.of_f(title, statistic, len(differences), df)
+    return f_test(title, statistic, len(differences), df)
 
 
 def weighted_f_tail(statistic: float, effects: Floats, df: int) -> float:

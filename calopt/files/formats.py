@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from calopt.errors import CaloptError, InputError
 from calopt.extras import need
 from calopt.files import delimited, labelled, limits, workbook
 from calopt.files.header import numbered
+from calopt.files.output import check_outputs
 from calopt.files.table import Dialect, Table
 from calopt.wording import quote, some
 
@@ -72,6 +73,12 @@ def check_writable(path: Path) -> None:
         raise InputError(
             f"The name {path.name} must end in one of {some(_WRITTEN, 20, quoted=False)}."
         )
+
+
+def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Raise, before any work is done, unless a table can and may be written there."""
+    check_outputs([path], inputs, overwrite)
+    check_writable(path)
 
 
 def write(path: Path, source: Table, added: pd.DataFrame, order: list[str] | None = None) -> None:

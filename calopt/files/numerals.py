@@ -66,10 +66,6 @@ class Numerals:
         """Whether reading these as numbers would lose something: leading zeros, or many digits."""
         return bool(_fits(self.texts, r"[+-]?0[0-9].*|\+[0-9]+|[0-9]{16,}|[0-9]+[eE][0-9]+").any())
 
-    @property
-    def are_whole(self) -> bool:
-        return bool(self.present.all() and _fits(self.texts, "-?[0-9]{1,15}").all())
-
     def misfits(self, marks: Iterable[str]) -> Mask:
         """The rows that are not numbers, under whichever of the marks fits the most."""
         fits = max((_fits(self.texts, _pattern(mark)) for mark in marks), key=np.count_nonzero)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from calopt.design import columns
 from calopt.files import formats
-from calopt.files.output import check_outputs, write_all
+from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
 from calopt.files.variable import Variable
 from calopt.wording import some
@@ -70,8 +70,7 @@ def write_sample(
     data, out = columns.as_frame(data).rename(columns=str), Path(path)
     origin = json.loads(data.attrs.get(_ORIGIN, "null"))
     data.attrs = {}
-    formats.check_writable(out)
-    check_outputs([out], [Path(origin["path"])] if origin else [], overwrite)
+    formats.check_output(out, [Path(origin["path"])] if origin else [], overwrite)
     source = Table(Path(), pd.DataFrame())
     if origin and Path(origin["path"]).is_file() and data.columns.is_unique:
         amounts, labels = origin["roles"]

@@ -189,7 +189,7 @@ class Problem:
         if name not in used:
             raise InputError(
                 f"No propensity model has the outcome {quote(name)}. Add it to one, or leave out "
-                "`outcome`."
+                "`formula`."
             )
         terms = formulas.predictors(right, frames, ["the volunteers", "the population"])
         if name in terms.variables or terms.variables <= used:

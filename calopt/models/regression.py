@@ -11,7 +11,7 @@ from scipy import linalg
 from calopt.convex.arrays import Floats, Ints, for_rows
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate, numbered
-from calopt.design.hypotheses import HypothesisTest, wald, weighted_f_tail
+from calopt.design.hypotheses import HypothesisTest, f_test, wald, weighted_f_tail
 from calopt.design.influence import Influence
 from calopt.design.quantities import Weighted
 from calopt.design.steps import Linearization, Step, ancestry, draw_of
@@ -179,4 +179,4 @@ class Regression(Estimate):
         gains = [model.family.log_density(observed.y, e, dispersion).sum() for e in (eta, before)]
         squares = (observed.y - model.family.mean(eta)) ** 2 / model.family.variance(eta)
         statistic = 2 * (gains[0] - gains[1]) / count / (np.sum(squares / dispersion) / df)
-        return HypothesisTest.of_f(title, max(float(statistic), 0), count, df)
+        return f_test(title, max(float(statistic), 0), count, df)

@@ -38,7 +38,7 @@ def weight_volunteers(
     entropy: str | Entropy = "kl",
     propensity: Sequence[Hashable] | Sequence[Sequence[Hashable]] | None = None,
     likelihood: str = "pseudo",
-    outcome: str | None = None,
+    formula: str | None = None,
     family: str = "gaussian",
     categorical: Names | None = None,
     **options: Any,
@@ -55,10 +55,10 @@ def weight_volunteers(
         propensity: The variables of a logistic model for volunteering, or a list of such lists. Each
             model adds a debiasing target, and the estimate is consistent if one of them is right.
         likelihood: How those models are fitted: `"pseudo"` or `"conditional"`.
-        outcome: If volunteering depends on an outcome, which `propensity` then names: the formula of
+        formula: If volunteering depends on an outcome, which `propensity` then names: the model of
             that outcome among the volunteers. It needs an instrument, a term that predicts the
             outcome and is in no propensity model.
-        family: Of that formula: `"gaussian"`, `"binomial"` or `"poisson"`.
+        family: Of that model: `"gaussian"`, `"binomial"` or `"poisson"`.
         categorical: Numeric columns that hold the codes of categories.
         options: Those of `calibrate`. `ratio_bounds` refer to the mean weight.
     """
@@ -72,13 +72,13 @@ def weight_volunteers(
         if name in options
     ]:
         raise InputError(f"`{fixed[0]}` has no place in weight_volunteers. Leave it out.")
-    if propensity is None and (likelihood != "pseudo" or outcome is not None):
-        raise InputError("`likelihood` and `outcome` go with `propensity`.")
-    if outcome is None and family != "gaussian":
-        raise InputError("`family` goes with `outcome`.")
-    if outcome is not None and likelihood != "pseudo":
+    if propensity is None and (likelihood != "pseudo" or formula is not None):
+        raise InputError("`likelihood` and `formula` go with `propensity`.")
+    if formula is None and family != "gaussian":
+        raise InputError("`family` goes with `formula`.")
+    if formula is not None and likelihood != "pseudo":
         raise InputError(
-            "With an `outcome`, the likelihood is that of book 15.3. Leave out `likelihood`."
+            "With a `formula`, the likelihood is that of book 15.3. Leave out `likelihood`."
         )
     if targets is not None:
         if propensity is not None or variables is not None:
@@ -107,12 +107,12 @@ def weight_volunteers(
         several = bool(propensity) and all(isinstance(k, list) for k in columns.as_list(propensity))
         given: Any = propensity if several else [propensity]
         lists = [as_keys(keys) for keys in given]
-        if outcome is None:
+        if formula is None:
             fit = partial(
                 ignorable_models, data, census, lists, categorical, likelihood != "pseudo"
             )
             make = partial(DebiasedStep, census, fit)
         else:
-            problem = Problem(data, census, lists, categorical, outcome, family_named(family))
+            problem = Problem(data, census, lists, categorical, formula, family_named(family))
             make = partial(NonignorableStep, problem)
     return Volunteers(design, goals, settings, make)

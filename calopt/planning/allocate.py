@@ -13,7 +13,6 @@ import pandas as pd
 from calopt.convex import integers
 from calopt.convex.allocation import AllocationProgram, Prices, fit_shape
 from calopt.convex.arrays import Floats, dense, divide
-from calopt.convex.backend import Backend
 from calopt.convex.conic import SOLVERS, Conic
 from calopt.convex.newton import Newton
 from calopt.design import columns
@@ -52,7 +51,7 @@ def allocate(
     domain_cv: Limit | Mapping[Hashable, Limit] = None,
     confidence: float = 0.95,
     integer: bool = True,
-    solver: str | Backend = "auto",
+    solver: str = "auto",
 ) -> Allocation:
     """Share a sample among strata.
 
@@ -82,7 +81,7 @@ def allocate(
         domain_cv: The limit on the CV in every domain, or a mapping from domain to limit.
         confidence: That of `margin`.
         integer: Whether sizes are whole numbers.
-        solver: `"auto"`, `"newton"`, `"ecos"`, `"clarabel"`, `"scs"` or a `Backend`.
+        solver: `"auto"`, `"newton"`, `"ecos"`, `"clarabel"` or `"scs"`.
 
     Raises:
         InfeasibleError: The request is out of reach; the message says what can be reached.
@@ -309,19 +308,12 @@ def _check_reach(
 
 
 def _in_real_numbers(
-    program: AllocationProgram, shape: Floats | None, solver: str | Backend
+    program: AllocationProgram, shape: Floats | None, solver: str
 ) -> tuple[Floats, Prices, str]:
     """Checked sizes and prices, and the solver that gave them."""
-    backends: list[Backend]
-    if isinstance(solver, Backend):
-        backends = [solver]
-    else:
-        check_choice("solver", solver, ["auto", "newton", *SOLVERS])
-        backends = (
-            [Newton(), Conic("clarabel")]
-            if solver == "auto"
-            else [Newton() if solver == "newton" else Conic(solver)]
-        )
+    check_choice("solver", solver, ["auto", "newton", *SOLVERS])
+    names = ["newton", "clarabel"] if solver == "auto" else [solver]
+    backends = [Newton() if name == "newton" else Conic(name) for name in names]
     if shape is not None and program.budget is None:
         # Sizes of a set shape that just meet the ceilings are the best for what they cost.
         t = fit_shape(program, shape / shape.sum() * 1e-12)[1] * 1e-12 / shape.sum()
@@ -330,7 +322,7 @@ def _in_real_numbers(
             program, variances=(shape**2 * program.cost)[None, :], budget=budget, ceilings=None
         )
     for backend in backends:
-        found = backend.allocate(program)
+        found = backend._allocate(program)
         if found is not None:
             sizes, prices = np.clip(found[0], program.lower, program.upper), found[1]
             if not program.is_feasible(sizes):

@@ -87,7 +87,7 @@ class Clustering:
 
 
 def clustering(
-    data: pd.DataFrame, y: Hashable, clusters: Names, *, sample: bool = False
+    data: pd.DataFrame, outcome: Hashable, clusters: Names, *, sample: bool = False
 ) -> Clustering:
     """The clustering of a variable in a population or, with `sample`, in a sample of clusters.
 
@@ -95,7 +95,10 @@ def clustering(
     sample it is estimated by analysis of variance.
     """
     data = columns.as_frame(data)
-    values, groups = columns.numbers(data, y, "the outcome"), Groups.of(data, clusters, "clusters")
+    values, groups = (
+        columns.numbers(data, outcome, "the outcome"),
+        Groups.of(data, clusters, "clusters"),
+    )
     n, count = len(values), len(groups)
     sizes = np.bincount(groups.codes).astype(float)
     centred = values - values.mean()

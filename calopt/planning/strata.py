@@ -22,22 +22,26 @@ _CANDIDATES = 10_000
 
 
 def strata_table(
-    frame: pd.DataFrame, by: Names, y: Names | None = None, *, cost: Hashable | None = None
+    frame: pd.DataFrame,
+    strata: Names,
+    outcome: Names | None = None,
+    *,
+    cost: Hashable | None = None,
 ) -> pd.DataFrame:
     """A row for each stratum of a population frame, ready for `allocate`.
 
-    The columns are the size `N`, the share `W`, the `mean` and the standard deviation `S` of y (for
-    a list, `mean_y` and `S_y` for each), and the mean `cost`.
+    The columns are the size `N`, the share `W`, the `mean` and the standard deviation `S` of the outcome
+    (for a list, `mean_y` and `S_y` for each y), and the mean `cost`.
     """
     frame = columns.as_frame(frame, "population frame")
-    groups = Groups.of(frame, by, "strata")
+    groups = Groups.of(frame, strata, "strata")
     sizes = np.bincount(groups.codes)
     table = groups.labels.assign(N=sizes, W=sizes / len(frame))
-    for name in columns.as_list(y):
+    for name in columns.as_list(outcome):
         values = columns.numbers(frame, name, "the outcome")
         means = sum_by(groups.codes, values, len(sizes)) / sizes
         squares = sum_by(groups.codes, (values - means[groups.codes]) ** 2, len(sizes))
-        suffix = f"_{name}" if isinstance(y, list | tuple) else ""
+        suffix = f"_{name}" if isinstance(outcome, list | tuple) else ""
         table[f"mean{suffix}"], table[f"S{suffix}"] = (
             means,
             np.sqrt(divide(squares, (sizes - 1).astype(float))),

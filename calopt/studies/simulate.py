@@ -37,7 +37,7 @@ _TASKS = 50
 
 
 def simulate(
-    population: pd.DataFrame,
+    frame: pd.DataFrame,
     design: Draws,
     methods: Mapping[Hashable, Method],
     outcome: Hashable,
@@ -53,7 +53,7 @@ def simulate(
     """Draw many samples, and apply every method to each.
 
     Args:
-        population: A row for each unit.
+        frame: A row for each unit of the population.
         design: The arguments of `draw`, such as `{"n": 500}`; or a function from the population and
             a random generator to a `Design`.
         methods: By name: the arguments of `calibrate`; None for no calibration; or a function from
@@ -75,7 +75,7 @@ def simulate(
     """
     check_choice("statistic", statistic, ["total", "mean"])
     check_number("confidence", confidence, 0, 1)
-    frame = columns.as_frame(population, "population frame")
+    frame = columns.as_frame(frame, "population frame")
     outcome = columns.find(frame, outcome, "outcome").name
     truth = float(
         getattr(

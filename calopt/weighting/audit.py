@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,16 +34,11 @@ def audit(
 ) -> Iterator[Finding]:
     """The findings on each margin; on its levels only if the data has its columns."""
     for margin in margins:
-        if all(name in data for name in _names(data, margin)):
+        names = [*margin.variables, *columns.as_list(margin.amount)]
+        if all(columns.spelling(data, name) is not None for name in names):
             yield from _levels(data, weights, margin, options, thin)
     if options.by is None:  # with groups, the sums are those of each group
         yield from _sums(margins, float(weights.sum()), options)
-
-
-def _names(data: pd.DataFrame, margin: Margin) -> list[Hashable]:
-    spellings = {str(name).strip().casefold(): name for name in data}
-    names = [*margin.variables, *columns.as_list(margin.amount)]
-    return [spellings.get(str(name).strip().casefold()) for name in names]
 
 
 def _sums(margins: Sequence[Margin], weight_sum: float, options: Options) -> Iterator[Finding]:

@@ -24,7 +24,7 @@ class Instrumented(Backend):
     name = "newton"
 
     def __init__(self, program: Program, instruments: ConstraintMatrix) -> None:
-        h = program.flexibility(program.start(), at_bounds=True)
+        h = program._flexibility(program._start(), at_bounds=True)
         self.targets, self._instruments = Basis(program.matrix, h), Basis(instruments, h)
         self._rows, self._columns = (
             np.flatnonzero(b.factor.kept) for b in (self.targets, self._instruments)
@@ -53,7 +53,7 @@ class Instrumented(Backend):
 
         def at(multipliers: Floats) -> tuple[Floats, Floats, Floats]:
             with np.errstate(all="ignore"):
-                r = program.live(weighting.ratios(weighting.arguments(multipliers)))
+                r = program._live(weighting._ratios(weighting._arguments(multipliers)))
                 misses = aims - self.targets.matrix.totals(program.base * r)
             return r, misses[: len(program.low)], misses[self._rows] / self._row_units
 
@@ -63,8 +63,8 @@ class Instrumented(Backend):
             if iterations == (settings.max_iter or 100):
                 status = f"it reached the limit of {iterations} iterations"
                 break
-            h = program.flexibility(r)
-            h += 1e-9 * program.flexibility(program.start(), at_bounds=True)
+            h = program._flexibility(r)
+            h += 1e-9 * program._flexibility(program._start(), at_bounds=True)
             step = np.zeros(len(multipliers))
             step[self._columns] = (
                 np.linalg.lstsq(self._jacobian(h), scaled, rcond=None)[0] / self._column_units

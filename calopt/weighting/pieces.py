@@ -147,7 +147,7 @@ class Solver:
         if piece is None:
             return None
         program, w = self._solved(piece)
-        h = program.flexibility(program.live(divide(w, program.base)), at_bounds=True)
+        h = program._flexibility(program._live(divide(w, program.base)), at_bounds=True)
         held = piece.bounds.reached(w, piece.d, tol)
         return program.matrix.totals(w), np.array(
             [w.sum(), w @ w, *held, np.sum(w < 0), divide(w * w, h).sum()]
@@ -162,9 +162,9 @@ class Solver:
         program, w = self._solved(piece)
         y, matrix = _outcome(frame, outcome, piece.d > 0), program.matrix
         if self.fitted:
-            h = program.flexibility(program.ratios(program.arguments(self.multipliers)))
+            h = program._flexibility(program._ratios(program._arguments(self.multipliers)))
         else:
-            h = program.flexibility(divide(piece.d, program.base), at_bounds=True)
+            h = program._flexibility(divide(piece.d, program.base), at_bounds=True)
         return np.array([w @ y, w.sum()]), matrix.totals(h * y), matrix.totals(h), matrix.gram(h)
 
     def influence(self, recipe: Recipe, line: Residual, frame: pd.DataFrame) -> Floats:

@@ -58,7 +58,7 @@ class VolunteerModel(Candidate):
         if lacking := [x for x in names if x in data and x not in reference._data]:
             raise InputError(
                 f"The population has no column {some(lacking)}. If volunteering depends on this "
-                "outcome, give its formula as `outcome`."
+                "outcome, give its regression as `formula`."
             )
         margins, theirs = tabulate(
             reference._data, self._d, [(), *keys], categorical, "the propensity"

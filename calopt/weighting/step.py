@@ -98,19 +98,19 @@ class Part:
         ratios = divide(solution.weights, program.base)
         if not solution.stationary:  # only the multipliers tell which rows are on a bound
             finite = np.where(np.isfinite(solution.multipliers), solution.multipliers, 0)
-            ratios = program.ratios(program.arguments(finite))
-        return Projection.of(self.fit, program.flexibility(_snapped(program, ratios)))
+            ratios = program._ratios(program._arguments(finite))
+        return Projection.of(self.fit, program._flexibility(_snapped(program, ratios)))
 
     @cached_property
     def _design_regression(self) -> Projection:
         program = self.fit.program
-        h = program.flexibility(
+        h = program._flexibility(
             divide(self.problem.merged(self.problem.weights), program.base), True
         )
         if not program.softness.any():
             return Projection.of(self.fit, h)
         # A ridge is in the units of h at the solution, which may be far from those at the start.
-        solved = program.flexibility(divide(self.fit.solution.weights, program.base), True)
+        solved = program._flexibility(divide(self.fit.solution.weights, program.base), True)
         return Projection.of(self.fit, h, float(divide(h.sum(), solved.sum()) or 1))
 
     def regress(self, gradient: Influence) -> tuple[Influence, Floats]:
@@ -119,7 +119,7 @@ class Part:
         if problem.instruments is not None:
             basis, ratios = problem.instruments.targets, divide(self.fit.weights, problem.rows.base)
             in_basis = problem.instruments.coefficients(
-                gradient, problem.rows.flexibility(_snapped(problem.rows, ratios))
+                gradient, problem.rows._flexibility(_snapped(problem.rows, ratios))
             )
         else:
             fitted = self.group.options.linearization == "fitted"

@@ -63,13 +63,14 @@ def impute(
     source = None if source is None else check_design(source)
     data, items = design._data, list(earlier._items if earlier else [])
     name, right = formulas.split(formula, data)
-    if source is not None and not any(str(name).casefold() == str(x).casefold() for x in data):
+    if source is not None and columns.spelling(data, name) is None:
         design = design._holding(data := data.assign(**{str(name): np.nan}))
     column = columns.find(data, name, "the formula")
     name, known = column.name, column.notna().to_numpy()
     size = check_count("count", 20 if count is None else count, 2)
     copies = size if method == "multiple" else 1
-    needed = [*formulas.mentioned(right, data), scale, *columns.as_list(classes)]
+    named = [*formulas.mentioned(right, data), scale, *columns.as_list(classes)]
+    needed = [columns.spelling(data, each) for each in named if isinstance(each, Hashable)]
     _check_chain(items, name, method, copies, needed, data)
 
     rows = design._live_rows()[~known[design._live_rows()]]
