@@ -104,6 +104,17 @@ def test_the_bootstrap_ratio_is_that_of_refitting_by_least_squares():
     assert_allclose(fit.test("g", null=null, method="bootstrap").p_value, expected)
 
 
+def supplied(design, method):
+    own = design.replicate(method, 20)
+    return design.replicate(weights=own.replicate_weights, multipliers=own.replicate_multipliers)
+
+
+def test_bootstrap_weights_of_ones_own_serve_too():
+    design = Design(sample(), "d", clusters="unit")
+    both = (supplied(design, "bootstrap"), design.replicate("bootstrap", 20))
+    assert len({glm(each, "y ~ g").test(method="bootstrap").p_value for each in both}) == 1
+
+
 def test_all_coefficients_can_be_tested_at_once_and_the_default_spares_the_intercept():
     fit = glm(Design(sample("binomial"), "d"), "y ~ x + g", "binomial")
     assert fit.test().p_value == fit.test(["x", "g[T.b]", "g[T.c]"]).p_value
@@ -132,6 +143,8 @@ def test_any_estimate_has_a_wald_test(design):
     ("call", "message"),
     [
         (lambda d: d.proportion("g").test(), "singular"),
+        (lambda d: calopt.calibrate(d, {"x": 99}).total("x").test(null=99), "no standard error"),
+        (lambda d: glm(supplied(d, "jackknife"), "y ~ x").test(method="bootstrap"), "sum to 1"),
         (lambda d: d.mean("y").test(method="rao_scott"), "no likelihood"),
         (lambda d: glm(d, "y ~ x").test("z"), "no estimate 'z'"),
         (lambda d: glm(d, "y ~ x").test(null=[1, 2]), "one for each"),

@@ -129,7 +129,14 @@ def test_a_column_keeps_its_type_where_the_values_allow(kind):
     for result in results:
         assert result.data["flag"].dtype == design.data["flag"].dtype
         assert result.data["flag"].nunique() == 2
-        assert 0.3 < result.proportion("flag").table["estimate"].iloc[-1] < 0.7
+        share = np.average(result.data["flag"].isin(["yes", 1]), weights=D)
+        assert_allclose(result.proportion("flag").table["estimate"].iloc[-1], share)
+
+
+def test_categories_of_true_and_false_take_a_models_draws():
+    design = changed(flag=DATA["flag"].astype("boolean").astype("category"))
+    result = impute(design, "flag ~ x", "model", family="binomial")
+    assert result.proportion("flag").table["level"].tolist() == [False, True]
 
 
 def test_multiple_imputation_follows_rubins_rules_as_mitools_does(r):
@@ -280,6 +287,48 @@ def test_a_row_of_weight_zero_stays_missing_and_a_complete_column_stays_as_it_is
         assert not result.data["y_imputed"].any()
 
 
+def test_codes_stay_categories_when_the_samples_have_different_levels():
+    source = Design(OTHER.assign(code=pd.Categorical(OTHER["visits"].clip(upper=3))))
+    for code in (FULL["visits"].clip(upper=2), pd.Categorical(FULL["visits"].clip(upper=2))):
+        found = impute(Design(pd.DataFrame({"code": code})), "y ~ code", source=source)
+        means = (each.mean("y", by="code").table["estimate"][:3] for each in (found, source))
+        assert_allclose(*means)
+
+
+def test_the_points_behind_the_variance_never_show():
+    result = impute(changed(y=DATA["y"] + 3), "y ~ x", "model")
+    assert result.data["y"].min() > 0
+    for formula in ("np.log(y) ~ x", "x ~ bs(y, df=4)"):
+        fits = [calopt.glm(d, formula).table for d in (result, Design(result.data, "d"))]
+        assert_allclose(*(fit["estimate"] for fit in fits))
+    with pytest.raises(InputError, match="whole column"):
+        calopt.glm(result, "x ~ I(y / y.std())")
+    with pytest.raises(InputError, match=f"missing in {(~KEPT).sum()} rows"):
+        result.mean(["y", "flag"])
+    counts = impute(DESIGN, "visits ~ x", "model", family="poisson")
+    levels = sorted(set(counts.data["visits"]))
+    assert counts.proportion("visits").table["level"].tolist() == levels
+    assert len(calopt.glm(counts, "x ~ C(visits)").table) == len(levels)
+
+
+def test_two_samples_get_different_draws_from_one_seed():
+    both = [imputed("model", design).data["y"] for design in (DESIGN, changed(y=DATA["y"] + 1))]
+    assert abs(np.corrcoef(*(y[~KEPT] - (X @ line(D))[~KEPT] for y in both))[0, 1]) < 0.4
+
+
+def test_a_census_has_the_degrees_of_freedom_of_its_imputations():
+    assert imputed("multiple", Design(DATA, fpc=150)).mean("y").df >= 9
+    both = imputed("multiple", count=3).mean(["x", "y"])
+    assert both.test("x").denominator_df > 140 > both.df
+
+
+def test_a_domain_has_the_same_variance_from_a_second_phase_as_from_respondents():
+    design = Design(DATA.assign(p=KEPT.mean()), fpc=160)
+    second = calopt.second_phase(design, "kept", probabilities="p")
+    found = (imputed("regression", design, source=s).mean("y", by="g") for s in (second, None))
+    assert_allclose(*(each.table["se"] for each in found), rtol=0.03)
+
+
 def changed(**columns):
     return Design(DATA.assign(**columns), "d")
 
@@ -296,6 +345,8 @@ def changed(**columns):
         (lambda: calopt.glm(imputed("model"), "y ~ x", method="smoothed"), "cannot be used"),
         (lambda: calopt.glm(imputed("model"), "y ~ x").test_weights(), "respondents alone"),
         (lambda: imputed("multiple", count=2).mean("y").influence, "no influence"),
+        (lambda: calopt.glm(imputed("multiple", count=2), "y ~ x").aic, "no `aic`"),
+        (lambda: impute(DESIGN, "y ~ I(visits > 1)"), "missing or infinite"),
         (lambda: impute(imputed("model"), "visits ~ y"), "imputed itself"),
         (lambda: impute(imputed("model"), "y ~ x"), "imputed already"),
         (lambda: impute(imputed("model"), "visits ~ x", "fractional"), "one variable"),

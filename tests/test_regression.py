@@ -65,6 +65,9 @@ def test_an_intercept_is_the_mean_of_the_rows_that_have_a_value(data):
         ("y ~ absent", "gaussian", "absent"),
         ("g ~ x", "gaussian", "one numeric"),
         ("x", "gaussian", "one numeric"),
+        ("I(gap > 3) ~ x", "binomial", "is missing in 1 row"),
+        ("I(x > 0) ~ 1", "binomial", "separate"),
+        ("y ~ day", "gaussian", "holds times"),
         ("y ~ x | g", "gaussian", "cannot be used"),
     ],
 )
@@ -72,6 +75,7 @@ def test_a_model_that_cannot_be_fitted_says_why(data, formula, family, message):
     data = data.assign(
         rare=data["high"] * (data["g"] != "b"), gap=np.where(data.index == 3, np.nan, data["v"])
     )
+    data["day"] = pd.date_range("2020", periods=40)
     with pytest.raises(InputError, match=message):
         calopt.glm(Design(data, "d"), formula, family)
 
@@ -98,6 +102,27 @@ def test_the_superpopulation_term_is_that_of_the_book(data):
     assert_allclose(both[0] - both[1], u.T * d @ u)
     with pytest.raises(InputError, match="count the population"):
         calopt.glm(Design(data), "y ~ x", superpopulation=True)
+
+
+def test_the_superpopulation_term_of_whole_clusters_undoes_their_correction(data):
+    data = data.assign(unit=np.arange(40) // 4, d=2.0)
+    options = {"clusters": "unit", "sampling": "poisson"}
+    fit = calopt.glm(Design(data, "d", **options), "y ~ x", superpopulation=True)
+    assert_allclose(fit.cov, 2 * calopt.glm(Design(data, "d", **options), "y ~ x").cov)
+
+
+@pytest.mark.parametrize("kind", ["int8", "Int8", "uint8", "float32"])
+def test_a_narrow_type_does_not_overflow(data, kind):
+    data = data.assign(age=(20 * data["x"]).round())
+    formula = "y ~ age + I(age**2)"
+    fits = [calopt.glm(Design(d, "d"), formula) for d in (data, data.astype({"age": kind}))]
+    assert_allclose(*(fit.table["estimate"] for fit in fits))
+
+
+def test_only_the_variables_of_a_formula_need_values(data):
+    data = data.assign(**{"x.y": data["v"], "a b": data["x"]}, log=np.nan, a=np.nan, lower=np.nan)
+    formula = "y ~ log(`x.y`) + I(g == 'a') + Q('a b') + {d.clip(lower=5)}"
+    assert len(calopt.glm(Design(data.assign(x=np.nan), "d"), formula).table) == 5
 
 
 def logistic(theta, rows):

@@ -237,10 +237,15 @@ class Estimate(Printable):
         values = np.broadcast_to(values, chosen.shape)
         if method != "wald":
             return self._likelihood_ratio(hypothesis, chosen, values, method)
-        covariance = self.cov.to_numpy()[np.ix_(chosen, chosen)]
+        covariance, estimates = self.cov.to_numpy()[np.ix_(chosen, chosen)], self._values[chosen]
+        # What rounding leaves of the variance of a calibrated total is none.
+        covariance = covariance * (self._errors[chosen] > 1e-9 * np.abs(estimates))
         return wald(
-            f"Wald test of {hypothesis}", self._values[chosen] - values, covariance, self.df
+            f"Wald test of {hypothesis}", estimates - values, covariance, self._df_of(chosen)
         )
+
+    def _df_of(self, chosen: Ints) -> int:
+        return self.df
 
     def _likelihood_ratio(
         self, hypothesis: str, chosen: Ints, null: Floats, method: str

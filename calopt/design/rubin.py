@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 from scipy import special
 
-from calopt.convex.arrays import Floats, PerRow, divide
+from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.design.estimate import Estimate, Proportions
 from calopt.design.steps import Linearization
 from calopt.errors import InputError
@@ -37,9 +38,20 @@ class Rubin(Estimate):
         self._errors = np.sqrt(self._variances)
         lost = np.nan_to_num(divide(between, self._variances)).clip(max=1 - 1e-12)
         observed = first.df * (first.df + 1) / (first.df + 3) * (1 - lost)
+        # Their rule supposes that complete data have a variance. With a finite population correction
+        # they may have none, and then B has all its degrees of freedom.
+        observed = np.maximum(observed, min(first.df, count - 1) * lost)
         self._dfs = np.maximum(1 / (lost**2 / (count - 1) + 1 / observed), 1)
         self.df = int(self._dfs.min())
         self._notes = [f"Rubin's rules combine {count:,} imputations.", *first._notes]
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("aic", "test_weights") and self._terms:
+            raise InputError(f"Rubin's rules give no `{name}`. Impute with another method.")
+        raise AttributeError(f"An Estimate has no attribute {name!r}.")
+
+    def _df_of(self, chosen: Ints) -> int:
+        return int(self._dfs[chosen].min())
 
     def _of_copies(self, copies: Sequence[Estimate]) -> Estimate:
         return Rubin(copies)
@@ -50,8 +62,8 @@ class Rubin(Estimate):
 
     def _linearize(self, chosen: slice) -> Linearization:
         raise InputError(
-            "Rubin's rules give no influence values. Impute with another method, such as "
-            '"fractional".'
+            "Rubin's rules give no influence values, which `influence` and `combine` need. Impute with "
+            'another method, such as "fractional".'
         )
 
     @property

@@ -53,6 +53,10 @@ class Family(ABC):
         `phase` moves them by that share of their spacing, where they can be moved.
         """
 
+    def residual(self, y: Floats, eta: Floats) -> Floats:
+        """y − b′(η)."""
+        return y - self.mean(eta)
+
     def masses(self, nodes: Floats, eta: Floats, dispersion: PerRow, tilt: PerRow = 0.0) -> Floats:
         """The share of each node in the density that is proportional to f(y)·exp(tilt)."""
         return np.asarray(special.softmax(self.log_density(nodes, eta, dispersion) + tilt, axis=-1))
@@ -103,6 +107,10 @@ class _Binomial(Family):
 
     def log_density(self, y: Floats, eta: Floats, dispersion: PerRow) -> Floats:
         return y * eta - self.cumulant(eta)
+
+    def residual(self, y: Floats, eta: Floats) -> Floats:
+        # A mean that rounds to 1 would pass for an exact fit, and hide a separation.
+        return y * self.mean(-eta) - (1 - y) * self.mean(eta)
 
     def quantile(self, u: Floats, eta: Floats, dispersion: PerRow) -> Floats:
         return (u > self.mean(-eta)).astype(float)

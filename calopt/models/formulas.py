@@ -20,13 +20,23 @@ from calopt.wording import quote, some
 _DEPENDENT = 1e-9
 
 
+_QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|"[^"]*\"""")
+
+
 def mentioned(formula: object, names: Iterable[Hashable]) -> list[Hashable]:
-    """The names that the formula may use."""
+    """The names that the formula uses as variables."""
     if not isinstance(formula, str):
         raise InputError('A formula is text, such as "y ~ x + C(region)".')
-    if re.search(r"(?<![\w.)\]])\.(?![\w.])", formula):  # a lone dot stands for every column
-        return list(names)
-    return [name for name in names if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", formula)]
+    names, bare = list(names), _QUOTED.sub("_", formula)
+    if re.search(r"(?<![\w.)\]])\.(?![\w.])", bare):  # a lone dot stands for every column
+        return names
+    words = {word for groups in _QUOTED.findall(formula) for word in groups if word}
+    for word, sequel in re.findall(r"(?<![\w.])([^\W\d][\w.]*)\s*(\(|=(?!=))?", bare):
+        # In x.clip(lower=0), the method and the keyword are no variables.
+        parts = word.split(".")[: -1 if sequel else None]
+        starts = (".".join(parts[:k]) for k in range(len(parts), 0, -1))
+        words.add(next((start for start in starts if start in names), ""))
+    return [name for name in names if name in words and name != ""]
 
 
 def split(formula: str, data: pd.DataFrame) -> tuple[Hashable, str]:
@@ -42,14 +52,40 @@ def split(formula: str, data: pd.DataFrame) -> tuple[Hashable, str]:
     return name, right
 
 
-def _plain(column: pd.Series[Any]) -> pd.Series[Any]:
-    """The column in a type that formulaic reads as it is meant."""
+def _plain(column: pd.Series[Any], factor: bool) -> pd.Series[Any]:
+    """A column without missing values, in a type that formulaic reads as it is meant."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
-    if columns.is_numeric(column) or pd.api.types.infer_dtype(column) == "boolean":
-        numpy = isinstance(column.dtype, np.dtype) and column.dtype.kind != "O"
-        return column if numpy else column.convert_dtypes()
+    if pd.api.types.infer_dtype(column) == "boolean":
+        return column.astype(bool)
+    if columns.is_numeric(column):  # the square of a narrow integer would overflow
+        return column.astype(np.int64 if factor and column.dtype.kind in "iu" else float)
+    if column.dtype.kind in "mM" and not factor:
+        raise InputError(
+            f"Column {quote(column.name)} holds times. Turn it into numbers or classes."
+        )
     return column.astype(object)
+
+
+def _matrices(formula: str, frame: pd.DataFrame, first: int | None) -> Any:
+    """The result of formulaic, with the constants of its transformations from the first rows."""
+    import formulaic
+
+    whole = formulaic.model_matrix(formula, frame, context={})
+    if first is None or not re.search(r"[({]", formula):
+        return whole
+    part = formulaic.model_matrix(formula, frame[frame.index < first], context={})
+    if list(part.rhs) != list(whole.rhs):
+        return whole
+    whole = formulaic.model_matrix(part.model_spec, frame, context={})
+    for ours, theirs in ((part.lhs, whole.lhs), (part.rhs, whole.rhs)):
+        values = ours.to_numpy(dtype=float)
+        if not np.allclose(values, theirs.loc[ours.index], 1e-9, 1e-12 * np.abs(values).max()):
+            raise InputError(
+                "With imputed values, a term cannot be a function of a whole column, as x / x.std() "
+                "is. Write the constant as a number, or use center() or scale()."
+            )
+    return whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,18 +115,23 @@ class Terms:
 
         used = {name: columns.find(data, name, "the formula") for name in mentioned(formula, data)}
         frame = pd.DataFrame(
-            {name: _plain(column.reset_index(drop=True)) for name, column in used.items()},
-            index=range(len(data)),
+            {k: v.reset_index(drop=True) for k, v in used.items()}, range(len(data))
         )
+        # Before any term is evaluated: a comparison would take a missing value as false.
+        frame = frame.dropna()
+        if not len(frame):
+            raise InputError(f"No row has all of {some(list(used))}. Drop a variable.")
+        factors = mentioned(" + ".join(re.findall(r"\bC\(([^(),]*)[,)]", formula)), used)
+        for name in used:
+            frame[name] = _plain(frame[name], name in factors)
         try:
             with np.errstate(all="ignore"):
-                spec = formula
-                if first is not None and re.search(r"\b(center|scale|standardize|poly)\(", formula):
-                    spec = formulaic.model_matrix(formula, frame[:first], context={}).model_spec
-                matrices = formulaic.model_matrix(spec, frame, context={})
+                matrices = _matrices(formula, frame, first if "~" in formula else None)
             right = getattr(matrices, "rhs", matrices) if "~" in formula else matrices
-            x, spec = pd.DataFrame(right), right.model_spec
+            x = pd.DataFrame(right)
             values = x.to_numpy(dtype=float)
+        except InputError:
+            raise
         except (formulaic.errors.FormulaicError, AttributeError, TypeError, ValueError) as error:
             raise InputError(f"The formula {quote(formula)} cannot be used: {error}") from error
         y = None
@@ -102,30 +143,42 @@ class Terms:
                     f"{some(found) or 'nothing'}."
                 )
             y = matrices.lhs.to_numpy(dtype=float)[:, 0]
-        names, found_spec = [str(name) for name in x], right.model_spec
-        groups = {str(t): [names[k] for k in own] for t, own in found_spec.term_indices.items()}
-        variables = {str(v) for v in found_spec.variables} & set(used)
-        return cls(values, y, x.index.to_numpy(), names, dict(groups.items()), set(variables))
+        names, places = [str(name) for name in x], right.model_spec.term_indices
+        groups: dict[Hashable, Sequence[Hashable]] = {
+            str(term): [names[k] for k in own] for term, own in places.items()
+        }
+        variables = set(mentioned(formula.split("~", 1)[-1], used))
+        return cls(values, y, x.index.to_numpy(), names, groups, variables)
 
 
 def predictors(right: str, frames: Sequence[pd.DataFrame], roles: Sequence[str]) -> Terms:
     """The terms on every row of the frames, one after another, coded alike in all."""
     if "~" in right:
         raise InputError(f"{quote(right)} must hold terms alone, without an outcome or ~.")
-    every = dict.fromkeys(name for frame in frames for name in mentioned(right, frame))
-    shared = [name for name in every if all(name in frame for frame in frames)]
-    for name in every:
-        lacking = [role for frame, role in zip(frames, roles, strict=True) if name not in frame]
-        # A word before a bracket is a function, whatever the columns are called.
-        if lacking and re.search(rf"(?<!\w){re.escape(str(name))}(?![\w(])", right):
+    stacked = {}
+    for name in dict.fromkeys(name for frame in frames for name in mentioned(right, frame)):
+        if lacking := [
+            role for frame, role in zip(frames, roles, strict=True) if name not in frame
+        ]:
             raise InputError(f"There is no column {quote(name)} in {lacking[0]}.")
-    terms = Terms.of(right, pd.concat([frame[shared] for frame in frames], ignore_index=True))
+        stacked[name] = stack([columns.find(frame, name, "the formula") for frame in frames])
+    terms = Terms.of(right, pd.DataFrame(stacked, range(sum(len(frame) for frame in frames))))
     good = np.zeros(sum(len(frame) for frame in frames), dtype=bool)
     good[terms.rows] = np.isfinite(terms.x).all(axis=1)
     for frame, role, own in zip(frames, roles, by_frame(good, frames), strict=True):
         problem = f"In {role}, a term of {quote(right.strip())} is missing or infinite"
         columns.require(frame, own, problem, "Give those rows a value, or drop the term.")
     return terms
+
+
+def stack(parts: Sequence[pd.Series[Any]]) -> pd.Series[Any]:
+    """The columns one after another: categorical if any is, even if its levels are numbers."""
+    known = [part.cat.categories for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
+    if not known:
+        return pd.concat(parts, ignore_index=True)
+    values = pd.concat([part.astype(object) for part in parts], ignore_index=True)
+    levels = dict.fromkeys([*(x for own in known for x in own), *values.dropna().unique()])
+    return values.astype(pd.CategoricalDtype(list(levels)))
 
 
 def by_frame(values: Any, frames: Sequence[pd.DataFrame]) -> list[Any]:

@@ -22,10 +22,10 @@ from calopt.models.families import Family, family_named
 from calopt.models.formulas import Terms
 from calopt.models.likelihood import Likelihood, Observations
 from calopt.models.regression import Regression
-from calopt.models.rows import Counts, rows_of, superpopulation_of
+from calopt.models.rows import Counts, rows_of, superpopulation_of, whole_population
 from calopt.weighting.selection import check_design
 from calopt.weighting.tabulation import as_keys
-from calopt.wording import check_choice, number
+from calopt.wording import check_choice
 
 _METHODS = ("pseudo", "efficient", "smoothed", "conditional", "observed")
 
@@ -99,7 +99,7 @@ def _fit(
         columns.require(used, complete, "A variable of the formula is missing", advice)
     terms = replace(terms, rows=live[terms.rows])
     if frame is not None:
-        frames = [used, _whole_population(design, frame)]
+        frames = [used, whole_population(design, frame)]
         both = formulas.predictors(formula.partition("~")[2], frames, ["the sample", "the frame"])
         x, outside = formulas.by_frame(both.x, frames)
         terms = replace(both, x=x, y=y, rows=terms.rows)
@@ -160,14 +160,3 @@ def _informative(
         return informative.Conditional(counts, observed, models[0], fitted, start)
     everyone = (observed.elsewhere(others[0][1]), models[1])
     return informative.Observed(counts, observed, models[0], fitted, start, everyone)
-
-
-def _whole_population(design: Design, frame: object) -> pd.DataFrame:
-    """The frame, if it has about as many rows as the weights count."""
-    frame, w = columns.as_frame(frame, "frame"), design._step.weights
-    if not 2 / 3 < len(frame) / w.sum() < 3 / 2:
-        raise InputError(
-            f"The frame has {len(frame):,} rows, and the weights count {number(w.sum())} units. It "
-            "needs a row for each unit of the population, sampled or not."
-        )
-    return frame

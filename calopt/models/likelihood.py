@@ -55,7 +55,7 @@ class Model:
 
     def factors(self, y: Floats, eta: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
         """The derivatives of log f(y) with respect to η and τ."""
-        residuals = y - self.family.mean(eta)
+        residuals = self.family.residual(y, eta)
         return residuals / dispersion, residuals**2 / dispersion - 1
 
     def scores(self, theta: Floats, y: Floats, masses: PerRow = 1.0) -> Floats:

@@ -19,7 +19,7 @@ from calopt.errors import CaloptError, ConvergenceError, InputError
 from calopt.models import formulas
 from calopt.models.equations import NUDGE, Equations, Parameters, Readout, jacobian
 from calopt.models.regression import read_out
-from calopt.models.rows import rows_of, superpopulation_of
+from calopt.models.rows import rows_of, superpopulation_of, whole_population
 from calopt.weighting.calibrate import calibrate
 from calopt.weighting.selection import check_design
 from calopt.wording import check_number
@@ -62,7 +62,7 @@ def solve_equation(
     if (augment is None) != (frame is None):
         raise InputError("Give `augment` and `frame` together.")
     if augment is not None:
-        design = _augmented(check_design(design), augment, columns.as_frame(frame, "frame"))
+        design = _augmented(check_design(design), augment, frame)
     labels = pd.DataFrame({"parameter": list(given)})
     work = partial(_solve, function, theta, labels, superpopulation or False, confidence)
     return check_data(design)._analyse(work, Uses(other=design._columns))
@@ -142,14 +142,14 @@ class _Own(Equations):
         )
 
 
-def _augmented(design: Design, augment: str, frame: pd.DataFrame) -> Design:
+def _augmented(design: Design, augment: str, frame: object) -> Design:
     """The weights under which Σ w U is the augmented equation.
 
     The best b is the regression of U on the terms weighted by w (w − 1). Whatever U is, that moves
     the weights as linear calibration does with the scale 1/(w − 1).
     """
     rows, w = design._live_rows(), design._step.weights
-    frames = [design._data.iloc[rows], frame]
+    frames = [design._data.iloc[rows], whole_population(design, frame)]
     formulas.mentioned(augment, [])
     found = formulas.predictors(augment, frames, ["the sample", "the frame"])
     ours, theirs = formulas.by_frame(found.x, frames)

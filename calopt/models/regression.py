@@ -112,8 +112,17 @@ class Regression(Estimate):
         """For each replicate: what makes its squared errors as large as the sample's, θ, and w."""
         replication, step = self._replication, self._fit.inputs[0]
         schemes = [s for s in replication.schemes.values() if len(s.factors)] if replication else []
-        if replication is None or not {s.method for s in schemes} <= {"bootstrap", "supplied"}:
-            raise InputError('This test needs a design with `replicate("bootstrap")`.')
+        # Supplied replicates serve if each varies as a sample does, which those of a jackknife do not.
+        suit = (
+            s.method == "bootstrap"
+            or (s.method == "supplied" and abs(s.multipliers.sum() - 1) < 0.1)
+            for s in schemes
+        )
+        if replication is None or not all(suit):
+            raise InputError(
+                'This test needs a design with `replicate("bootstrap")`, or with bootstrap weights of '
+                "your own, whose multipliers sum to 1."
+            )
         if len(schemes) != 1 or any(each.escapes_replicates() for each in ancestry(self._fit)):
             raise InputError(
                 "No replicate holds all of the variance here, which also has a second sample, a "

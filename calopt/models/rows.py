@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide, for_rows
+from calopt.design import columns
 from calopt.design.design import Design
 from calopt.design.influence import Influence
 from calopt.design.steps import Step, draw_of
 from calopt.errors import InputError
+from calopt.wording import number
 
 
 class Rows(Step):
@@ -57,6 +60,8 @@ class Superpopulation(Step):
     """The population as a random sample from a model (book 14.1).
 
     Its gradient is what the w units behind each row add to an estimate, t, and its variance Σ t²/w.
+    The book takes the units as independent. Those of a cluster seldom are, so their cross-products
+    count too, in the share that the first stage's finite population correction takes away.
     """
 
     selects = True
@@ -71,7 +76,12 @@ class Superpopulation(Step):
         return [gradient.scaled(0.0)]
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
-        return gradient.gram(divide(1.0, self.weights))
+        first, own = draw_of(self).sampling.first, divide(1.0, self.weights)
+        if first.units is None:
+            return gradient.gram(own)
+        units, shares = self.units(), first.probabilities
+        clusters = gradient.sum_by(units, len(first.strata)).gram(shares)
+        return clusters + gradient.gram(own - for_rows(shares, units))
 
     def escapes_replicates(self) -> bool:
         return True
@@ -91,3 +101,14 @@ def superpopulation_of(design: Design, rows: Ints, wanted: bool | None) -> Step 
             "more than the number of rows. Give such weights, or leave out `superpopulation`."
         )
     return rows_of(step.companions.setdefault(Superpopulation, Superpopulation(step)), rows)
+
+
+def whole_population(design: Design, frame: object) -> pd.DataFrame:
+    """The frame, if it has about as many rows as the weights count."""
+    frame, w = columns.as_frame(frame, "frame"), design._step.weights
+    if not 2 / 3 < len(frame) / w.sum() < 3 / 2:
+        raise InputError(
+            f"The frame has {len(frame):,} rows, and the weights count {number(w.sum())} units. It "
+            "needs a row for each unit of the population, sampled or not."
+        )
+    return frame

@@ -19,6 +19,9 @@ from calopt.models.families import NODES
 from calopt.models.imputation.support import Recipients, Support
 from calopt.models.likelihood import Model
 
+# A hot deck keeps every value if that takes few points, or if the values may be codes.
+_MOST_POINTS, _MOST_CODES = 200_000, 1000
+
 # The shares of a class's donors that lie below its points: closer together in the tails.
 _LEVELS = (1 - np.cos(np.linspace(0, np.pi, NODES))) / 2
 
@@ -113,12 +116,14 @@ def _drift(grid: Floats, masses: Floats) -> Floats:
 class DonorPoints(Support):
     """The distribution of a class's gifts, for each of its recipients.
 
-    It is kept on two points for `"sums"`, on every value for `"levels"`, and else on some quantiles.
+    It is kept on two points for `"sums"`, and else on every value or on some quantiles.
     """
 
     def __init__(self, recipients: Recipients, deck: Deck, use: str) -> None:
         gifts, w = deck.gifts(), deck.pool.weights
         members = columns.members(deck.classes, deck.count)
+        small = np.bincount(deck.classes)[deck.wanted].sum() <= _MOST_POINTS
+        exact = not deck.line and (use == "levels" or small or len(np.unique(gifts)) <= _MOST_CODES)
         floor = 1e-6 * np.abs(gifts).max() or 1.0
         grids, examples, blocks, drifts = [], [], [], []
         for own in members:
@@ -127,7 +132,7 @@ class DonorPoints(Support):
                 mean = np.average(gifts[own], weights=w[own])
                 sd = np.sqrt(np.average((gifts[own] - mean) ** 2, weights=w[own]))
                 grid = mean + max(sd, floor) * np.array([-1.0, 1.0])
-            elif len(grid) > NODES and (use != "levels" or deck.line):
+            elif len(grid) > NODES and not exact:
                 marks = np.quantile(gifts[own], _LEVELS, method="nearest")
                 kept = np.isin(grid, marks)
                 grid, first = grid[kept], first[kept]

@@ -11,6 +11,7 @@ import pandas as pd
 from calopt.design import columns
 from calopt.design.columns import Names
 from calopt.design.design import Design
+from calopt.design.steps import draw_of
 from calopt.errors import InputError
 from calopt.models import formulas
 from calopt.models.families import family_named
@@ -78,9 +79,14 @@ def impute(
     if not len(rows):
         item = Item(name, method, rows, [column.iloc[:0]] * copies, None)
         return Imputation(design, [*items, item], replication)
-    # Under a source's own design, the unknown values are no part of the error.
-    recipients = Recipients(design._step, rows, (source is None) + (method in _RANDOM))
-    rng = np.random.default_rng([check_count("seed", seed, 0), zlib.crc32(str(name).encode())])
+    # An independent source has its own variance, which includes that of the unknown values.
+    own = draw_of(pool.step) is draw_of(design._step)
+    recipients = Recipients(design._step, rows, own + (method in _RANDOM))
+    # Other variables and other samples must get other random numbers from the same seed.
+    values = columns.find(pool.data, name, "the source").iloc[:1000].astype(str)
+    marks = [zlib.crc32(str(name).encode()), zlib.crc32(rows.astype("<i8").tobytes())]
+    marks.append(zlib.crc32("".join(values).encode()))
+    rng = np.random.default_rng([check_count("seed", seed, 0), *marks])
     task = Task(
         name, right, distribution, pool, recipients, data.iloc[rows], scale, classes, size, rng
     )

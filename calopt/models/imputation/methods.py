@@ -120,9 +120,7 @@ class Task:
         for frame in frames:
             Groups.of(frame, names, "the classes")
         both = {
-            name: pd.concat(
-                [columns.find(f, name, "the classes") for f in frames], ignore_index=True
-            )
+            name: formulas.stack([columns.find(f, name, "the classes") for f in frames])
             for name in names
         }
         groups = Groups.of(

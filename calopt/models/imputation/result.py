@@ -18,6 +18,7 @@ from calopt.design.estimators import Estimators, Uses
 from calopt.design.replicates import Replication
 from calopt.design.rubin import by_rubins_rules
 from calopt.errors import InputError
+from calopt.models.formulas import stack
 from calopt.models.imputation.support import Completed, Support
 from calopt.wording import plural, quote
 
@@ -69,10 +70,10 @@ def _joined(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
     if values.dtype != column.dtype or column.dtype == object:
         booleans = pd.api.types.infer_dtype(column) == "boolean"
         if isinstance(column.dtype, pd.CategoricalDtype):
-            new = pd.Index(values.unique()).difference(column.cat.categories)
-            column = column.cat.add_categories(new)
-            values = values.astype(object).astype(column.dtype)
-        elif values.dtype.kind != "f":
+            known = {label: label for label in column.cat.categories}  # True is found under 1.0
+            values = pd.Series([known.get(x, x) for x in values], dtype=object)
+            return stack([column, values])
+        if values.dtype.kind != "f":
             column = column if column.notna().any() else values.iloc[:0].reindex(column.index)
         elif booleans and values.isin([0, 1]).all():
             values = values.astype(bool).astype(column.dtype)
@@ -90,6 +91,12 @@ def _put(column: pd.Series[Any], rows: Ints, values: pd.Series[Any]) -> pd.Serie
     return (_joined(column, values) if len(rows) else column).take(places).set_axis(column.index)
 
 
+def _nearest(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
+    """For each of the values, the nearest one that the column has."""
+    known = np.unique(columns.to_floats(column.dropna(), "The outcome"))
+    return pd.Series(known[np.searchsorted((known[1:] + known[:-1]) / 2, values)])
+
+
 class Imputation(Estimators):
     """A sample with imputed values, whose estimates have variances that account for them.
 
@@ -105,6 +112,7 @@ class Imputation(Estimators):
         self, design: Design, items: Sequence[Item], replication: Replication | None
     ) -> None:
         self._design, self._items, self._replication = design, items, replication
+        self._steps: dict[tuple[Support, ...], Completed] = {}
 
     def _completed(self, copy: int = 0) -> pd.DataFrame:
         data = self._design._data.copy(deep=False)
@@ -117,8 +125,11 @@ class Imputation(Estimators):
     def _copies(self) -> list[pd.DataFrame]:
         return [self._completed(copy) for copy in range(len(self._items[0].values))]
 
-    def _extended(self, data: pd.DataFrame, uses: dict[Item, str]) -> Design:
-        """The design of these rows, followed by the points of each item's support."""
+    def _extended(self, data: pd.DataFrame, uses: dict[Item, str], tame: bool = False) -> Design:
+        """The design of these rows, followed by the points of each item's support.
+
+        For levels, or if `tame`, a model's points move to the nearest values that the data have.
+        """
         supports = [item.support(use) for item, use in uses.items()]
         rows = np.concatenate(
             [np.arange(len(data)), *(s.recipients.rows[s.owners] for s in supports)]
@@ -126,8 +137,12 @@ class Imputation(Estimators):
         longer, start = data.take(rows), len(data)
         for item, support in zip(uses, supports, strict=True):
             places = np.arange(start, start := start + len(support.values))
-            longer[item.name] = _put(longer[item.name], places, support.values)
+            values = support.values
+            if (tame or uses[item] == "levels") and item.method in ("model", "stochastic"):
+                values = _nearest(data[item.name], values)
+            longer[item.name] = _put(longer[item.name], places, values)
         step = Completed(self._design._step, supports, self._items[0].fractional)
+        step = self._steps.setdefault(tuple(supports), step)
         design = self._design._holding(longer)
         design._step, design._replication, design._sampled = step, self._replication, len(data)
         design._shares = np.concatenate(step.fractions([each.weights for each in supports]))
@@ -183,7 +198,16 @@ class Imputation(Estimators):
             return work(self._design._holding(data))
         if self._items[0].method == "multiple":
             return by_rubins_rules([work(self._design._holding(each)) for each in self._copies])
-        return work(self._extended(data[[name for name in data if name in kinds]], used))
+        data = data[[name for name in data if name in kinds]]
+        try:
+            return work(self._extended(data, used))
+        except InputError:
+            if not self._items[0].fractional:
+                work(
+                    self._design._holding(data)
+                )  # raises, in terms of the sample, if that is at fault
+            # Then a point is where a term has no value, such as below zero under a logarithm.
+            return work(self._extended(data, used, tame=True))
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         w = self._design._step.weights

@@ -13,8 +13,8 @@ from calopt.design import columns
 from calopt.design.design import Design
 from calopt.design.steps import Step, draw_of
 from calopt.errors import InputError
-from calopt.models.imputation.support import Respondents
-from calopt.models.rows import Rows, rows_of
+from calopt.models.imputation.support import Excess, Respondents
+from calopt.models.rows import rows_of
 from calopt.wording import quote
 
 
@@ -78,4 +78,4 @@ class Pool:
             raise InputError(
                 "The rows of the source stand for no others. Make it with `second_phase`."
             )
-        return cls(source, rows, Rows((source._step, rows, 1.0), (design._step, places, -1.0)))
+        return cls(source, rows, Excess(source._step, rows, design._step, places))

@@ -39,6 +39,22 @@ class Respondents(Rows):
         return gradient.gram(self._unseen * self.weights**2)
 
 
+class Excess(Rows):
+    """w₂ − w₁ in the rows of a second phase.
+
+    That phase's own variance counts the recipients' errors as if an estimate took every recipient in
+    the same share. This step takes that part out, and their `Support` counts those that it does take.
+    """
+
+    def __init__(self, second: Step, rows: Ints, first: Step, places: Ints) -> None:
+        super().__init__((second, rows, 1.0), (first, places, -1.0))
+        self._counted = for_rows(first.unseen(), places) * first.weights[places] * self.weights
+        self.selects = bool(self._counted.any())
+
+    def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
+        return -gradient.gram(self._counted)
+
+
 @dataclass(frozen=True, eq=False)
 class Recipients:
     """The rows that lack a value.
@@ -125,6 +141,10 @@ class Completed(Step):
             self._whole[supports[0].recipients.rows] = 0
         inputs = [step, *supports]
         super().__init__(self.replay([each.weights for each in inputs]), inputs)
+
+    def units(self) -> Ints:
+        units = self.inputs[0].units()
+        return np.concatenate([units, *(units[rows] for rows in self._rows)])
 
     def fractions(self, masses: Sequence[Floats]) -> list[Floats]:
         """The share of its unit's weight that each row has: those of the sample, then each support."""
