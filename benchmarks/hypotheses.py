@@ -107,7 +107,7 @@ def summary(case, samples, each=map):
 
 
 if __name__ == "__main__":
-    cases, samples = repeated.arguments(__doc__, CASES, 2000)
+    cases, samples = repeated.arguments(__doc__, CASES)
     with ProcessPoolExecutor() as pool:
         found = {k: summary(v, samples, partial(pool.map, chunksize=25)) for k, v in cases.items()}
     rows = [[name, f"{mean:.1f}", f"{error:.1f}"] for name, (mean, error) in found.items()]

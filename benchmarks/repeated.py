@@ -29,18 +29,18 @@ def summary(case, size, samples, each=map):
     return *ratios, 100 * covered.mean(), se, samples - len(errors)
 
 
-def arguments(description, cases, samples):
+def arguments(description, cases):
     """The chosen cases, and the number of samples."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("cases", nargs="*", help="parts of the names of the cases to run")
-    parser.add_argument("--samples", type=int, default=samples)
+    parser.add_argument("--samples", type=int, default=1000)
     args = parser.parse_args()
     return {k: v for k, v in cases.items() if any(x in k for x in args.cases or [""])}, args.samples
 
 
 def main(description, cases, sizes):
     """Print a row for each case, with columns for each population."""
-    cases, samples = arguments(description, cases, 2000)
+    cases, samples = arguments(description, cases)
     heads = [f"{what}, {name}" for name in sizes for what in ("Bias", "SE", "Cover", "Error")]
     rows = []
     with ProcessPoolExecutor() as pool:

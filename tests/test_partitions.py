@@ -154,4 +154,5 @@ def test_the_weights_are_the_same_when_a_worker_dies_in_the_middle(client, monke
     with dask.config.set(scheduler=client):
         found = calopt.calibrate(Design(dd.from_pandas(DATA, 6), "d", **CLUSTERED), WORK.targets)
         assert_alike(found, calopt.calibrate(Design(DATA, "d", **CLUSTERED), WORK.targets))
+    client.wait_for_workers(2)  # an older Dask hangs if it closes while a worker restarts
     assert killed[0] not in client.run(os.getpid).values()
