@@ -151,8 +151,8 @@ def test_the_weights_are_the_same_when_a_worker_dies_in_the_middle(client, monke
         return hessian(dual, point)
 
     monkeypatch.setattr(PartitionedDual, "hessian", kill_and_go_on)
-    with dask.config.set(scheduler=client):
+    # A restarted worker gets a copy of the configuration, so that must not hold the client.
+    with client.as_current(), dask.config.set(scheduler="distributed"):
         found = calopt.calibrate(Design(dd.from_pandas(DATA, 6), "d", **CLUSTERED), WORK.targets)
         assert_alike(found, calopt.calibrate(Design(DATA, "d", **CLUSTERED), WORK.targets))
-    client.wait_for_workers(2)  # an older Dask hangs if it closes while a worker restarts
     assert killed[0] not in client.run(os.getpid).values()

@@ -209,10 +209,9 @@ class Design(Estimators):
         vars(result).update(vars(self), _data=data)
         return result
 
-    def _replicates_of(self, step: Step, *others: Design) -> Replication | None:
-        """Those of this design, replayed through a step that follows it and any others."""
-        known = [other._replication for other in others]
-        return self._replication and self._replication.through(step, others=known)
+    def _replicates_of(self, step: Step) -> Replication | None:
+        """Those of this design, replayed through a step that follows it."""
+        return self._replication and self._replication.through(step)
 
     @property
     def _df(self) -> int:

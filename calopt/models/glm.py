@@ -109,7 +109,7 @@ def _fit(
     equations: Equations = Likelihood(step, observed)
     if method == "efficient":
         noise = informative.Noise(step, observed, Parameters(equations, population))
-        equations = informative.Efficient(noise, Parameters(noise, population), observed)
+        equations = informative.Reweighted(noise, Parameters(noise, population), observed)
     elif method != "pseudo":
         others = [] if frame is None else [(frames[1], outside)]
         equations = _informative(
@@ -154,7 +154,7 @@ def _informative(
     smoothing = informative.Smoothing(step, counts, models[0], observed.y)
     fitted = Parameters(smoothing, population)
     if method == "smoothed":
-        return informative.Smoothed(smoothing, fitted, observed)
+        return informative.Reweighted(smoothing, fitted, observed)
     start = Parameters(Likelihood(step, observed, whole=True)).weights
     if method == "conditional":
         return informative.Conditional(counts, observed, models[0], fitted, start)

@@ -23,18 +23,22 @@ class Noise(Equations):
     def __init__(self, step: Step, observed: Observations, fit: Parameters) -> None:
         self.steps, self.given, self._observed = [step], [fit], observed
         x = np.column_stack([np.ones(len(observed.y)), observed.model.matrix])
-        self.matrix = x @ whitening(x)
+        self._matrix = x @ whitening(x)
         level = step.weights @ self._squares(fit.weights) / step.weights.sum()
-        self.start = self.matrix.mean(axis=0) * np.log(max(level, 1e-300))
+        self.start = self._matrix.mean(axis=0) * np.log(max(level, 1e-300))
 
     def _squares(self, theta: Floats) -> Floats:
         model = self._observed.model
         variances = model.family.variance(model.predictor(theta)) * model.dispersion(theta)
         return self.steps[0].weights * (self._observed.y - model.mean(theta)) ** 2 / variances
 
+    def factor(self, theta: Floats) -> Floats:
+        """q, the reciprocal of that expectation, which gives the least variance of any q(x)."""
+        return np.asarray(np.exp(-self._matrix @ theta))
+
     def scores(self, theta: Floats, *given: Floats) -> list[Floats]:
-        ratios = self._squares(given[0]) * np.exp(-self.matrix @ theta)
-        return [self.matrix * (ratios - 1)[:, None]]
+        ratios = self._squares(given[0]) * self.factor(theta)
+        return [self._matrix * (ratios - 1)[:, None]]
 
     def refuse(self, theta: Floats) -> CaloptError:
         return InputError(
@@ -43,22 +47,11 @@ class Noise(Equations):
         )
 
 
-class Efficient(Likelihood):
-    """The weights times q = 1/E(w e²/V(μ) | x), which gives the least variance of any q(x)."""
-
-    def __init__(self, noise: Noise, fitted: Parameters, observed: Observations) -> None:
-        super().__init__(noise.steps[0], observed)
-        self.given, self._matrix = [fitted], noise.matrix
-
-    def factor(self, *given: Floats) -> PerRow:
-        return np.asarray(np.exp(-self._matrix @ given[0]))
-
-
 class Smoothing(Equations):
     """E(w | x, y) = 1 + exp(−logit π) in the sample, which is 1/π(x, y) by Lemma 14.2."""
 
     def __init__(self, step: Step, counts: Counts, logit: Logit, y: Floats) -> None:
-        self._weights, self.terms = step.weights, logit.terms(y)
+        self._weights, self._terms = step.weights, logit.terms(y)
         # The variances of a later selection would not cancel between two steps as they do in one.
         self.steps = [counts] if counts.selects else [counts, step]
         if not self._weights.mean() > 1.001:
@@ -68,14 +61,14 @@ class Smoothing(Equations):
             )
         self.start = logit.constant(y, -np.log(self._weights.mean() - 1))
 
-    def smoothed(self, phi: Floats) -> Floats:
+    def factor(self, phi: Floats) -> Floats:
         """1/π(x, y) for each row."""
-        return 1 + np.exp(-self.terms @ phi)
+        return 1 + np.exp(-self._terms @ phi)
 
     def scores(self, theta: Floats, *given: Floats) -> list[Floats]:
         if len(self.steps) == 1:
-            return [self.terms * (self._weights - self.smoothed(theta))[:, None]]
-        return [-self.terms * self.smoothed(theta)[:, None], self.terms]
+            return [self._terms * (self._weights - self.factor(theta))[:, None]]
+        return [-self._terms * self.factor(theta)[:, None], self._terms]
 
     def refuse(self, theta: Floats) -> CaloptError:
         return InputError(
@@ -84,15 +77,17 @@ class Smoothing(Equations):
         )
 
 
-class Smoothed(Likelihood):
-    """The likelihood with each weight replaced by its expectation given x and y."""
+class Reweighted(Likelihood):
+    """The likelihood on the rows of a model of the weights, each times that model's `factor`."""
 
-    def __init__(self, smoothing: Smoothing, fitted: Parameters, observed: Observations) -> None:
-        super().__init__(smoothing.steps[0], observed)
-        self.given, self._smoothing = [fitted], smoothing
+    def __init__(
+        self, model: Noise | Smoothing, fitted: Parameters, observed: Observations
+    ) -> None:
+        super().__init__(model.steps[0], observed)
+        self.given, self._factor = [fitted], model.factor
 
     def factor(self, *given: Floats) -> PerRow:
-        return self._smoothing.smoothed(given[0])
+        return self._factor(given[0])
 
 
 def _expected_scores(model: Model, logit: Logit, theta: Floats, phi: Floats, sign: int) -> Floats:
