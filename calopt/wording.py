@@ -43,10 +43,10 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def suggest(word: object, known: Iterable[object]) -> str:
+def suggest(word: object, known: Iterable[object], likeness: float = 0.6) -> str:
     """' Did you mean …?' if a known word is close, and otherwise nothing."""
     names = {str(name).casefold(): name for name in known}
-    close = difflib.get_close_matches(str(word).casefold(), names, n=1)
+    close = difflib.get_close_matches(str(word).casefold(), names, 1, likeness)
     return f" Did you mean {quote(names[close[0]])}?" if close else ""
 
 
@@ -56,7 +56,7 @@ def check_choice(option: str, value: object, choices: Iterable[str | None]) -> N
     if not (isinstance(value, str | None) and value in choices):
         named = [choice for choice in choices if choice is not None]
         raise InputError(
-            f"{option}={quote(value)} is not known.{suggest(value, named)} "
+            f"{option}={quote(value)} is not known.{suggest(value, named, 0.7)} "
             f"Choose from {some(named, 30)}."
         )
 

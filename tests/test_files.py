@@ -107,7 +107,7 @@ def test_labels_that_look_like_other_codes_are_refused():
         calopt.calibrate(read_sample("s.sav"), {"k": {1: 5, 2: 9}})
 
 
-def test_labels_and_user_missing_values_survive_the_round_trip(caplog):
+def test_labels_and_user_missing_values_survive_the_round_trip():
     data = read_sample(spss())
     write_sample(data.iloc[::-1].assign(weight=2.0), "w.sav")
     (before, old), (after, new) = (
@@ -123,12 +123,18 @@ def test_labels_and_user_missing_values_survive_the_round_trip(caplog):
     assert new.column_names_to_labels["sex"] == "Sex at birth"
     write_sample(data.assign(pay=data["pay"] * 2), "changed.sav")
     assert_allclose(read_sample("changed.sav")["pay"], [20, np.nan, 60, 40])
-    for name in ("w.dta", "w.csv"):
-        caplog.clear()
-        write_sample(data, name)
-        assert "'pay'" in caplog.text
     with pytest.raises(InputError, match="one of the inputs"):
         write_sample(data, "s.sav")
+
+
+@pytest.mark.parametrize("ending", FORMATS)
+def test_labels_missing_values_and_truth_mean_the_same_in_any_other_format(ending):
+    data = read_sample(spss()).assign(flag=[True, False, True, True])
+    write_sample(data, f"w.{ending}")
+    found = read_sample(f"w.{ending}")
+    for name, column in data.items():
+        assert found[name].isna().tolist() == column.isna().tolist()
+        assert found[name].dropna().tolist() == column.dropna().tolist()
 
 
 def test_edited_columns_keep_their_codes_or_say_that_they_cannot(caplog):
@@ -159,8 +165,8 @@ def test_the_letters_of_stata_are_missing_and_are_kept():
     )
     data = read_sample("s.dta")
     assert_allclose(data["x"], [1.5, np.nan, 3])
-    for name in ("w.dta", "w.sav", "w.parquet"):
-        write_sample(data, name)
+    for name in ("w.dta", "w.sav", "w.parquet", "w.csv"):
+        write_sample(data.assign(w=1), name)
         assert_allclose(read_sample(name)["x"], data["x"])
     assert pyreadstat.read_dta("w.dta", user_missing=True)[0]["x"].tolist() == [1.5, "a", 3]
 

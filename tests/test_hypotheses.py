@@ -47,7 +47,7 @@ def test_tests_and_the_aic_agree_with_r(family, r):
     )
     wald = fit.test("g", null=[0.1, -0.2])
     assert_allclose(
-        [wald.statistic, wald.df, wald.denominator_df, wald.p_value], found["wald"], 1e-6
+        [wald.statistic, wald.numerator_df, wald.denominator_df, wald.p_value], found["wald"], 1e-6
     )
     ratio = fit.test("g", method="rao_scott")
     assert_allclose(ratio.statistic, found["ratio"][0] / found["effects"].mean(), rtol=1e-6)
@@ -120,7 +120,7 @@ def test_all_coefficients_can_be_tested_at_once_and_the_default_spares_the_inter
     assert fit.test().p_value == fit.test(["x", "g[T.b]", "g[T.c]"]).p_value
     near = (fit.table["estimate"] + 0.1 * fit.table["se"]).tolist()
     wald, ratio = (fit.test(list(fit.cov), null=near, method=m) for m in ("wald", "rao_scott"))
-    assert (wald.df, ratio.df) == (4, 4)
+    assert (wald.numerator_df, ratio.numerator_df) == (4, 4)
     assert min(wald.p_value, ratio.p_value) > 0.99
 
 
@@ -136,7 +136,7 @@ def test_any_estimate_has_a_wald_test(design):
     difference = design.mean("income", by="sex").contrast({"male": 1, "female": -1})
     expected = 2 * stats.t.sf(abs(difference.value - 500) / difference.se, difference.df)
     assert_allclose(difference.test(null=500).p_value, expected)
-    assert design.mean("income", by=["sex", "tenure"]).test(("male", "owner")).df == 1
+    assert design.mean("income", by=["sex", "tenure"]).test(("male", "owner")).numerator_df == 1
 
 
 @pytest.mark.parametrize(

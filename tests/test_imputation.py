@@ -139,6 +139,24 @@ def test_categories_of_true_and_false_take_a_models_draws():
     assert result.proportion("flag").table["level"].tolist() == [False, True]
 
 
+@pytest.mark.parametrize("kind", ["category", "string", object])
+@pytest.mark.parametrize("method", ["model", "multiple", "fractional"])
+def test_a_binary_outcome_may_have_labels(method, kind):
+    design = changed(flag=DATA["flag"].map({0: "no", 1: "yes"}).astype(kind))
+    found, plain = (
+        impute(d, "flag ~ x", method, family="binomial").proportion("flag")
+        for d in (design, DESIGN)
+    )
+    assert found.table["level"].tolist() == ["no", "yes"]
+    # Random methods get other draws for other labels.
+    tolerance = 1e-9 if method == "fractional" else plain.se
+    assert_allclose(found.table["estimate"][1], plain.value, atol=tolerance)
+
+
+def test_negative_values_of_a_positive_variable_are_noted():
+    assert "below zero" in impute(changed(y=DATA["y"] ** 4), "y ~ x", "model").notes[-1]
+
+
 def test_multiple_imputation_follows_rubins_rules_as_mitools_does(r):
     result = imputed("multiple", count=7)
     found = r(
@@ -356,6 +374,8 @@ def changed(**columns):
         (lambda: impute(DESIGN, "y ~ x", "hot_deck"), "fewer than two donors"),
         (lambda: impute(DESIGN, "log(y) ~ x"), "name of a column"),
         (lambda: impute(DESIGN, "y ~ x", "model", family="poisson"), "whole number"),
+        (lambda: impute(DESIGN, "flag ~ x", "multiple"), "is 0 or 1"),
+        (lambda: impute(DESIGN, "new ~ x"), "`source`"),
         (lambda: impute(DESIGN, "y ~ x", count=5), "`count` goes"),
         (lambda: impute(DESIGN, "y ~ x", classes="g"), "`classes` goes"),
         (lambda: impute(DESIGN, "y ~ x", scale="flag"), "missing"),

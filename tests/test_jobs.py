@@ -38,11 +38,11 @@ count = 5
 seed = 3
 
 [[estimates]]
-of = "income"
+outcome = "income"
 by = "tenure"
 
 [[estimates]]
-of = "income"
+outcome = "income"
 statistic = "ratio"
 over = "tax_income"
 

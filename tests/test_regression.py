@@ -47,6 +47,42 @@ def test_coefficients_and_both_variances_agree_with_r(data, family, r):
     assert_allclose(replicated.table["se"], found["jackknife"], rtol=1e-6)
 
 
+def test_a_domain_and_an_offset_agree_with_r(data, r):
+    data = data.assign(unit=np.arange(40) // 2, inside=data["v"] < 3.2)
+    found = r(
+        """
+        s <- subset(svydesign(~unit, weights = ~d, data = data), v < 3.2)
+        exact <- list(epsilon = 1e-14, maxit = 50)
+        fit <- svyglm(count ~ x + g + offset(log(v)), s, family = quasipoisson(), control = exact)
+        give("coef", coef(fit)); give("se", SE(fit)); give("df", fit$df.residual)
+        lr <- regTermTest(fit, ~g, method = "LRT"); give("ratio", lr$chisq / mean(lr$lambda))
+        """,
+        data=data,
+    )
+    design, offset = Design(data, "d", clusters="unit"), np.log(data["v"])
+    fit = calopt.glm(design, "count ~ x + C( g )", "poisson", offset=offset, domain="inside")
+    assert_allclose(fit.table[["estimate", "se"]].T, [found["coef"], found["se"]], rtol=1e-6)
+    assert fit.df == found["df"] < 16
+    assert_allclose(fit.test("g", method="rao_scott").statistic, found["ratio"], rtol=1e-6)
+    own = calopt.solve_equation(
+        design, lambda t, rows: rows["y"] - t["m"], {"m": 0}, domain="inside"
+    )
+    mean = design.mean("y", by="inside").contrast({True: 1})
+    assert_allclose([own.value, own.se], [mean.value, mean.se])
+
+
+@pytest.mark.parametrize("method", ["pseudo", "efficient", "smoothed", "conditional", "observed"])
+def test_an_offset_within_the_terms_moves_their_coefficient(data, method):
+    frame = pd.DataFrame({"x": np.linspace(1, 5, 300)}) if method == "observed" else None
+    options = {"method": method, "frame": frame}
+    fits = [calopt.glm(Design(data, "d"), "y ~ x", offset=o, **options).table for o in (None, "x")]
+    assert_allclose(fits[0]["estimate"] - fits[1]["estimate"], [0, 1], atol=1e-6)
+
+
+def test_a_fit_says_when_it_has_no_degrees_of_freedom(data):
+    assert "more parameters" in str(calopt.glm(Design(data, "d", clusters="g"), "y ~ x + v + h"))
+
+
 def test_an_intercept_is_the_mean_of_the_rows_that_have_a_value(data):
     design = Design(data.assign(y=1e9 * data["y"].where(data["v"] < 4)), "d")
     found, mean = calopt.glm(design, "y ~ 1", missing="omit"), design.mean("y", missing="omit")
@@ -61,12 +97,15 @@ def test_an_intercept_is_the_mean_of_the_rows_that_have_a_value(data):
         ("rare ~ g", "binomial", "separate the outcome in 13 rows"),
         ("rare ~ g", "poisson", "separate the outcome in 13 rows"),
         ("y ~ x", "binomial", r"outside \[0, 1\]"),
-        ("y ~ gap", "gaussian", "is missing in 1 row"),
+        ("y ~ gap", "gaussian", "'gap' is missing in 1 row"),
         ("y ~ absent", "gaussian", "absent"),
         ("g ~ x", "gaussian", "one numeric"),
         ("x", "gaussian", "one numeric"),
         ("I(gap > 3) ~ x", "binomial", "is missing in 1 row"),
-        ("I(x > 0) ~ 1", "binomial", "separate"),
+        ("I(x > 0) ~ 1", "binomial", "is 1 in every row"),
+        ("y ~ I(x^2)", "gaussian", r"I\(x\*\*2\)"),
+        ("y ~ hiden", "gaussian", "Did you mean 'hidden'"),
+        ("y ~ log(rare)", "gaussian", r"'log\(rare\)' is infinite"),
         ("y ~ day", "gaussian", "holds times"),
         ("y ~ x | g", "gaussian", "cannot be used"),
     ],

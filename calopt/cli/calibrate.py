@@ -74,7 +74,9 @@ def pipeline_of(flags: dict[str, Any], **sections: Any) -> Pipeline:
 @problem_flags
 @click.option("--out", metavar="FILE", help="Where to write the sample with its weights.")
 @click.option("--weight-name", default="weight", show_default=True, help="The new column.")
-@click.option("--entropy", default="kl", show_default=True, help="A name, renyi:ALPHA or huber:M.")
+@click.option(
+    "--entropy", default="kl", show_default=True, help="A name, renyi:ALPHA or pseudo_huber:M."
+)
 @click.option("--method", type=click.Choice(METHODS), default="ds", show_default=True)
 @click.option("--ratio-bounds", nargs=2, metavar="LOW HIGH", help=f"On w/d: {_BOUNDS}.")
 @click.option("--auto-bounds", is_flag=True, help="Ratio bounds 5% wider than the tightest.")
@@ -91,7 +93,7 @@ def calibrate(**flags: Any) -> None:
         flags["ratio_bounds"] = "auto"
     output = {key: flags[key] for key in ("weight_name", "report", "diagnosis")}
     missing = "omit" if flags["omit_missing"] else None
-    estimates = [{"of": name, "missing": missing} for name in flags["estimate"]]
+    estimates = [{"outcome": name, "missing": missing} for name in flags["estimate"]]
     pipeline = pipeline_of(flags, estimates=estimates, output=output | {"weights": flags["out"]})
     if flags["scheduler"] or pipeline.inputs["sample"].is_dir():
         execute_on_dask(pipeline, flags["scheduler"], flags["as_json"])

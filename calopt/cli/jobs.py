@@ -59,7 +59,7 @@ def estimate(
     """
     options |= {"by": list(options["by"]), "q": list(options["q"]) or None}
     wanted = [
-        job.validated(job.Wanted, {"of": name, **options}, "The estimate") for name in outcomes
+        job.validated(job.Wanted, {"outcome": name, **options}, "The estimate") for name in outcomes
     ]
     pipeline = _open(job_file, estimates=wanted, comparison=None)
     output = pipeline.job.output
@@ -111,7 +111,11 @@ def _with_new_columns(pipeline: Pipeline, path: Path) -> Table:
     weighted = formats.read(path, Dialect(decimal=sample.dialect.decimal), [name])
     if len(weighted.cells) != len(sample.cells):
         raise InputError(f"{path.name} has not the same rows as the sample. Run the job again.")
-    asked = {x.casefold() for w in pipeline.job.estimates for x in (w.of, w.over or w.of, *w.by)}
+    asked = {
+        x.casefold()
+        for w in pipeline.job.estimates
+        for x in (w.outcome, w.over or w.outcome, *w.by)
+    }
     own = {str(x).casefold() for x in sample.cells}
     new = [x for x in weighted.cells if str(x).casefold() in asked - own]
     # Equal weights can hide a change of order, so new columns need all the others to agree.

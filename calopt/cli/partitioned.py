@@ -39,7 +39,9 @@ def execute_on_dask(pipeline: Pipeline, scheduler: str | None, as_json: bool) ->
                 f"{source.name} has a column {quote(name)}. Choose another weight_name."
             )
         weighted = calibrate(Design(data, **job.design.given()), pipeline.targets[0], **options)
-        estimates = [weighted.mean(wanted.of, **wanted.given("of")) for wanted in job.estimates]
+        estimates = [
+            weighted.mean(wanted.outcome, **wanted.given("outcome")) for wanted in job.estimates
+        ]
         if out:
             draft = out.with_name(f".{uuid.uuid4().hex}")
             try:

@@ -27,9 +27,9 @@ from calopt.weighting.targets import Targets
 
 
 def entropy_of(text: str) -> str | Entropy:
-    """A name, renyi:ALPHA or huber:M."""
+    """A name, renyi:ALPHA or pseudo_huber:M."""
     name, _, parameter = text.partition(":")
-    family = {"renyi": Renyi, "huber": PseudoHuber}.get(name.lower())
+    family = {"renyi": Renyi, "pseudo_huber": PseudoHuber}.get(name.lower())
     if family is None:
         return text
     try:
@@ -107,10 +107,10 @@ class Pipeline:
                 stored = table.column(name).dtype.kind in "fi"
                 (numeric if stored else either).append(name)
         for wanted in self.job.estimates:
-            labels += [*wanted.by, *[wanted.of] * (wanted.statistic == "proportion")]
+            labels += [*wanted.by, *[wanted.outcome] * (wanted.statistic == "proportion")]
             if wanted.statistic in ("mean", "ratio", "quantile"):
-                numeric += [wanted.of, *filter(None, [wanted.over])]
-            either.append(wanted.of)
+                numeric += [wanted.outcome, *filter(None, [wanted.over])]
+            either.append(wanted.outcome)
         if self.job.comparison and self.job.comparison.outcome:
             numeric.append(self.job.comparison.outcome)
         settled = {table.column(name).name for name in labels}
@@ -138,11 +138,11 @@ class Pipeline:
         return [self._estimate(wanted) for wanted in self.job.estimates]
 
     def _estimate(self, wanted: Wanted) -> Estimate:
-        numeric = self.data[self.table.column(wanted.of).name].dtype == float
+        numeric = self.data[self.table.column(wanted.outcome).name].dtype == float
         statistic = wanted.statistic or ("mean" if numeric else "proportion")
         estimator = getattr(self.weighted, statistic)
-        names = [wanted.of, *filter(None, [wanted.over])]
-        estimate: Estimate = estimator(*names, **wanted.given("of", "over", "statistic"))
+        names = [wanted.outcome, *filter(None, [wanted.over])]
+        estimate: Estimate = estimator(*names, **wanted.given("outcome", "over", "statistic"))
         return estimate
 
     def compare(

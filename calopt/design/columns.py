@@ -39,6 +39,14 @@ def not_accepted(given: object, message: str) -> InputError:
     return InputError(getattr(type(given), "_not_accepted", message))
 
 
+def not_a_design(given: object, role: str) -> InputError:
+    """The error for an argument that must be a `Design`."""
+    return not_accepted(
+        given,
+        f"`{role}` is a {type(given).__name__}. Pass a Design, such as calopt.Design(data, weights='d').",
+    )
+
+
 def as_frame(data: object, role: str = "data") -> pd.DataFrame:
     """A frame of our own that shares the caller's columns."""
     data = from_arrow(data)

@@ -213,6 +213,12 @@ class Design(Estimators):
         """Those of this design, replayed through a step that follows it."""
         return self._replication and self._replication.through(step)
 
+    def _df_among(self, rows: Ints) -> int:
+        """The degrees of freedom of the first-stage units that have some of these rows."""
+        draw = draw_of(self._step)
+        held = np.isin(np.arange(len(draw.weights)), self._step.positions()[rows])
+        return min(self._df, draw.sampling.degrees_of_freedom(held))
+
     @property
     def _df(self) -> int:
         schemes = self._replication.schemes if self._replication else {}

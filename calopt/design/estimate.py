@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -228,7 +229,8 @@ class Estimate(Printable):
         if terms is None:
             terms = [x for x in self._index if self._terms is None or x != "Intercept"]
         names = terms if isinstance(terms, list) else [terms]
-        labels = [x for name in names for x in (self._terms or {}).get(name, [name])]
+        known = {_as_typed(term): own for term, own in (self._terms or {}).items()}
+        labels = [x for name in names for x in known.get(_as_typed(name), [name])]
         chosen = self._positions(list(dict.fromkeys(labels)))
         values = np.array([check_number("null", x, -np.inf) for x in np.ravel(null).tolist()])
         if not len(chosen) or len(values) not in (1, len(chosen)):
@@ -255,8 +257,8 @@ class Estimate(Printable):
     def posterior(
         self,
         log_prior: Callable[[pd.DataFrame], ArrayLike] | None = None,
-        count: int = 4000,
         *,
+        count: int = 4000,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Draws from the posterior whose likelihood is normal, with these values and `cov` (14.6).
@@ -267,6 +269,8 @@ class Estimate(Printable):
             count: The number of draws, each a row with a column for each estimate.
             seed: Of the draws.
         """
+        if not (log_prior is None or callable(log_prior)):
+            raise InputError("`log_prior` must be a function. Give the number of draws as `count`.")
         if not np.isfinite(self._errors).all():
             raise InputError("Some estimate has no standard error. Leave it out with `contrast`.")
         rng = np.random.default_rng(check_count("seed", seed, 0))
@@ -317,6 +321,11 @@ class Proportions(Estimate):
             inside, special.expit(special.logit(safe) + margin), np.maximum(high, unseen)
         )
         return np.clip(low, 0, 1), np.clip(high, 0, 1)
+
+
+def _as_typed(term: Hashable) -> frozenset[str]:
+    """A term's factors, whatever their order, their spaces, and any C() around them."""
+    return frozenset(re.sub(r"\s|`|\bC\(([^()]*)\)", r"\1", str(term)).split(":"))
 
 
 def numbered(count: int) -> pd.DataFrame:

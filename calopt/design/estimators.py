@@ -171,5 +171,5 @@ class Estimators(Printable):
 def check_data(given: object) -> Estimators:
     """The argument, if estimates can be made from it."""
     if not isinstance(given, Estimators):
-        raise InputError("Pass a Design, such as calopt.Design(data, weights='d').")
+        raise columns.not_a_design(given, "design")
     return given

@@ -20,21 +20,22 @@ class HypothesisTest(Printable):
     Attributes:
         title: The test and its hypothesis.
         statistic: F or, for a likelihood ratio, 2 log LR over its mean design effect.
-        df: The number of restrictions.
+        numerator_df: The number of restrictions.
         denominator_df: The degrees of freedom of the variance.
         p_value: The chance of a larger statistic under the hypothesis.
     """
 
     title: str
     statistic: float
-    df: int
+    numerator_df: int
     denominator_df: int
     p_value: float
 
     def _summary(self) -> tuple[list[str], None]:
+        name = "Scaled 2 log LR" if "likelihood-ratio" in self.title else "F"
         return [
             self.title,
-            f"Statistic {number(self.statistic, 4)} on {self.df:,} and {self.denominator_df:,} "
+            f"{name} = {number(self.statistic, 4)} on {self.numerator_df:,} and {self.denominator_df:,} "
             f"degrees of freedom, p = {number(self.p_value, 3)}",
         ], None
 

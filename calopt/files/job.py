@@ -106,7 +106,7 @@ class Replicates(Section):
 class Wanted(Section):
     """An estimate. Without a `statistic`, the mean of numbers or the proportions of labels."""
 
-    of: str
+    outcome: str
     statistic: Literal["mean", "total", "proportion", "ratio", "quantile"] | None = None
     over: str | None = None
     q: list[float] | float | None = None

@@ -97,6 +97,8 @@ def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
         }
     elif same:
         options["missing_user_values"] = {n: list(v.letters) for n, v in known.items() if v.letters}
+    if long := [name for name in frame if len(str(name)) > (64 if spss else 32)]:
+        raise InputError(f"The name {some(long)} is too long for this format. Rename that column.")
     try:
         (package.write_sav if spss else package.write_dta)(pd.DataFrame(columns), path, **options)
     except (package.PyreadstatError, package.ReadstatError) as error:

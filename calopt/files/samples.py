@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from calopt.design import columns
-from calopt.files import formats
+from calopt.files import formats, labelled
 from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
 from calopt.files.variable import Variable
@@ -65,7 +65,7 @@ def write_sample(
     """Write the rows as CSV, TSV, Parquet, Excel, SPSS or Stata, whole or not at all.
 
     If they come from `read_sample`, their columns get back the codes, labels and user-missing
-    values of that file. That file is replaced only with `overwrite`.
+    values of that file, where the format can hold them. That file is replaced only with `overwrite`.
     """
     data, out = columns.as_frame(data).rename(columns=str), Path(path)
     origin = json.loads(data.attrs.get(_ORIGIN, "null"))
@@ -78,7 +78,7 @@ def write_sample(
             Path(origin["path"]), Dialect(**origin["dialect"]), [*labels, *amounts]
         )
         if found.cells.columns.is_unique:
-            source = _as_stored(data, found, found.whole(amounts, labels))
+            source = _for_format(_as_stored(data, found, found.whole(amounts, labels)), out)
     elif origin:
         _log.warning("The labels and codes of %s cannot be copied.", origin["path"])
     added = data.drop(columns=source.cells.columns).reset_index(drop=True)
@@ -114,6 +114,20 @@ def _as_stored(data: pd.DataFrame, source: Table, read: pd.DataFrame) -> Table:
             "or recoded, or the rows renumbered.",
             some(lost),
         )
+    return replace(source, cells=pd.DataFrame(cells))
+
+
+def _for_format(source: Table, out: Path) -> Table:
+    """Without the codes that this format could not label, or could not mark as missing."""
+    kinds = {path.suffix.lower().replace("zsav", "sav") for path in (source.path, out)}
+    if len(kinds) == 1:
+        return source
+    cells = {}
+    for name, column in source.cells.items():
+        if (variable := source.variables.get(name)) is None:
+            cells[name] = column
+        elif out.suffix.lower() in labelled.WRITTEN or not variable.value_labels:
+            cells[name] = variable.valid(column)
     return replace(source, cells=pd.DataFrame(cells))
 
 

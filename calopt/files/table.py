@@ -170,8 +170,10 @@ class Table:
                 parts.append(_in_numpy(column))
             elif name in numeric or (name not in labels and own.looks_numeric(name)):
                 parts.append(_narrowed(own.numbers(name)))
-            else:
+            elif name in labels or not (self.dialect.delimiter or self.dialect.sheet):
                 parts.append(own._labels(name))
+            else:
+                parts.append(_as_truth(own._labels(name)))
         return self._with_codes(pd.concat(parts, axis=1).set_axis(self.cells.columns, axis=1))
 
     def typed(self) -> pd.DataFrame:
@@ -266,6 +268,14 @@ def _in_order(labels: pd.Series[Any]) -> pd.Series[Any]:
     ):
         return labels
     return labels.astype(pd.CategoricalDtype(sorted(distinct, key=int)))
+
+
+def _as_truth(labels: pd.Series[Any]) -> pd.Series[Any]:
+    """True and False, if the labels are no more than those words."""
+    truths = {x: {"true": True, "false": False}.get(x.lower()) for x in labels.dropna().unique()}
+    if not truths or None in truths.values():
+        return labels
+    return labels.map(truths).astype("boolean" if labels.hasnans else bool)
 
 
 def _narrowed(values: pd.Series[float]) -> pd.Series[Any]:

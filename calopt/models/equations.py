@@ -101,7 +101,7 @@ class Parameters(Step):
     writes_out = True
 
     def __init__(self, equations: Equations, population: Step | None = None) -> None:
-        self.equations, self._population = equations, population
+        self.equations, self.population = equations, population
         inputs = [*equations.steps, *equations.given, *([population] if population else [])]
         weights, given = self._split([step.weights for step in inputs])
         super().__init__(equations.solve(equations.start, weights, given), inputs)
@@ -130,8 +130,8 @@ class Parameters(Step):
                 return equations.total(theta, weights, [*given[:k], near, *given[k + 1 :]])
 
             parts.append(jacobian(total, earlier).T @ slopes)
-        if self._population:
-            parts.append(equations.census(self._population.weights, theta, *given) @ slopes)
+        if self.population:
+            parts.append(equations.census(self.population.weights, theta, *given) @ slopes)
         return [Influence(written=part) for part in parts]
 
 

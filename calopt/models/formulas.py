@@ -14,11 +14,12 @@ from scipy import linalg
 from calopt.convex.arrays import Floats, Ints
 from calopt.design import columns
 from calopt.errors import InputError
-from calopt.wording import quote, some
+from calopt.wording import quote, some, suggest
 
 # A column of which the earlier ones leave less than this share depends on them.
 _DEPENDENT = 1e-9
 
+_SYNTAX = " A formula is Python and sees only the columns: C(x) is a factor, and I(x**2) a square."
 
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|"[^"]*\"""")
 
@@ -26,7 +27,9 @@ _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|
 def mentioned(formula: object, names: Iterable[Hashable]) -> list[Hashable]:
     """The names that the formula uses as variables."""
     if not isinstance(formula, str):
-        raise InputError('A formula is text, such as "y ~ x + C(region)".')
+        raise InputError(
+            f'Terms are written as text, such as "x + C(region)", not as {formula!r:.40}.'
+        )
     names, bare = list(names), _QUOTED.sub("_", formula)
     if re.search(r"(?<![\w.)\]])\.(?![\w.])", bare):  # a lone dot stands for every column
         return names
@@ -46,8 +49,8 @@ def split(formula: str, data: pd.DataFrame) -> tuple[Hashable, str]:
     name = left.strip().strip("`")
     if not tilde or (name not in data.columns and not re.fullmatch(r"`.+`|[\w.]+", left.strip())):
         raise InputError(
-            f'The formula {quote(formula)} needs the name of a column left of ~, as in "y ~ x". For '
-            "a function of columns, make it a column first."
+            f'The formula {quote(formula)} needs the name of a column left of ~, as in "y ~ x". Make '
+            "a function of columns a column first, and take several outcomes one at a time."
         )
     return name, right
 
@@ -133,14 +136,18 @@ class Terms:
         except InputError:
             raise
         except (formulaic.errors.FormulaicError, AttributeError, TypeError, ValueError) as error:
-            raise InputError(f"The formula {quote(formula)} cannot be used: {error}") from error
+            unknown = re.search(r"[`']([^`']+)[`'] is not (?:present|defined)", str(error))
+            hint = (suggest(unknown[1], data.columns) if unknown else "") or _SYNTAX
+            raise InputError(
+                f"The formula {quote(formula)} cannot be used: {error}{hint}"
+            ) from error
         y = None
         if "~" in formula:
             found = list(matrices.lhs) if right is not matrices else []
             if len(found) != 1:
                 raise InputError(
                     "The formula needs one numeric or True/False outcome left of ~, not "
-                    f"{some(found) or 'nothing'}."
+                    f"{some(found) or 'nothing'}. For a level of y, write I(y == 'level')."
                 )
             y = matrices.lhs.to_numpy(dtype=float)[:, 0]
         names, places = [str(name) for name in x], right.model_spec.term_indices
@@ -205,8 +212,8 @@ def whitening(x: Floats, names: Sequence[str] | None = None, where: str = "") ->
     if names is not None and len(kept) < len(names):
         first = next(name for k, name in enumerate(names) if k not in kept)
         raise InputError(
-            f"The term {quote(first)} is collinear with those before it{where}. Drop it, or merge "
-            "levels."
+            f"The term {quote(first)} is collinear with those before it{where}"
+            f"{', as it is if some level does not occur there' * bool(where)}. Drop it, or merge levels."
         )
     back = np.zeros((x.shape[1], len(kept)))
     if len(kept):

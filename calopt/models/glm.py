@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Ints, PerRow
 from calopt.design import columns
+from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.design.estimators import Estimators, Uses, check_data
 from calopt.design.steps import Step
@@ -22,10 +22,10 @@ from calopt.models.families import Family, family_named
 from calopt.models.formulas import Terms
 from calopt.models.likelihood import Likelihood, Observations
 from calopt.models.regression import Regression
-from calopt.models.rows import Counts, rows_of, superpopulation_of, whole_population
+from calopt.models.rows import Counts, rows_in, rows_of, superpopulation_of, whole_population
 from calopt.weighting.selection import check_design
 from calopt.weighting.tabulation import as_keys
-from calopt.wording import check_choice
+from calopt.wording import check_choice, some
 
 _METHODS = ("pseudo", "efficient", "smoothed", "conditional", "observed")
 
@@ -36,6 +36,8 @@ def glm(
     family: str = "gaussian",
     *,
     method: str = "pseudo",
+    offset: Column | None = None,
+    domain: Column | None = None,
     propensity: Hashable | Sequence[Hashable] | None = None,
     frame: pd.DataFrame | None = None,
     superpopulation: bool | None = None,
@@ -52,6 +54,8 @@ def glm(
             `"efficient"` multiplies the weights by the best function of the terms, `"smoothed"`
             replaces them by a model, and `"conditional"` and `"observed"` maximise the likelihood
             of the sample and of the population under that model.
+        offset: A column that is added to the linear predictor, such as the log of an exposure.
+        domain: A True/False column that marks the rows to fit.
         propensity: For the last three methods, the variables of a logistic model of the inclusion
             probability, written as for `Targets.of`. By default, the terms and the outcome.
         frame: For `"observed"`, a row for each unit of the population, sampled or not.
@@ -66,97 +70,118 @@ def glm(
         raise InputError('`propensity` goes with method="smoothed", "conditional" or "observed".')
     if (frame is None) == (method == "observed"):
         raise InputError('method="observed" needs a `frame`, and no other method takes one.')
-    uses = Uses(other=formulas.mentioned(formula, check_data(design)._columns))
+    if frame is not None and (domain is not None or missing == "omit"):
+        raise InputError('method="observed" takes every row. Leave out `domain` and `missing`.')
+    names = formulas.mentioned(formula, check_data(design)._columns)
+    uses = Uses(other=names + [each for each in (offset, domain) if isinstance(each, str)])
     if method == "pseudo":
         superpopulation = superpopulation or False
     else:
         check_design(design)
-    options = (method, propensity, frame, superpopulation, missing == "omit", confidence)
-    work = partial(_fit, formula, family_named(family), *options)
-    return cast("Regression", design._analyse(work, uses))
+    options = (method, offset, domain, propensity, frame, superpopulation, missing, confidence)
+    request = _Request(formula, family_named(family), *options)
+    return cast("Regression", design._analyse(request.fit, uses))
 
 
-def _fit(
-    formula: str,
-    family: Family,
-    method: str,
-    propensity: Hashable | Sequence[Hashable] | None,
-    frame: pd.DataFrame | None,
-    superpopulation: bool | None,
-    omit: bool,
-    confidence: float,
-    design: Design,
-) -> Regression:
-    data = design._data
-    live = design._live_rows() if method == "pseudo" else np.flatnonzero(design._step.weights)
-    used = data[formulas.mentioned(formula, data)].iloc[live]
-    terms = Terms.of(formula, used, design._sampled and int(np.searchsorted(live, design._sampled)))
-    if (y := terms.y) is None:
-        raise InputError("The formula needs one numeric or True/False outcome left of ~.")
-    if not omit or frame is not None:
-        advice = "Impute it" + ("." if frame is not None else ', or pass missing="omit".')
-        complete = np.isin(np.arange(len(live)), terms.rows)
-        columns.require(used, complete, "A variable of the formula is missing", advice)
-    terms = replace(terms, rows=live[terms.rows])
-    if frame is not None:
-        frames = [used, whole_population(design, frame)]
-        both = formulas.predictors(formula.partition("~")[2], frames, ["the sample", "the frame"])
-        x, outside = formulas.by_frame(both.x, frames)
-        terms = replace(both, x=x, y=y, rows=terms.rows)
-    observed = Observations.of(family, terms.x, y, terms.names, data.index[terms.rows])
-    step = rows_of(design._step, terms.rows)
-    population = superpopulation_of(design, terms.rows, superpopulation)
-    equations: Equations = Likelihood(step, observed)
-    if method == "efficient":
-        noise = informative.Noise(step, observed, Parameters(equations, population))
-        equations = informative.Reweighted(noise, Parameters(noise, population), observed)
-    elif method != "pseudo":
-        others = [] if frame is None else [(frames[1], outside)]
-        equations = _informative(
-            method, design, formula, terms, observed, propensity, others, step, population
-        )
-    title = f"{family.name} regression {formula}" + f", {method}" * (method != "pseudo")
-    return Regression(title, design, terms, observed, Parameters(equations, population), confidence)
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """The arguments of `glm`."""
 
+    formula: str
+    family: Family
+    method: str
+    offset: Column | None
+    domain: Column | None
+    propensity: Hashable | Sequence[Hashable] | None
+    frame: pd.DataFrame | None
+    superpopulation: bool | None
+    missing: str
+    confidence: float
 
-def _informative(
-    method: str,
-    design: Design,
-    formula: str,
-    terms: Terms,
-    observed: Observations,
-    propensity: Hashable | Sequence[Hashable] | None,
-    others: Sequence[tuple[pd.DataFrame, Floats]],
-    step: Step,
-    population: Step | None,
-) -> Equations:
-    """The equations of a method that models the weights. `others` holds any frame, with its terms."""
-    if propensity is None:
-        every = [terms.x, *(x for _, x in others)]
-        bases = [np.column_stack([np.ones(len(x)), x, np.zeros(len(x))]) for x in every]
-        models = [logits.Logit(b, np.zeros_like(b) + np.eye(b.shape[1])[-1]) for b in bases]
-        models = logits.standardized(models, observed.y)
-    else:
-        frames = [design._data.iloc[terms.rows], *(frame for frame, _ in others)]
-        outcome, keys = formulas.split(formula, frames[0])[0], as_keys(propensity)
-        names = {
-            columns.find(frames[0], n, "the propensity").name
-            for k in keys
-            for n in columns.as_list(k)
-        }
-        if method != "smoothed" and (extra := names - terms.variables - {outcome}):
+    def fit(self, design: Design) -> Regression:
+        data, terms, outside = design._data, self._terms(design), None
+        if self.frame is not None:
+            frames = [data.iloc[terms.rows], whole_population(design, self.frame)]
+            right = self.formula.partition("~")[2]
+            both = formulas.predictors(right, frames, ["the sample", "the frame"])
+            x, theirs = formulas.by_frame(both.x, frames)
+            terms, outside = replace(both, x=x, y=terms.y, rows=terms.rows), (frames[1], theirs)
+        assert terms.y is not None
+        offset, index = self._offset(data, terms.rows), data.index[terms.rows]
+        observed = Observations.of(self.family, terms.x, terms.y, terms.names, index, offset=offset)
+        step = rows_of(design._step, terms.rows)
+        population = superpopulation_of(design, terms.rows, self.superpopulation)
+        equations: Equations = Likelihood(step, observed)
+        if self.method == "efficient":
+            noise = informative.Noise(step, observed, Parameters(equations, population))
+            equations = informative.Reweighted(noise, Parameters(noise, population), observed)
+        elif self.method != "pseudo":
+            equations = self._informative(design, terms, observed, outside, step, population)
+        title = f"{self.family.name} regression {self.formula}"
+        title += "" if self.method == "pseudo" else f", {self.method}"
+        fit = Parameters(equations, population)
+        return Regression(title, design, terms, observed, fit, self.confidence)
+
+    def _terms(self, design: Design) -> Terms:
+        rows = rows_in(design, self.domain)
+        if self.method != "pseudo":
+            rows = rows[design._step.weights[rows] > 0]
+        data = design._data.iloc[rows] if len(rows) < len(design._data) else design._data
+        first = design._sampled and int(np.searchsorted(rows, design._sampled))
+        terms = Terms.of(self.formula, data, first)
+        if terms.y is None:
+            raise InputError("The formula needs one numeric or True/False outcome left of ~.")
+        if self.missing == "raise" and len(terms.rows) < len(rows):
+            names = [x for x in formulas.mentioned(self.formula, data) if data[x].hasnans]
+            problem = f"{some(names)} is missing" if names else "A term of the formula has no value"
+            complete = np.isin(np.arange(len(rows)), terms.rows)
+            columns.require(data, complete, problem, 'Impute or recode it, or pass missing="omit".')
+        return replace(terms, rows=rows[terms.rows])
+
+    def _offset(self, data: pd.DataFrame, rows: Ints) -> PerRow:
+        if self.offset is None:
+            return 0.0
+        return columns.numbers(data, self.offset, "offset", np.isin(np.arange(len(data)), rows))[
+            rows
+        ]
+
+    def _logits(
+        self, frames: Sequence[pd.DataFrame], matrices: Sequence[Floats], terms: Terms, y: Floats
+    ) -> list[logits.Logit]:
+        """The model of the inclusion probability, in the sample and in any frame."""
+        if self.propensity is None:
+            bases = [np.column_stack([np.ones(len(x)), x, np.zeros(len(x))]) for x in matrices]
+            models = [logits.Logit(b, np.zeros_like(b) + np.eye(b.shape[1])[-1]) for b in bases]
+            return logits.standardized(models, y)
+        outcome, keys = formulas.split(self.formula, frames[0])[0], as_keys(self.propensity)
+        extra = logits.variables(frames[0], keys) - terms.variables - {outcome}
+        if extra and self.method != "smoothed":
             raise InputError(
-                f"The propensity may depend only on the variables of the formula, and not on "
-                f"{sorted(map(str, extra))[0]!r}. Add it to the formula, or leave it out."
+                "The propensity may depend only on the variables of the formula, and not on "
+                f"{some(sorted(extra, key=str))}. Add it to the formula, or leave it out."
             )
-        models = logits.of_variables(frames, keys, outcome, observed.y)
-    counts = Counts(design._step, terms.rows)
-    smoothing = informative.Smoothing(step, counts, models[0], observed.y)
-    fitted = Parameters(smoothing, population)
-    if method == "smoothed":
-        return informative.Reweighted(smoothing, fitted, observed)
-    start = Parameters(Likelihood(step, observed, whole=True)).weights
-    if method == "conditional":
-        return informative.Conditional(counts, observed, models[0], fitted, start)
-    everyone = (observed.elsewhere(others[0][1]), models[1])
-    return informative.Observed(counts, observed, models[0], fitted, start, everyone)
+        return logits.of_variables(frames, keys, outcome, y)
+
+    def _informative(
+        self,
+        design: Design,
+        terms: Terms,
+        observed: Observations,
+        outside: tuple[pd.DataFrame, Floats] | None,
+        step: Step,
+        population: Step | None,
+    ) -> Equations:
+        """The equations of a method that models the weights. `outside` is any frame, with its terms."""
+        sides = [(design._data.iloc[terms.rows], terms.x), *([outside] if outside else [])]
+        models = self._logits([f for f, _ in sides], [x for _, x in sides], terms, observed.y)
+        counts = Counts(design._step, terms.rows)
+        smoothing = informative.Smoothing(step, counts, models[0], observed.y)
+        fitted = Parameters(smoothing, population)
+        if self.method == "smoothed":
+            return informative.Reweighted(smoothing, fitted, observed)
+        start = Parameters(Likelihood(step, observed, whole=True)).weights
+        if outside is None:
+            return informative.Conditional(counts, observed, models[0], fitted, start)
+        offset = self._offset(outside[0], np.arange(len(outside[0])))
+        everyone = (observed.elsewhere(outside[1], offset=offset), models[1])
+        return informative.Observed(counts, observed, models[0], fitted, start, everyone)

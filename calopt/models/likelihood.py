@@ -16,6 +16,7 @@ from calopt.errors import CaloptError, InputError
 from calopt.models.equations import Equations
 from calopt.models.families import Family
 from calopt.models.formulas import whitening
+from calopt.wording import quote
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,33 +94,35 @@ class Observations:
         index: pd.Index[Any],
         scale: PerRow = 1.0,
         where: str = "",
+        offset: PerRow = 0.0,
     ) -> Observations:
         """Check the terms and the outcome, and put them on a unit scale."""
-        good = np.isfinite(y) & (y >= family.low) & (y <= family.high) & np.isfinite(x).all(axis=1)
-        problem = (
-            f"A term is infinite, or the outcome is outside [{family.low:g}, {family.high:g}],"
-        )
-        advice = "Recode it, or choose another family."
-        columns.require(pd.DataFrame(index=index), good, problem, advice)
+        rows, advice = pd.DataFrame(index=index), "Recode it, or choose another family."
+        for name, values in (("The outcome", y), *zip(map(quote, names), x.T, strict=True)):
+            columns.require(rows, np.isfinite(values), f"{name} is infinite", "Change the formula.")
+        problem = f"The outcome is outside [{family.low:g}, {family.high:g}]"
+        columns.require(rows, (y >= family.low) & (y <= family.high), problem, advice)
+        if len(y) and y[0] in (family.low, family.high) and (y == y[0]).all():
+            raise InputError(f"The outcome is {y[0]:g} in every row{where}. Check how it is coded.")
         if not 0 < x.shape[1] <= len(x):
             raise InputError(
                 f"The model has {x.shape[1]} terms for {len(x)} rows. Change the formula."
             )
         root = np.sqrt(scale * np.ones(len(y)))
         back = whitening(x / root[:, None], names, where)
-        aim = y if family.dispersed else np.zeros(len(y))
-        if family.name == "poisson" and y.any():
-            aim += np.log(y.mean())
+        aim = y - offset if family.dispersed else np.zeros(len(y)) - offset
+        if family.name == "poisson":
+            aim = np.full(len(y), np.log(y.mean() / np.mean(np.exp(offset))))
         start, unit = (aim / root**2) @ x @ back / len(x), 1.0
         if family.dispersed:
-            spread = np.hypot.reduce((y - x @ (back @ start)) / root) / np.sqrt(len(y))
+            spread = np.hypot.reduce((aim - x @ (back @ start)) / root) / np.sqrt(len(y))
             unit = float(max(spread, 1e-6 * np.abs(y / root).max())) or 1.0
         back = back * unit
-        return cls(Model(family, x @ back, unit, scale), y, back, start / unit, index)
+        return cls(Model(family, x @ back, unit, scale, offset), y, back, start / unit, index)
 
-    def elsewhere(self, x: Floats, scale: PerRow = 1.0) -> Model:
+    def elsewhere(self, x: Floats, scale: PerRow = 1.0, offset: PerRow = 0.0) -> Model:
         """The same model for other rows, which have the terms x."""
-        return replace(self.model, matrix=x @ self.back, scale=scale)
+        return replace(self.model, matrix=x @ self.back, scale=scale, offset=offset)
 
     def require_whole(self) -> None:
         """Raise unless the outcome can have the family's distribution, and not only its mean."""

@@ -48,6 +48,12 @@ def standardized(logits: Sequence[Logit], y: Floats) -> list[Logit]:
     return [Logit(each.base @ back, each.slope @ back) for each in logits]
 
 
+def variables(data: pd.DataFrame, keys: Sequence[Hashable]) -> set[Hashable]:
+    """The columns that the keys name."""
+    names = [name for key in keys for name in columns.as_list(key)]
+    return {columns.find(data, name, "the propensity").name for name in names}
+
+
 def of_variables(
     frames: Sequence[pd.DataFrame],
     keys: Sequence[Hashable],

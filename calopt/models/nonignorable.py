@@ -179,13 +179,11 @@ class Problem:
         data, live = self.data, np.flatnonzero(self.reference._step.weights)
         frames = [data, self.reference._data.iloc[live]]
         name, right = formulas.split(self.formula, data)
-        name, y = columns.find(data, name, "outcome").name, columns.numbers(data, name, "outcome")
+        column, advice = columns.find(data, name, "the formula"), "Recode it as True and False."
+        name, subject = column.name, f"Column {quote(column.name)}"
+        y = columns.require_finite(data, columns.to_floats(column, subject, advice), subject)
         union = list(dict.fromkeys(key for keys in self.lists for key in keys))
-        used = {
-            columns.find(data, each, "the propensity").name
-            for key in union
-            for each in columns.as_list(key)
-        }
+        used = logits.variables(data, union)
         if name not in used:
             raise InputError(
                 f"No propensity model has the outcome {quote(name)}. Add it to one, or leave out "

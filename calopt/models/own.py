@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from calopt.convex.arrays import Floats
 from calopt.design import columns
+from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.design.estimators import Estimators, Uses, check_data
@@ -18,13 +20,13 @@ from calopt.design.steps import Step
 from calopt.errors import CaloptError, ConvergenceError, InputError
 from calopt.models import formulas
 from calopt.models.equations import NUDGE, Equations, Parameters, Readout, jacobian
-from calopt.models.regression import read_out
-from calopt.models.rows import rows_of, superpopulation_of, whole_population
+from calopt.models.regression import Solved
+from calopt.models.rows import rows_in, rows_of, superpopulation_of, whole_population
 from calopt.weighting.calibrate import calibrate
 from calopt.weighting.selection import check_design
 from calopt.wording import check_number
 
-Function = Callable[[Floats, pd.DataFrame], ArrayLike]
+Function = Callable[[Any, pd.DataFrame], ArrayLike]
 
 _NOT_SMOOTH = "For a quantile or another step function of θ, use `quantile` or smooth the step."
 
@@ -34,6 +36,7 @@ def solve_equation(
     function: Function,
     start: float | Sequence[float] | Mapping[Hashable, float],
     *,
+    domain: Column | None = None,
     augment: str | None = None,
     frame: pd.DataFrame | None = None,
     superpopulation: bool = False,
@@ -43,9 +46,10 @@ def solve_equation(
 
     Args:
         design: Any design, or an `Imputation`.
-        function: U. It takes the array θ and the data, and returns a row for each of their rows with
-            a column for each parameter. It must be smooth in θ, and treat each row on its own.
-        start: A first guess at θ. A mapping names the parameters too.
+        function: U. It takes θ and the data, and returns a row for each of their rows with a
+            column for each parameter. It must be smooth in θ, and treat each row on its own.
+        start: A first guess at θ, which is an array. With a mapping, it is a Series with those names.
+        domain: A True/False column that marks the rows to use.
         augment: Terms known for the whole population, such as `"x + C(region)"`. The equation becomes
             Σ b over the frame + Σ w (U − b) = 0, with the best b that is linear in them.
         frame: With `augment`, the population.
@@ -54,8 +58,9 @@ def solve_equation(
     """
     if not callable(function):
         raise InputError("`function` must be a function of the parameters and the data.")
+    guess: Any = start
     named = isinstance(start, Mapping | pd.Series)
-    given = dict(start.items() if named else enumerate(np.ravel(start).tolist()))  # type: ignore[union-attr,arg-type]
+    given = dict(guess.items() if named else enumerate(np.ravel(guess).tolist()))
     theta = np.array([check_number("start", x, -np.inf) for x in given.values()])
     if not len(theta):
         raise InputError("`start` needs a number for each parameter.")
@@ -64,19 +69,28 @@ def solve_equation(
     if augment is not None:
         design = _augmented(check_design(design), augment, frame)
     labels = pd.DataFrame({"parameter": list(given)})
-    work = partial(_solve, function, theta, labels, superpopulation or False, confidence)
+    if named:
+        function = partial(_by_name, function, list(given))
+    work = partial(_solve, function, theta, labels, domain, superpopulation or False, confidence)
     return check_data(design)._analyse(work, Uses(other=design._columns))
+
+
+def _by_name(
+    function: Function, names: list[Hashable], theta: Floats, data: pd.DataFrame
+) -> ArrayLike:
+    return function(pd.Series(theta, names), data)
 
 
 def _solve(
     function: Function,
     theta: Floats,
     labels: pd.DataFrame,
+    domain: Column | None,
     superpopulation: bool,
     confidence: float,
     design: Design,
 ) -> Estimate:
-    rows = design._live_rows()
+    rows = rows_in(design, domain)
     step, data = rows_of(design._step, rows), design._data.iloc[rows]
     # The scales that suit the first guess may not suit the root, so they are found again there.
     rough = _Own(step, function, data, theta)
@@ -87,8 +101,10 @@ def _solve(
         change = np.linalg.solve(-fit.information(), jacobian(total, fit.weights, 30 * NUDGE))
     if not np.abs(change - np.eye(len(theta))).max() < 0.05:
         raise InputError(f"The function has no derivative at the solution. {_NOT_SMOOTH}")
-    readout = Readout("solution of the equation", labels, design._count(), np.diag(equations.units))
-    return read_out(design, fit, readout, confidence)
+    readout = Readout(
+        "solution of the equation", labels, design._count(rows), np.diag(equations.units)
+    )
+    return Solved(design, rows, fit, readout, confidence)
 
 
 class _Own(Equations):
@@ -98,7 +114,7 @@ class _Own(Equations):
         self.steps, self._function, self._data = [step], function, data
         scores = self._call(theta)
         problem = "The function is missing or infinite at these parameters"
-        advice = "Change `start`; or return zero for those rows, to leave them out."
+        advice = "Change `start`, or leave those rows out with `domain`."
         columns.require(data, np.isfinite(scores.sum(axis=1)), problem, advice)
         sizes = np.hypot.reduce(scores)
         self._sizes = np.where(sizes > 0, sizes, 1)

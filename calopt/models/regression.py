@@ -23,17 +23,26 @@ from calopt.models.rows import Counts, superpopulation_of
 from calopt.progress import tracked
 
 
-def residual_df(design: Design, count: int) -> int:
-    """The design's degrees of freedom, less one for each parameter after the first."""
-    return max(design._df - count + 1, 1)
+class Solved(Estimate):
+    """Estimates that are linear in parameters, which were fitted to some rows of a design."""
 
-
-def read_out(
-    design: Design, fit: Parameters, readout: Readout, confidence: float = 0.95
-) -> Estimate:
-    """The estimates that are linear in the parameters."""
-    df = residual_df(design, len(readout.labels))
-    return Estimate(Weighted(readout, fit), design._replicates_of(fit), df, confidence)
+    def __init__(
+        self,
+        design: Design,
+        rows: Ints,
+        fit: Parameters,
+        readout: Readout,
+        confidence: float = 0.95,
+    ) -> None:
+        df = design._df_among(rows) - len(readout.labels) + 1
+        super().__init__(Weighted(readout, fit), design._replicates_of(fit), max(df, 1), confidence)
+        if df < 1:
+            self._notes.append(
+                "There are more parameters than the design has degrees of freedom. The standard errors "
+                "are too small, and the intervals take 1 degree of freedom."
+            )
+        if fit.population:
+            self._notes.append("The variance is that about the model's parameters.")
 
 
 def covariance_of(fit: Step) -> Floats:
@@ -41,7 +50,7 @@ def covariance_of(fit: Step) -> Floats:
     return Linearization.of({fit: Influence(written=np.eye(len(fit.weights)))}).covariance()
 
 
-class Regression(Estimate):
+class Regression(Solved):
     """The coefficients of a regression, a row for each. `glm` makes it."""
 
     def __init__(
@@ -57,8 +66,7 @@ class Regression(Estimate):
         self._terms, self._count = terms.groups, design._count(terms.rows)
         matrix = np.pad(observed.back, ((0, 0), (0, len(fit.weights) - len(observed.back))))
         readout = Readout(title, pd.DataFrame({"term": terms.names}), self._count, matrix)
-        df = residual_df(design, len(terms.names))
-        super().__init__(Weighted(readout, fit), design._replicates_of(fit), df, confidence)
+        super().__init__(design, terms.rows, fit, readout, confidence)
 
     def _likelihood(self, what: str) -> Likelihood:
         equations = self._fit.equations
@@ -74,7 +82,7 @@ class Regression(Estimate):
         along = linalg.solve_triangular(r[: len(chosen)], values / lengths, trans="T")
         fixed, free = axes[:, : len(chosen)] @ along, axes[:, len(chosen) :]
         model = observed.model
-        model = replace(model, matrix=model.matrix @ free, offset=model.matrix @ fixed)
+        model = replace(model, matrix=model.matrix @ free, offset=model.predictor(fixed))
         inner = replace(observed, model=model, start=self._fit.weights @ free)
         return Likelihood(self._fit.inputs[0], inner), fixed, free
 
@@ -138,9 +146,11 @@ class Regression(Estimate):
         """−2ℓ + 2 tr(JV), with weights of mean 1: the design-based AIC (book 14.5). Less is better."""
         step = self._likelihood("The AIC").steps[0]
         equations = Likelihood(step, self._observed, whole=True)
-        fit = Parameters(equations, self._fit.inputs[1] if len(self._fit.inputs) > 1 else None)
+        fit = Parameters(equations, self._fit.population)
         identity = np.eye(len(fit.weights))
-        found = read_out(self._design, fit, Readout("", numbered(len(identity)), 0, identity))
+        found = Solved(
+            self._design, self._columns.rows, fit, Readout("", numbered(len(identity)), 0, identity)
+        )
         penalty = np.trace(fit.information() @ found._covariance)
         loss = penalty - equations.log_likelihood(fit.weights, step.weights)
         return float(2 * loss * self._count / step.weights.sum())
@@ -169,7 +179,14 @@ class Regression(Estimate):
                 "few rows to test them."
             )
         counts, names = Counts(design._step, terms.rows), ["the weights"] * x.shape[1]
-        wider = Observations.of(observed.model.family, x, observed.y, names, observed.index)
+        wider = Observations.of(
+            observed.model.family,
+            x,
+            observed.y,
+            names,
+            observed.index,
+            offset=observed.model.offset,
+        )
         try:
             fit = Parameters(
                 Likelihood(counts, wider), superpopulation_of(design, terms.rows, None)
@@ -178,7 +195,9 @@ class Regression(Estimate):
             raise InputError(f"With the weights among the terms: {error}") from error
         title = "DuMouchel-Duncan test that the weights do not matter"
         if draw_of(design._step).sampling.first.units is not None if robust is None else robust:
-            found = read_out(design, fit, Readout("", numbered(x.shape[1]), 0, wider.back))
+            found = Solved(
+                design, terms.rows, fit, Readout("", numbered(x.shape[1]), 0, wider.back)
+            )
             covariance = found._covariance[width:, width:]
             return wald(f"{title}, robust", found._values[width:], covariance, found.df)
         plain = Parameters(Likelihood(counts, observed))

@@ -9,10 +9,12 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide, for_rows
 from calopt.design import columns
+from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.design.influence import Influence
 from calopt.design.steps import Step, draw_of
 from calopt.errors import InputError
+from calopt.weighting.selection import yes_or_no
 from calopt.wording import number
 
 
@@ -101,6 +103,15 @@ def superpopulation_of(design: Design, rows: Ints, wanted: bool | None) -> Step 
             "more than the number of rows. Give such weights, or leave out `superpopulation`."
         )
     return rows_of(step.companions.setdefault(Superpopulation, Superpopulation(step)), rows)
+
+
+def rows_in(design: Design, domain: Column | None) -> Ints:
+    """The live rows, or those of them in a domain."""
+    rows = design._live_rows()
+    if domain is None:
+        return rows
+    live = np.isin(np.arange(len(design._data)), rows)
+    return np.flatnonzero(yes_or_no(design._data, domain, "domain", live))
 
 
 def whole_population(design: Design, frame: object) -> pd.DataFrame:

@@ -35,7 +35,7 @@ def weight_volunteers(
     frame: pd.DataFrame | None = None,
     reference: Design | None = None,
     targets: Targets | Tables | None = None,
-    entropy: str | Entropy = "kl",
+    entropy: str | Entropy | None = None,
     propensity: Sequence[Hashable] | Sequence[Sequence[Hashable]] | None = None,
     likelihood: str = "pseudo",
     formula: str | None = None,
@@ -51,7 +51,8 @@ def weight_volunteers(
         frame: The population.
         reference: In place of `frame`, a probability sample; its error counts in the variance.
         targets: In place of both, known totals, which must fix the population size.
-        entropy: As for `calibrate`. Under `"shifted_kl"`, 1/w is a logistic propensity.
+        entropy: As for `calibrate`: `"kl"` by default, or `"el"` with a `formula`. Under
+            `"shifted_kl"`, 1/w is a logistic propensity.
         propensity: The variables of a logistic model for volunteering, or a list of such lists. Each
             model adds a debiasing target, and the estimate is consistent if one of them is right.
         likelihood: How those models are fitted: `"pseudo"` or `"conditional"`.
@@ -65,7 +66,7 @@ def weight_volunteers(
     data = columns.as_frame(data)
     check_choice("likelihood", likelihood, ["pseudo", "conditional"])
     if sum(x is not None for x in (frame, reference, targets)) != 1:
-        raise InputError("Give exactly one of `frame`, `reference` and `targets`.")
+        raise InputError("Give exactly one of `frame=`, `reference=` and `targets=`, by name.")
     if fixed := [
         name
         for name in ("method", "linearization", "debias_total", "by", "instruments")
@@ -85,17 +86,24 @@ def weight_volunteers(
             raise InputError("Known `targets` name their own variables, and allow no `propensity`.")
         goals = as_targets(targets)
     else:
-        source = check_design(reference) if frame is None else frame
+        source = (
+            check_design(reference, "reference")
+            if frame is None
+            else columns.as_frame(frame, "frame")
+        )
         goals = Targets.of(source, as_keys(variables), categorical=categorical, population=True)
     size = next(
         (m.low.sum() for m in goals._margins if m.amount is None and m.exact and not m.shares), 0
     )
     if size <= len(data):
-        raise InputError("The targets must give a population size, above the number of volunteers.")
+        raise InputError(
+            "The frame, reference or targets must give a population size, above the number of volunteers."
+        )
 
     design = Design.__new__(Design)
     design._data, design._description = data, Description()
     design._begin(np.full(len(data), size / len(data)), independent(0.0, len(data)))
+    entropy = ("kl" if formula is None else "el") if entropy is None else entropy
     settings = Options.given(
         {"entropy": entropy, "method": "bregman", "linearization": "fitted", **options}
     )

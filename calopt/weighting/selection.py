@@ -159,12 +159,10 @@ def select(design: Design, kept: Mask, chances: Chances, clusters: Names | None 
     return result
 
 
-def check_design(design: object) -> Design:
+def check_design(design: object, role: str = "design") -> Design:
     """The design, if it is one and its weights can be a first phase."""
     if not isinstance(design, Design):
-        raise columns.not_accepted(
-            design, "Pass a Design, such as calopt.Design(data, weights='d')."
-        )
+        raise columns.not_a_design(design, role)
     advice = 'Calibrate it with an entropy that keeps weights positive, such as "kl".'
     columns.require(
         design._data, design._step.weights >= 0, "The weight to start from is negative", advice

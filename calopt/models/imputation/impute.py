@@ -20,7 +20,7 @@ from calopt.models.imputation.result import Imputation, Item
 from calopt.models.imputation.sources import Pool
 from calopt.models.imputation.support import Recipients
 from calopt.weighting.selection import check_design
-from calopt.wording import check_choice, check_count, quote
+from calopt.wording import check_choice, check_count, quote, suggest
 
 _RANDOM = ("stochastic", "hot_deck", "model")
 _SEVERAL = ("multiple", "fractional", "fractional_hot_deck")
@@ -61,11 +61,16 @@ def impute(
     _check_options(method, family, scale, classes, count, source)
     earlier = design if isinstance(design, Imputation) else None
     design = check_design(earlier._design if earlier else design)
-    source = None if source is None else check_design(source)
+    source = None if source is None else check_design(source, "source")
     data, items = design._data, list(earlier._items if earlier else [])
     name, right = formulas.split(formula, data)
     if source is not None and columns.spelling(data, name) is None:
         design = design._holding(data := data.assign(**{str(name): np.nan}))
+    if columns.spelling(data, name) is None:
+        raise InputError(
+            f"There is no column {quote(name)}.{suggest(name, data.columns, 0.8)} To learn a new "
+            "variable from another sample, pass that as `source`."
+        )
     column = columns.find(data, name, "the formula")
     name, known = column.name, column.notna().to_numpy()
     size = check_count("count", 20 if count is None else count, 2)
@@ -95,7 +100,9 @@ def impute(
         steps = [*replication.schemes, found.step]
         replication = replication.through(*steps, others=[pool.design._replication])
     return Imputation(
-        design, [*items, Item(name, method, rows, found.values, found.make)], replication
+        design,
+        [*items, Item(name, method, rows, found.values, found.make, task.labels)],
+        replication,
     )
 
 

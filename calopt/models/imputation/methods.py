@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,35 @@ class Task:
     def _column(self) -> pd.Series[Any]:
         return columns.find(self.pool.data, self.name, "the source")
 
+    @cached_property
+    def labels(self) -> pd.Index[Any] | None:
+        """What 0 and 1 stand for, if a binary outcome has labels."""
+        column = self._column
+        plain = columns.is_numeric(column) or pd.api.types.infer_dtype(column) == "boolean"
+        if self.family is not BINOMIAL or plain:
+            return None
+        found = columns.Categories.of(column, sort=True)
+        labels = found.labels[np.unique(found.codes)]
+        if len(labels) != 2:
+            raise InputError(f'{quote(self.name)} has {len(labels)} levels, not 2. Use "hot_deck".')
+        return labels
+
+    def _outcome(self, drawn: bool) -> Floats:
+        if self.labels is not None:
+            if not drawn:
+                raise InputError(
+                    f'The mean of {quote(self.name)} is none of its labels. Use method="model".'
+                )
+            return np.asarray(self._column == self.labels[1], dtype=float)
+        advice = 'Use method="hot_deck", or for two levels family="binomial".'
+        y = columns.to_floats(self._column, f"Column {quote(self.name)}", advice)
+        if drawn and self.family.dispersed and set(y) == {0, 1}:
+            raise InputError(
+                f"{quote(self.name)} is 0 or 1, and its imputed values would not be. Use "
+                'family="binomial" with a method that takes it, or method="hot_deck".'
+            )
+        return y
+
     def _scales(self) -> list[PerRow]:
         if self.scale is None:
             return [1.0, 1.0]
@@ -78,12 +107,12 @@ class Task:
             columns.require(frame, values > 0, problem, "A variance must be positive.")
         return [values / found[0].mean() for values in found]
 
-    def _model(self, whole: bool) -> tuple[Observations, Parameters, Model]:
+    def _model(self, whole: bool, drawn: bool = True) -> tuple[Observations, Parameters, Model]:
         """The respondents, the fit to them, and the model of the recipients."""
         frames = [self.pool.data, self.data]
         terms, scales = formulas.predictors(self.right, frames, _ROLES), self._scales()
         ours, theirs = formulas.by_frame(terms.x, frames)
-        y = columns.to_floats(self._column, f"Column {quote(self.name)}", 'Use method="hot_deck".')
+        y = self._outcome(drawn)
         index, where = frames[0].index, f" in {_ROLES[0]}"
         observed = Observations.of(self.family, ours, y, terms.names, index, scales[0], where)
         if len(y) <= len(terms.names):
@@ -141,7 +170,7 @@ class Task:
         return Imputed([deck.draw(self.rng)], partial(DonorPoints, self.recipients, deck), step)
 
     def regression(self) -> Imputed:
-        observed, fit, model = self._model(whole=False)
+        observed, fit, model = self._model(whole=False, drawn=False)
         values = pd.Series(model.mean(fit.weights))
         return Imputed([values], partial(self._parametric, observed, fit, model), fit)
 

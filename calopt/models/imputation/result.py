@@ -33,6 +33,7 @@ class Item:
         rows: The positions of the missing values.
         values: The imputed values; several sets under multiple imputation.
         make: Gives their support for a kind of use.
+        labels: What the values 0 and 1 stand for, if not for themselves.
     """
 
     name: Hashable
@@ -40,6 +41,7 @@ class Item:
     rows: Ints
     values: Sequence[pd.Series[Any]]
     make: Callable[[str], Support] | None
+    labels: pd.Index[Any] | None = None
     _supports: dict[str, Support] = field(default_factory=dict)
 
     @property
@@ -50,6 +52,10 @@ class Item:
     @property
     def fractional(self) -> bool:
         return self.method.startswith("fractional")
+
+    def labelled(self, values: pd.Series[Any]) -> pd.Series[Any]:
+        """The values as the column has them."""
+        return values if self.labels is None else pd.Series(self.labels[values.to_numpy(int)])
 
     def support(self, use: str) -> Support:
         """Estimates must share it, for their covariance to be complete."""
@@ -104,8 +110,9 @@ class Imputation(Estimators):
     """
 
     _not_accepted = (
-        "An Imputation cannot be used here. Weight or replicate the design first and impute last; or, "
-        "to treat the imputed values as observed, make a new Design of its `data`."
+        "An Imputation cannot be used here. Weight or replicate the design first and impute last. To "
+        "write it, or to treat its values as observed, take `data.assign(weight=weights)`, and use only "
+        "those weights."
     )
 
     def __init__(
@@ -117,7 +124,7 @@ class Imputation(Estimators):
     def _completed(self, copy: int = 0) -> pd.DataFrame:
         data = self._design._data.copy(deep=False)
         for item in self._items:
-            data[item.name] = _put(data[item.name], item.rows, item.values[copy])
+            data[item.name] = _put(data[item.name], item.rows, item.labelled(item.values[copy]))
             data[item.flag] = np.isin(np.arange(len(data)), item.rows)
         return data
 
@@ -137,8 +144,8 @@ class Imputation(Estimators):
         longer, start = data.take(rows), len(data)
         for item, support in zip(uses, supports, strict=True):
             places = np.arange(start, start := start + len(support.values))
-            values = support.values
-            if (tame or uses[item] == "levels") and item.method in ("model", "stochastic"):
+            values, drawn = item.labelled(support.values), item.method in ("model", "stochastic")
+            if (tame or uses[item] == "levels") and drawn and item.labels is None:
                 values = _nearest(data[item.name], values)
             longer[item.name] = _put(longer[item.name], places, values)
         step = Completed(self._design._step, supports, self._items[0].fractional)
@@ -182,6 +189,18 @@ class Imputation(Estimators):
         return pd.Series(w, index=data.index, name="weight", copy=True)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """Those of the design, and on imputed values of a sign that no observed one has."""
+        notes, data = list(self._design.notes), self._table[0]
+        for item in self._items:
+            if columns.is_numeric(data[item.name]):
+                below = columns.to_floats(data[item.name], "The outcome") < 0
+                if below.any() and data[item.flag].to_numpy()[below].all():
+                    count = plural(int(below.sum()), "imputed value")
+                    notes.append(f"{quote(item.name)} has {count} below zero, and no observed one.")
+        return tuple(notes)
+
+    @property
     def _columns(self) -> list[Hashable]:
         return list(self._copies[0])
 
@@ -212,5 +231,5 @@ class Imputation(Estimators):
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         w = self._design._step.weights
         rows = [(i.name, i.method, len(i.rows), w[i.rows].sum() / w.sum()) for i in self._items]
-        table = pd.DataFrame(rows, columns=["variable", "method", "imputed", "share"])
-        return [f"Imputation: {plural(len(w), 'row')}", *self._design.notes], table
+        table = pd.DataFrame(rows, columns=["variable", "method", "imputed", "weighted_share"])
+        return [f"Imputation: {plural(len(w), 'row')}", *self.notes], table

@@ -143,8 +143,13 @@ class Completed(Step):
         super().__init__(self.replay([each.weights for each in inputs]), inputs)
 
     def units(self) -> Ints:
-        units = self.inputs[0].units()
-        return np.concatenate([units, *(units[rows] for rows in self._rows)])
+        return np.asarray(self._repeated(self.inputs[0].units()))
+
+    def positions(self) -> Ints:
+        return np.asarray(self._repeated(self.inputs[0].positions()))
+
+    def _repeated(self, values: Any) -> Any:
+        return np.concatenate([values, *(values[rows] for rows in self._rows)])
 
     def fractions(self, masses: Sequence[Floats]) -> list[Floats]:
         """The share of its unit's weight that each row has: those of the sample, then each support."""
@@ -152,9 +157,7 @@ class Completed(Step):
         return [self._whole, *(p if self._fractional else p - s.weights for p, s in pairs)]
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:
-        w = inputs[0]
-        units = np.concatenate([w, *(w[rows] for rows in self._rows)])
-        return np.asarray(units * np.concatenate(self.fractions(inputs[1:])))
+        return np.asarray(self._repeated(inputs[0]) * np.concatenate(self.fractions(inputs[1:])))
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
         w = self.inputs[0].weights
