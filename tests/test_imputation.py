@@ -134,8 +134,9 @@ def test_a_column_keeps_its_type_where_the_values_allow(kind):
 
 
 def test_categories_of_true_and_false_take_a_models_draws():
-    design = changed(flag=DATA["flag"].astype("boolean").astype("category"))
+    design = changed(flag=DATA["flag"].astype("boolean").astype("category").cat.as_ordered())
     result = impute(design, "flag ~ x", "model", family="binomial")
+    assert result.data["flag"].dtype == design.data["flag"].dtype
     assert result.proportion("flag").table["level"].tolist() == [False, True]
 
 

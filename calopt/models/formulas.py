@@ -185,7 +185,8 @@ def stack(parts: Sequence[pd.Series[Any]]) -> pd.Series[Any]:
         return pd.concat(parts, ignore_index=True)
     values = pd.concat([part.astype(object) for part in parts], ignore_index=True)
     levels = dict.fromkeys([*(x for own in known for x in own), *values.dropna().unique()])
-    return values.astype(pd.CategoricalDtype(list(levels)))
+    own = next(part.dtype for part in parts if isinstance(part.dtype, pd.CategoricalDtype))
+    return values.astype(own if len(levels) == len(known[0]) else pd.CategoricalDtype(list(levels)))
 
 
 def by_frame(values: Any, frames: Sequence[pd.DataFrame]) -> list[Any]:

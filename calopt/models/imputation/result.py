@@ -221,11 +221,10 @@ class Imputation(Estimators):
         try:
             return work(self._extended(data, used))
         except InputError:
+            # If the completed sample is at fault, this says so in terms of its own rows. If not, a
+            # point lies where a term has no value, such as below zero under a logarithm.
             if not self._items[0].fractional:
-                work(
-                    self._design._holding(data)
-                )  # raises, in terms of the sample, if that is at fault
-            # Then a point is where a term has no value, such as below zero under a logarithm.
+                work(self._design._holding(data))
             return work(self._extended(data, used, tame=True))
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
