@@ -21,7 +21,7 @@ def outcome(case, size, seed):
 
 
 def summary(case, size, samples, each=map):
-    """Bias and estimated standard error over the true one, percent covered, true error, failures."""
+    """Bias and estimated standard error over the true one, percent covered, the true one, failures."""
     rows = np.array(list(each(partial(outcome, case, size), range(samples))), dtype=float)
     errors, variances, covered = rows[~np.isnan(rows[:, 0])].T
     se = errors.std(ddof=1)
@@ -41,7 +41,7 @@ def arguments(description, cases):
 def main(description, cases, sizes):
     """Print a row for each case, with columns for each population."""
     cases, samples = arguments(description, cases)
-    heads = [f"{what}, {name}" for name in sizes for what in ("Bias", "SE", "Cover", "Error")]
+    heads = [f"{what}, {name}" for name in sizes for what in ("Bias", "SE", "Cover", "SD")]
     rows = []
     with ProcessPoolExecutor() as pool:
         for name, case in cases.items():
