@@ -71,7 +71,7 @@ def posterior(rng):
     """The mean is drawn from a Laplace prior about as wide as the standard error."""
     truth, data = rng.laplace(0, 0.1), clustered(rng)
     mean = calopt.Design(data.assign(y=data["y"] + truth), "d", clusters="unit").mean("y")
-    draws = mean.posterior(lambda m: -np.abs(m) / 0.1, 1000, seed=int(rng.integers(1 << 30)))
+    draws = mean.posterior(lambda m: -np.abs(m) / 0.1, count=1000, seed=int(rng.integers(1 << 30)))
     low, high = np.quantile(draws, [0.025, 0.975])
     return 100 * (low <= truth <= high)
 

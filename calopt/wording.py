@@ -56,7 +56,7 @@ def check_choice(option: str, value: object, choices: Iterable[str | None]) -> N
     if not (isinstance(value, str | None) and value in choices):
         named = [choice for choice in choices if choice is not None]
         raise InputError(
-            f"{option}={quote(value)} is not known.{suggest(value, named, 0.7)} "
+            f"{option}={quote(value)} is not known.{suggest(value, named)} "
             f"Choose from {some(named, 30)}."
         )
 

@@ -101,6 +101,7 @@ def test_an_intercept_is_the_mean_of_the_rows_that_have_a_value(data):
         ("y ~ absent", "gaussian", "absent"),
         ("g ~ x", "gaussian", "one numeric"),
         ("x", "gaussian", "one numeric"),
+        ("y ~ x", "normal", "gaussian"),
         ("I(gap > 3) ~ x", "binomial", "is missing in 1 row"),
         ("I(x > 0) ~ 1", "binomial", "is 1 in every row"),
         ("y ~ I(x^2)", "gaussian", r"I\(x\*\*2\)"),

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from calopt.convex.arrays import Floats, PerRow
+from calopt.errors import InputError
 from calopt.wording import check_choice
 
 # So many evenly spaced nodes reach so many standard deviations to each side.
@@ -152,5 +153,7 @@ GAUSSIAN, BINOMIAL, POISSON = _Gaussian(), _Binomial(), _Poisson()
 def family_named(name: str) -> Family:
     """The family for the option `family`."""
     known = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}
+    if name == "normal":  # by its spelling, the hint would be "binomial"
+        raise InputError('The normal distribution is family="gaussian".')
     check_choice("family", name, known)
     return known[name]
