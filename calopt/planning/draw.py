@@ -262,7 +262,7 @@ class _StageDraw:
         forms = [found.form for found in self.selections]
         form = None
         if forms and all(each is not None for each in forms):
-            form = sparse.csr_array(sparse.block_diag(forms))
+            form = sparse.csr_array(sparse.block_diag([sparse.coo_array(f) for f in forms]))
         return Stage(
             holder,
             self.strata,
