@@ -6,7 +6,7 @@ import inspect
 import pickle
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -100,18 +100,19 @@ def simulate(
 
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    if isinstance(executor, ProcessPoolExecutor):
+        # Tried here, because a pool that fails to pickle a task can hang when it shuts down.
+        try:
+            pickle.dumps(study)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise InputError(
+                "A function cannot be sent to other processes. Define it at the top of a module."
+            ) from error
     rows: list[list[_Result]] = []
-    try:
-        with tqdm(total=count, unit="sample", disable=not progress) as bar:
-            for batch in (executor.map if executor else map)(study.run, batches):
-                rows += batch
-                bar.update(len(batch))
-    except (pickle.PicklingError, AttributeError) as error:
-        if executor is None or not any(word in str(error) for word in ("pickle", "local object")):
-            raise
-        raise InputError(
-            "A function cannot be sent to other processes. Define it at the top of a module."
-        ) from error
+    with tqdm(total=count, unit="sample", disable=not progress) as bar:
+        for batch in (executor.map if executor else map)(study.run, batches):
+            rows += batch
+            bar.update(len(batch))
     summaries = [_summary(own, truth) for own in zip(*rows, strict=True)]
     return pd.DataFrame(
         summaries, index=pd.Index(list(methods), name="method", tupleize_cols=False)
