@@ -118,6 +118,21 @@ def test_estimates_come_later_from_a_run_that_still_holds(command, expected):
     assert "[calibration] and sample.csv changed" in command("estimate job.toml income").stderr
 
 
+def test_new_columns_are_refused_if_only_long_ids_show_that_rows_have_moved(command):
+    rows = pd.DataFrame({"home": 10**14 + np.array([1, 1, 2, 2]), "g": "a"})
+    rows.to_csv("s.csv", index=False)
+    Path("t.csv").write_text("g,total\na,8\n")
+    Path("job.toml").write_text(
+        'version = 1\nsample = "s.csv"\n[calibration]\ntargets = "t.csv"\n[output]\nweights = "w.csv"'
+    )
+    command("run job.toml")
+    written = pd.read_csv("w.csv").assign(y=[1, 2, 3, 4])
+    written.to_csv("w.csv", index=False)
+    assert command("estimate job.toml y").exit_code == 0
+    written.iloc[[0, 2, 1, 3]].to_csv("w.csv", index=False)
+    assert "Restore its order" in command("estimate job.toml y").stderr
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -125,6 +125,12 @@ def _with_new_columns(pipeline: Pipeline, path: Path) -> Table:
                 f"Column {shared!r} of {path.name} differs from the sample's. Restore it and the "
                 "sample's order; to use changed values, add them under a new name."
             )
+        # Long ids that differ are close as numbers, and missing codes are not compared as numbers.
+        if new and sample.codes(shared) != weighted.codes(shared):
+            raise InputError(
+                f"Column {shared!r} of {path.name} is not that of the sample, so its new columns may "
+                "not belong to the same rows. Restore its order."
+            )
     if new:
         amounts = [x for x in new if weighted.looks_numeric(x)]
         added = weighted.frame(amounts, new).set_axis(sample.cells.index)
