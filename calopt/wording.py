@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 
 from calopt.errors import InputError
@@ -21,6 +21,11 @@ def some(labels: Sequence[object], most: int = 5, quoted: bool = True) -> str:
     """The first few labels, and how many more there are."""
     shown = ", ".join(quote(label) if quoted else str(label) for label in labels[:most])
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
+
+
+def some_of(items: Sequence[int], describe: Callable[[int], str]) -> str:
+    """`some` for numbered things, of which only the few that are shown need describing."""
+    return some([describe(k) for k in items[:5]] + [""] * (len(items) - 5), quoted=False)
 
 
 def number(value: float, digits: int = 7) -> str:

@@ -48,6 +48,13 @@ def for_rows(value: PerRow, rows: Ints | Mask | slice) -> PerRow:
     return value[rows] if isinstance(value, np.ndarray) else value
 
 
+def marked(rows: Ints, count: int) -> Mask:
+    """True in these of `count` rows."""
+    mask = np.zeros(count, dtype=bool)
+    mask[rows] = True
+    return mask
+
+
 def each_row(value: PerRow, count: int) -> Floats:
     """A read-only array of `count` numbers."""
     return np.broadcast_to(np.asarray(value, dtype=float), (count,))

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, chunks
 
 Complexes = NDArray[np.complex128]
 
-# Rows are taken in blocks, so that a block of rows × nodes stays in the processor's cache.
-_BLOCK = 4096
+# The number of nodes for which a chunk of rows × nodes is sized to the processor's cache.
+_WIDTH = 16
 
 # Nodes at which the characteristic function is below exp(−this) add nothing.
 _NEGLIGIBLE = 42.0
@@ -68,7 +67,7 @@ class SampleSize:
         t = t[(variance - 0.5) * (1 - np.cos(t)) <= _NEGLIGIBLE]
         drop, sine = 2 * np.sin(t[:, None] / 2) ** 2, np.sin(t[:, None])
         log_size, angle = np.zeros(len(t)), np.zeros(len(t))
-        for block in _blocks(len(p)):
+        for block in chunks(len(p), _WIDTH):
             log_size += np.log1p(-2 * drop * (p[block] * q[block])).sum(axis=1) / 2
             turn = np.arctan2(sine * p[block], 1 - drop * p[block])
             angle += (turn - t[:, None] * p[block]).sum(axis=1)
@@ -95,7 +94,7 @@ class SampleSize:
         # Re(term/z) = (Re term + p·slope)/|z|², for z = 1 − p·drop + i·p·sine.
         rows = np.vstack([terms.real, terms.imag * sine - terms.real * drop.T])
         out = np.empty(len(self.p))
-        for block in _blocks(len(self.p)):
+        for block in chunks(len(self.p), _WIDTH):
             sums = rows @ (1 / (1 - 2 * drop * (self.p[block] * self.q[block])))
             fewer, same = np.maximum(sums[:2] + self.p[block] * sums[2:], 1e-300)
             out[block] = np.log(fewer / same)
@@ -107,7 +106,3 @@ class SampleSize:
         factors = p * turn / (self.q[units, None] + p * turn)
         joint = (factors * self._terms_at(k) @ factors.T).real / self.chance(k)
         return np.asarray(np.maximum((joint + joint.T) / 2, 0))
-
-
-def _blocks(count: int) -> Iterator[slice]:
-    return (slice(start, start + _BLOCK) for start in range(0, count, _BLOCK))

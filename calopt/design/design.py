@@ -10,7 +10,7 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, PerRow, each_row
+from calopt.convex.arrays import Floats, Ints, PerRow, each_row, marked
 from calopt.design import columns
 from calopt.design.columns import Column, Names
 from calopt.design.description import Description
@@ -216,7 +216,7 @@ class Design(Estimators):
     def _df_among(self, rows: Ints) -> int:
         """The degrees of freedom of the first-stage units that have some of these rows."""
         draw = draw_of(self._step)
-        held = np.isin(np.arange(len(draw.weights)), self._step.positions()[rows])
+        held = marked(self._step.positions()[rows], len(draw.weights))
         return min(self._df, draw.sampling.degrees_of_freedom(held))
 
     @property

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from calopt.convex.arrays import Floats, Ints, sum_by
+from calopt.convex.arrays import Floats, Ints, marked, sum_by
 from calopt.design.sampling import Stage
 from calopt.errors import InputError
 from calopt.wording import some
@@ -103,6 +103,6 @@ def balanced(stage: Stage, count: int | None, fay: float) -> Factors:
     count = least if count is None else count
     if count < least or count & (count - 1):
         raise InputError(f"For BRR, `count` must be a power of 2 and at least {least}.")
-    side = np.where(np.isin(np.arange(len(units)), first), 1.0, -1.0)
+    side = np.where(marked(first, len(units)), 1.0, -1.0)
     changes = linalg.hadamard(count)[:, 1 + column] * side * (1 - fay)
     return _with_correction(stage, units, changes), np.full(count, 1 / (count * (1 - fay) ** 2))

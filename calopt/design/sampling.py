@@ -12,7 +12,7 @@ from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, divide, each
 from calopt.design.columns import any_row, renumber
 from calopt.design.influence import Influence
 from calopt.errors import InputError
-from calopt.wording import some
+from calopt.wording import some_of
 
 LONELY = ("raise", "certainty", "centre", "average", "collapse")
 
@@ -102,10 +102,9 @@ class Stage:
 
     def refuse(self) -> InputError:
         """The error for lonely strata."""
-        lonely = np.flatnonzero(self.lonely)
-        names = [self.describe(int(h)) for h in lonely[:5]] + [""] * (len(lonely) - 5)
+        names = some_of(np.flatnonzero(self.lonely).tolist(), self.describe)
         return InputError(
-            f"No variance can be estimated from the one sampled unit of {some(names, quoted=False)}. "
+            f"No variance can be estimated from the one sampled unit of {names}. "
             'Merge such strata, or pass lonely="certainty", "centre", "average" or "collapse".'
         )
 

@@ -54,10 +54,16 @@ def read(path: Path, dialect: Dialect) -> Table:
     return Table(path, numbered(path, cells), dialect, variables, meta.file_label or "", meta.notes)
 
 
+def same_format(first: Path, second: Path) -> bool:
+    """Whether two files are of one format. SPSS is the same whether or not it is compressed."""
+    suffixes = {first.suffix.lower(), second.suffix.lower()}
+    return len(suffixes) == 1 or suffixes == set(_SPSS)
+
+
 def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
     """The frame, with what the source says of its columns as far as this format can hold it."""
     package, spss = need("pyreadstat", "An SPSS or Stata file"), path.suffix.lower() in _SPSS
-    same = source.path.suffix.lower() in (_SPSS if spss else [".dta"])
+    same = same_format(source.path, path)
     known = {name: source.variables[name] for name in frame if name in source.variables}
     columns = {}
     for name, column in frame.items():

@@ -119,8 +119,7 @@ def _as_stored(data: pd.DataFrame, source: Table, read: pd.DataFrame) -> Table:
 
 def _for_format(source: Table, out: Path) -> Table:
     """Without the codes that this format could not label, or could not mark as missing."""
-    kinds = {path.suffix.lower().replace("zsav", "sav") for path in (source.path, out)}
-    if len(kinds) == 1:
+    if labelled.same_format(source.path, out):
         return source
     cells = {}
     for name, column in source.cells.items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,7 @@ class Parameters(Step):
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         return self.equations.solve(self.weights, *self._split(inputs))
 
+    @cached_property
     def information(self) -> Floats:
         """I at the root."""
         return self.equations.information(
@@ -122,7 +124,7 @@ class Parameters(Step):
     def pull_back(self, gradient: Influence) -> list[Influence]:
         equations, theta = self.equations, self.weights
         weights, given = self._split([step.weights for step in self.inputs])
-        slopes = np.linalg.solve(self.information().T, gradient.array())
+        slopes = np.linalg.solve(self.information.T, gradient.array())
         parts = [scores @ slopes for scores in equations.scores(theta, *given)]
         for k, earlier in enumerate(given):
 

@@ -24,13 +24,18 @@ _SYNTAX = " A formula is Python and sees only the columns: C(x) is a factor, and
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|"[^"]*\"""")
 
 
-def mentioned(formula: object, names: Iterable[Hashable]) -> list[Hashable]:
-    """The names that the formula uses as variables."""
+def as_text(formula: object) -> str:
+    """The formula, or its terms, which must be text."""
     if not isinstance(formula, str):
         raise InputError(
             f'Terms are written as text, such as "x + C(region)", not as {formula!r:.40}.'
         )
-    names, bare = list(names), _QUOTED.sub("_", formula)
+    return formula
+
+
+def mentioned(formula: str, names: Iterable[Hashable]) -> list[Hashable]:
+    """The names that the formula uses as variables."""
+    names, bare = list(names), _QUOTED.sub("_", as_text(formula))
     if re.search(r"(?<![\w.)\]])\.(?![\w.])", bare):  # a lone dot stands for every column
         return names
     words = {word for groups in _QUOTED.findall(formula) for word in groups if word}
@@ -44,8 +49,7 @@ def mentioned(formula: object, names: Iterable[Hashable]) -> list[Hashable]:
 
 def split(formula: str, data: pd.DataFrame) -> tuple[Hashable, str]:
     """The column left of ~, and the terms right of it."""
-    mentioned(formula, [])
-    left, tilde, right = formula.partition("~")
+    left, tilde, right = as_text(formula).partition("~")
     name = left.strip().strip("`")
     if not tilde or (name not in data.columns and not re.fullmatch(r"`.+`|[\w.]+", left.strip())):
         raise InputError(

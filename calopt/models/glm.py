@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, PerRow
+from calopt.convex.arrays import Floats, Ints, PerRow, marked
 from calopt.design import columns
 from calopt.design.columns import Column
 from calopt.design.design import Design
@@ -134,16 +134,14 @@ class _Request:
         if self.missing == "raise" and len(terms.rows) < len(rows):
             names = [x for x in formulas.mentioned(self.formula, data) if data[x].hasnans]
             problem = f"{some(names)} is missing" if names else "A term of the formula has no value"
-            complete = np.isin(np.arange(len(rows)), terms.rows)
+            complete = marked(terms.rows, len(rows))
             columns.require(data, complete, problem, 'Impute or recode it, or pass missing="omit".')
         return replace(terms, rows=rows[terms.rows])
 
     def _offset(self, data: pd.DataFrame, rows: Ints) -> PerRow:
         if self.offset is None:
             return 0.0
-        return columns.numbers(data, self.offset, "offset", np.isin(np.arange(len(data)), rows))[
-            rows
-        ]
+        return columns.numbers(data, self.offset, "offset", marked(rows, len(data)))[rows]
 
     def _logits(
         self, frames: Sequence[pd.DataFrame], matrices: Sequence[Floats], terms: Terms, y: Floats

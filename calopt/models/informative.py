@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -101,27 +102,26 @@ def _expected_scores(model: Model, logit: Logit, theta: Floats, phi: Floats, sig
     return np.vstack(parts)
 
 
+@dataclass(eq=False)
 class Conditional(Equations):
     """The likelihood of y given x and inclusion: Σ [S − E(S | x, sampled)] = 0 over the sample."""
 
     _sign = 1
 
-    def __init__(
-        self,
-        counts: Counts,
-        observed: Observations,
-        logit: Logit,
-        fitted: Parameters,
-        start: Floats,
-    ) -> None:
-        self.steps, self.given, self.start = [counts], [fitted], start
-        self._observed, self._logit = observed, logit
+    counts: Counts
+    observed: Observations
+    logit: Logit
+    fitted: Parameters
+    start: Floats
+
+    def __post_init__(self) -> None:
+        self.steps, self.given = [self.counts], [self.fitted]
 
     def _expected(self, theta: Floats, phi: Floats) -> Floats:
-        return _expected_scores(self._observed.model, self._logit, theta, phi, self._sign)
+        return _expected_scores(self.observed.model, self.logit, theta, phi, self._sign)
 
     def scores(self, theta: Floats, *given: Floats) -> list[Floats]:
-        scores = self._observed.model.scores(theta, self._observed.y[:, None])
+        scores = self.observed.model.scores(theta, self.observed.y[:, None])
         return [scores - self._expected(theta, given[0])]
 
     def refuse(self, theta: Floats) -> CaloptError:
@@ -131,6 +131,7 @@ class Conditional(Equations):
         )
 
 
+@dataclass(eq=False)
 class Observed(Conditional):
     """The likelihood of the whole population: Σ S over the sample + Σ E(S | x, not sampled) = 0.
 
@@ -140,20 +141,10 @@ class Observed(Conditional):
 
     _sign = -1
 
-    def __init__(
-        self,
-        counts: Counts,
-        observed: Observations,
-        logit: Logit,
-        fitted: Parameters,
-        start: Floats,
-        frame: tuple[Model, Logit],
-    ) -> None:
-        super().__init__(counts, observed, logit, fitted, start)
-        self._frame = frame
+    frame: tuple[Model, Logit]
 
     def total(self, theta: Floats, weights: Sequence[Floats], given: Sequence[Floats]) -> Floats:
-        everyone = _expected_scores(*self._frame, theta, given[0], self._sign).sum(axis=0)
+        everyone = _expected_scores(*self.frame, theta, given[0], self._sign).sum(axis=0)
         return np.asarray(super().total(theta, weights, given) + everyone)
 
     def census(self, weights: Floats, theta: Floats, *given: Floats) -> Floats:

@@ -15,7 +15,7 @@ from calopt.design.columns import Names
 from calopt.errors import InputError
 from calopt.models.formulas import whitening
 from calopt.weighting.coding import Coder
-from calopt.weighting.tabulation import tabulate
+from calopt.weighting.tabulation import names_in, tabulate
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,7 @@ def standardized(logits: Sequence[Logit], y: Floats) -> list[Logit]:
 
 def variables(data: pd.DataFrame, keys: Sequence[Hashable]) -> set[Hashable]:
     """The columns that the keys name."""
-    names = [name for key in keys for name in columns.as_list(key)]
-    return {columns.find(data, name, "the propensity").name for name in names}
+    return {columns.find(data, name, "the propensity").name for name in names_in(keys)}
 
 
 def of_variables(

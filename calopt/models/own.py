@@ -98,7 +98,7 @@ def _solve(
     fit = Parameters(equations, superpopulation_of(design, rows, superpopulation))
     total = partial(equations.total, weights=[step.weights], given=[])
     with np.errstate(all="ignore"):
-        change = np.linalg.solve(-fit.information(), jacobian(total, fit.weights, 30 * NUDGE))
+        change = np.linalg.solve(-fit.information, jacobian(total, fit.weights, 30 * NUDGE))
     if not np.abs(change - np.eye(len(theta))).max() < 0.05:
         raise InputError(f"The function has no derivative at the solution. {_NOT_SMOOTH}")
     readout = Readout(
@@ -166,8 +166,7 @@ def _augmented(design: Design, augment: str, frame: object) -> Design:
     """
     rows, w = design._live_rows(), design._step.weights
     frames = [design._data.iloc[rows], whole_population(design, frame)]
-    formulas.mentioned(augment, [])
-    found = formulas.predictors(augment, frames, ["the sample", "the frame"])
+    found = formulas.predictors(formulas.as_text(augment), frames, ["the sample", "the frame"])
     ours, theirs = formulas.by_frame(found.x, frames)
     if not w.max() > 1:
         raise InputError("`augment` needs weights that count the population, and none is above 1.")

@@ -91,25 +91,27 @@ class Regression(Solved):
     ) -> HypothesisTest:
         full, step = self._likelihood("A likelihood ratio"), self._fit.inputs[0]
 
-        def ratio(values: Floats, theta: Floats, weights: Floats) -> float:
-            inner, fixed, free = self._restricted(chosen, values)
+        def ratio(
+            restricted: tuple[Likelihood, Floats, Floats], theta: Floats, weights: Floats
+        ) -> float:
+            inner, fixed, free = restricted
             if free.size:
                 fixed = fixed + free @ inner.solve(inner.start, [weights], [])
             return 2 * (full.log_likelihood(theta, weights) - full.log_likelihood(fixed, weights))
 
         rows = self._observed.back[chosen]
-        naive = rows @ np.linalg.solve(self._fit.information(), rows.T)
+        naive = rows @ np.linalg.solve(self._fit.information, rows.T)
         covariance, units = self._covariance[np.ix_(chosen, chosen)], np.sqrt(naive.diagonal())
         effects = linalg.eigvalsh(*(m / units / units[:, None] for m in (covariance, naive)))
         if not effects[-1] > 0:
             raise InputError("These coefficients have no standard errors, and cannot be tested.")
-        statistic = max(ratio(null, self._fit.weights, step.weights), 0)
+        statistic = max(ratio(self._restricted(chosen, null), self._fit.weights, step.weights), 0)
         if method == "rao_scott":
             title, p_value = "Rao-Scott", weighted_f_tail(statistic, effects, self.df)
         else:
-            found = []
+            found, centred = [], self._restricted(chosen, self._values[chosen])
             for multiplier, theta, weights in tracked(self._bootstrap(), "Replicates"):
-                found.append(multiplier * ratio(self._values[chosen], theta, weights))
+                found.append(multiplier * ratio(centred, theta, weights))
             title = "Bootstrap"
             p_value = (1 + np.count_nonzero(np.array(found) >= statistic)) / (1 + len(found))
         title += f" likelihood-ratio test of {hypothesis}"
@@ -151,7 +153,7 @@ class Regression(Solved):
         found = Solved(
             self._design, self._columns.rows, fit, Readout("", numbered(len(identity)), 0, identity)
         )
-        penalty = np.trace(fit.information() @ found._covariance)
+        penalty = np.trace(fit.information @ found._covariance)
         loss = penalty - equations.log_likelihood(fit.weights, step.weights)
         return float(2 * loss * self._count / step.weights.sum())
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, PerRow, divide, for_rows
+from calopt.convex.arrays import Floats, Ints, PerRow, divide, for_rows, marked
 from calopt.design import columns
 from calopt.design.columns import Column
 from calopt.design.design import Design
@@ -110,7 +110,7 @@ def rows_in(design: Design, domain: Column | None) -> Ints:
     rows = design._live_rows()
     if domain is None:
         return rows
-    live = np.isin(np.arange(len(design._data)), rows)
+    live = marked(rows, len(design._data))
     return np.flatnonzero(yes_or_no(design._data, domain, "domain", live))
 
 

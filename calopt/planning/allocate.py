@@ -114,14 +114,11 @@ def allocate(
         isinstance(sd, list | tuple) and len(sd) > 1 and isinstance(sd[0], str)
     )
     bankier = method == "power" and importance is not None
+    weighs = bankier or (method == "neyman" and several and not goals.limited)
     precision = None
     if method == "neyman" or goals.limited or bankier or sd is not None or "S" in strata:
-        precision = goals.read(
-            strata, population, bankier or (method == "neyman" and several and not goals.limited)
-        )
-    if importance is not None and not (
-        bankier or (method == "neyman" and several and not goals.limited)
-    ):
+        precision = goals.read(strata, population, weighs)
+    if importance is not None and not weighs:
         raise InputError(
             '`importance` goes with method="power", or with several variables and no limits.'
         )

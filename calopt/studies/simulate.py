@@ -77,11 +77,8 @@ def simulate(
     check_number("confidence", confidence, 0, 1)
     frame = columns.as_frame(frame, "population frame")
     outcome = columns.find(frame, outcome, "outcome").name
-    truth = float(
-        getattr(
-            columns.numbers(frame, outcome, "outcome"), {"total": "sum"}.get(statistic, "mean")
-        )()
-    )
+    values = columns.numbers(frame, outcome, "outcome")
+    truth = float(values.sum() if statistic == "total" else values.mean())
     _check(frame, design, methods)
     study = _Study(
         frame,
@@ -137,7 +134,7 @@ def _check(frame: pd.DataFrame, design: object, methods: object) -> None:
         if isinstance(method, Mapping):
             Options.given({key: value for key, value in method.items() if key != "targets"})
             margins = () if method.get("by") else as_targets(method.get("targets"))._margins
-            for column in (x for m in margins for x in (*m.variables, *columns.as_list(m.amount))):
+            for column in (x for m in margins for x in m.columns):
                 columns.find(frame, column, "a target")
         elif not (method is None or callable(method)):
             raise InputError(f"The method {quote(name)} must be a mapping, a function or None.")

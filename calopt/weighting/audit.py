@@ -34,8 +34,7 @@ def audit(
 ) -> Iterator[Finding]:
     """The findings on each margin; on its levels only if the data has its columns."""
     for margin in margins:
-        names = [*margin.variables, *columns.as_list(margin.amount)]
-        if all(columns.spelling(data, name) is not None for name in names):
+        if all(columns.spelling(data, name) is not None for name in margin.columns):
             yield from _levels(data, weights, margin, options, thin)
     if options.by is None:  # with groups, the sums are those of each group
         yield from _sums(margins, float(weights.sum()), options)

@@ -122,6 +122,11 @@ class Margin:
         return _name(self.variables, self.amount)
 
     @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """Those of the sample that these targets need."""
+        return self.variables if self.amount is None else (*self.variables, self.amount)
+
+    @property
     def labels(self) -> list[Hashable]:
         """The level of each cell as it was given: None, a label, or a tuple of labels."""
         return [_level(level) for level in self.levels]

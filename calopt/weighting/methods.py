@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, Mask, PerRow
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, marked
 from calopt.convex.entropy import Entropy, Logit
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.design import columns
@@ -148,7 +148,7 @@ def first_phase_debiasing(start: Start, entropy: Entropy, scale: Column | None) 
     first = phase.inputs[0]
     live = first.weights > 0
     if start.first_rows is not None:
-        live &= np.isin(np.arange(len(live)), start.first_rows)
+        live &= marked(start.first_rows, len(live))
     d = np.where(live, 1 / np.where(live, phase.probabilities, 1), 0)
     column = debiasing_column(phase.data, d, entropy, read_scale(phase.data, scale, live))
     source = Source([first], [ConstraintMatrix.of([column])])

@@ -17,7 +17,7 @@ from calopt.errors import InputError
 from calopt.weighting.logistic import LOGIT_UNITS, PROBABILITY, match_totals
 from calopt.weighting.phases import Rates
 from calopt.weighting.selection import Chances, Known, Sensitivity, check_design, select, yes_or_no
-from calopt.weighting.tabulation import as_keys, tabulate
+from calopt.weighting.tabulation import as_keys, names_in, tabulate
 from calopt.wording import check_choice, quote, some
 
 # A fitted probability below this share of the response rate means that the model has no maximum.
@@ -118,7 +118,7 @@ def adjust_nonresponse(
         data, weights = design._data, design._step.weights
         chances: Chances = Known(np.ones(len(kept)))
         if method == "classes":
-            names = [name for key in keys for name in columns.as_list(key)]
+            names = names_in(keys)
             groups = Groups.of(data, names, "the classes", None if weights.all() else weights > 0)
             chances = Rates(groups, kept, 1.0, verb)
         elif (kept != (weights > 0)).any():

@@ -226,7 +226,5 @@ def _columns(margins: tuple[Margin, ...], options: Options) -> list[Hashable]:
     ]
     if not all(isinstance(x, str | Real | None) for x in given):
         raise unsupported("Anything but a number or a column's name, in `scale` and the bounds,")
-    names = [name for margin in margins for name in (*margin.variables, margin.amount)]
-    return [
-        name for name in (*names, *(x for x in given if isinstance(x, str))) if name is not None
-    ]
+    names = [name for margin in margins for name in margin.columns]
+    return names + [x for x in given if isinstance(x, str)]

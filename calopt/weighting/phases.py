@@ -15,7 +15,7 @@ from calopt.design.description import StratumName
 from calopt.design.design import Design
 from calopt.errors import InputError
 from calopt.weighting.selection import Chances, Known, Sensitivity, check_design, select, yes_or_no
-from calopt.wording import some
+from calopt.wording import some_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Rates(Chances):
 
     def _names(self, chosen: Mask) -> str:
         describe = StratumName(self.groups.labels if self.groups.labels.shape[1] else None)
-        return some([describe(int(k)) for k in np.flatnonzero(chosen)], quoted=False)
+        return some_of(np.flatnonzero(chosen).tolist(), describe)
 
     def _sum(self, values: Floats) -> Floats:
         return sum_by(self.groups.codes, values, len(self.groups))

@@ -13,7 +13,6 @@ from calopt.convex.arrays import Floats, dense, divide, submatrix
 from calopt.convex.basis import Basis
 from calopt.convex.entropy import Entropy, Renyi
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
 from calopt.design.columns import Names
 from calopt.design.design import Design
 from calopt.design.influence import Influence
@@ -21,7 +20,7 @@ from calopt.design.steps import Step
 from calopt.errors import InputError
 from calopt.weighting.coding import Coder
 from calopt.weighting.logistic import LOGIT_UNITS, PROBABILITY, match_totals
-from calopt.weighting.tabulation import tabulate
+from calopt.weighting.tabulation import names_in, tabulate
 from calopt.weighting.volunteers import Candidate, Pair
 from calopt.wording import some
 
@@ -54,8 +53,7 @@ class VolunteerModel(Candidate):
     ) -> None:
         self._keys, self._conditional, self._d = keys, conditional, reference._step.weights
         self.steps = [before, reference._step]
-        names = [name for key in keys for name in columns.as_list(key)]
-        if lacking := [x for x in names if x in data and x not in reference._data]:
+        if lacking := [x for x in names_in(keys) if x in data and x not in reference._data]:
             raise InputError(
                 f"The population has no column {some(lacking)}. If volunteering depends on this "
                 "outcome, give its regression as `formula`."

@@ -36,6 +36,11 @@ def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
     return keys
 
 
+def names_in(keys: Sequence[Hashable]) -> list[Hashable]:
+    """The columns that the keys name, those of cross-tables too."""
+    return [name for key in keys for name in columns.as_list(key)]
+
+
 def tabulate(
     frame: pd.DataFrame,
     weights: Floats,

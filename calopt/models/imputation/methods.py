@@ -27,7 +27,7 @@ from calopt.models.imputation.sources import Pool
 from calopt.models.imputation.support import Recipients, Support, TwoPoints
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.regression import covariance_of
-from calopt.wording import quote, some
+from calopt.wording import quote, some_of
 
 _ROLES = ["the rows that have a value", "the rows to impute"]
 
@@ -64,7 +64,7 @@ class Task:
     count: int
     rng: np.random.Generator
 
-    @property
+    @cached_property
     def _column(self) -> pd.Series[Any]:
         return columns.find(self.pool.data, self.name, "the source")
 
@@ -158,11 +158,10 @@ class Task:
         ours, theirs = formulas.by_frame(groups.codes, frames)
         thin = np.unique(theirs[np.bincount(ours, minlength=len(groups))[theirs] < 2])
         if len(thin):
-            shown = [StratumName(groups.labels if names else None)(int(k)) for k in thin[:5]]
+            shown = some_of(thin.tolist(), StratumName(groups.labels if names else None))
             raise InputError(
-                f"There are fewer than two donors of {quote(self.name)} in "
-                f"{some(shown + [''] * (len(thin) - 5), quoted=False)}. Merge each such class with "
-                "another, or cut a numeric variable into classes."
+                f"There are fewer than two donors of {quote(self.name)} in {shown}. Merge each such "
+                "class with another, or cut a numeric variable into classes."
             )
         return ours, theirs
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints
+from calopt.convex.arrays import Floats, Ints, marked
 from calopt.design import columns
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
@@ -125,7 +125,7 @@ class Imputation(Estimators):
         data = self._design._data.copy(deep=False)
         for item in self._items:
             data[item.name] = _put(data[item.name], item.rows, item.labelled(item.values[copy]))
-            data[item.flag] = np.isin(np.arange(len(data)), item.rows)
+            data[item.flag] = marked(item.rows, len(data))
         return data
 
     @cached_property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ class Pool:
     rows: Ints
     step: Step
 
-    @property
+    @cached_property
     def data(self) -> pd.DataFrame:
         return self.design._data.iloc[self.rows]
 
