@@ -17,12 +17,12 @@ import pandas as pd
 from calopt import __version__
 from calopt.cli import common
 from calopt.cli.pipeline import Pipeline
-from calopt.design.display import render
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
 from calopt.report import page
 from calopt.studies.compare import main_columns
+from calopt.tables.display import render
 
 RECORD_VERSION = 1
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from calopt.cli import common
 from calopt.cli.common import FILE
-from calopt.design.display import render
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
@@ -19,6 +18,7 @@ from calopt.files.table import Table
 from calopt.planning import allocate as allocation
 from calopt.planning import draw as selection
 from calopt.planning.strata import strata_table
+from calopt.tables.display import render
 
 
 @click.command()

@@ -17,12 +17,12 @@ from calopt.cli.calibrate import pipeline_of, problem_flags
 from calopt.cli.common import FILE
 from calopt.cli.pipeline import Pipeline
 from calopt.design.design import Design
-from calopt.design.display import render
-from calopt.design.labels import spelt
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
 from calopt.files.target_layouts import CROSS, split_cross
+from calopt.tables.display import render
+from calopt.tables.labels import spelt
 from calopt.weighting.audit import Finding, audit
 from calopt.weighting.calibration import prepare
 from calopt.weighting.margin import Margin

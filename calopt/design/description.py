@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
-from calopt.design import columns
-from calopt.design.columns import Column, Groups, Names
 from calopt.design.sampling import LONELY, Sampling, Stage, joint_form
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, Names
 from calopt.wording import check_choice, number, quote
 
 HAJEK = "The variance is Hájek's approximation, which needs no joint probabilities."

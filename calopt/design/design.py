@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, each_row, marked
-from calopt.design import columns
-from calopt.design.columns import Column, Names
 from calopt.design.description import Description
 from calopt.design.estimate import Estimate
 from calopt.design.estimators import Estimators, Uses
@@ -23,6 +21,8 @@ from calopt.design.sampling import Sampling, Supplied
 from calopt.design.statistics import Domains, Statistic
 from calopt.design.steps import Draw, Step, ancestry, draw_of, draws_behind
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column, Names
 from calopt.wording import check_choice, number, plural
 
 _log = logging.getLogger(__name__)

@@ -16,13 +16,13 @@ from scipy import special
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table
 from calopt.design import posterior
-from calopt.design.display import Printable
 from calopt.design.hypotheses import HypothesisTest, wald
 from calopt.design.influence import Influence
 from calopt.design.quantities import Affine, Derived, Quantity, Weighted
 from calopt.design.replicates import Replication
 from calopt.design.steps import Linearization, ancestry, draws_behind
 from calopt.errors import InputError
+from calopt.tables.display import Printable
 from calopt.wording import check_choice, check_count, check_number, some
 
 _log = logging.getLogger(__name__)

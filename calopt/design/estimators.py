@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calopt.design import columns
-from calopt.design.columns import Names
-from calopt.design.display import Printable
 from calopt.design.estimate import Estimate, Proportions, derived, numbered
 from calopt.design.quantiles import Quantiles, shares_below
 from calopt.design.quantities import Affine
 from calopt.design.statistics import Sums
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Names
+from calopt.tables.display import Printable
 from calopt.wording import check_number
 
 if TYPE_CHECKING:

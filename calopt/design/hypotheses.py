@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from calopt.convex.arrays import Floats
-from calopt.design.display import Printable
 from calopt.errors import InputError
+from calopt.tables.display import Printable
 from calopt.wording import number
 
 

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.design import columns
 from calopt.design.description import Description
 from calopt.design.estimate import Estimate
-from calopt.design.labels import spelt
 from calopt.design.quantities import Gradient, Quantity
 from calopt.errors import InputError
 from calopt.extras import need
+from calopt.tables import columns
+from calopt.tables.labels import spelt
 from calopt.wording import some
 
 # So many results are merged in one task, in a fixed order, so that rounding is the same in every run.

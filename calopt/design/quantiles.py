@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from calopt.convex.arrays import Floats, diagonal_table, divide
-from calopt.design import columns
 from calopt.design.estimate import Estimate
 from calopt.design.quantities import Affine, Derived
 from calopt.design.statistics import Domains, Outcome, Statistic, Sums
 from calopt.errors import InputError
+from calopt.tables import columns
 
 
 def shares_below(

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask, divide
-from calopt.design import columns, resampling
+from calopt.design import resampling
 from calopt.design.sampling import Supplied
 from calopt.design.steps import Draw, Step, ancestry, draws_behind
 from calopt.errors import CaloptError, InputError
 from calopt.progress import tracked
+from calopt.tables import columns
 from calopt.wording import check_choice, check_count, check_number, plural
 
 METHODS = ("jackknife", "bootstrap", "brr", "random_groups")

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, divide, each_row, sum_by
-from calopt.design.columns import any_row, renumber
 from calopt.design.influence import Influence
 from calopt.errors import InputError
+from calopt.tables.columns import any_row, renumber
 from calopt.wording import some_of
 
 LONELY = ("raise", "certainty", "centre", "average", "collapse")

@@ -13,10 +13,10 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, diagonal_table, divide, sum_by
 from calopt.convex.blocks import Coded
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
-from calopt.design.columns import Categories, Groups, Names
 from calopt.design.influence import Term
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Categories, Groups, Names
 from calopt.wording import check_choice, quote
 
 _MISSING_ADVICE = 'Impute the values, or pass missing="omit" to estimate for the other rows.'

@@ -12,11 +12,11 @@ from typing import Any
 
 import pandas as pd
 
-from calopt.design import columns
 from calopt.files import formats, labelled
 from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
 from calopt.files.variable import Variable
+from calopt.tables import columns
 from calopt.wording import some
 
 _log = logging.getLogger(__name__)

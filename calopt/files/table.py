@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.design import columns
-from calopt.design.labels import VALUE_LABELS, spelt
 from calopt.errors import InputError
 from calopt.files.numerals import Numerals
 from calopt.files.variable import Variable
+from calopt.tables import columns
+from calopt.tables.labels import VALUE_LABELS, spelt
 from calopt.wording import check_choice, quote
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from calopt.design.labels import spelt
+from calopt.tables.labels import spelt
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import linalg
 
 from calopt.convex.arrays import Floats, Ints
-from calopt.design import columns
 from calopt.errors import InputError
+from calopt.tables import columns
 from calopt.wording import quote, some, suggest
 
 # A column of which the earlier ones leave less than this share depends on them.

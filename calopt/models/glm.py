@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, marked
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.design.estimators import Estimators, Uses, check_data
 from calopt.design.steps import Step
@@ -23,6 +21,8 @@ from calopt.models.formulas import Terms
 from calopt.models.likelihood import Likelihood, Observations
 from calopt.models.regression import Regression
 from calopt.models.rows import Counts, rows_in, rows_of, superpopulation_of, whole_population
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.weighting.selection import check_design
 from calopt.weighting.tabulation import as_keys
 from calopt.wording import check_choice, some

@@ -10,10 +10,10 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, dense
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
-from calopt.design.columns import Names
 from calopt.errors import InputError
 from calopt.models.formulas import whitening
+from calopt.tables import columns
+from calopt.tables.columns import Names
 from calopt.weighting.coding import Coder
 from calopt.weighting.tabulation import names_in, tabulate
 

@@ -17,8 +17,6 @@ from scipy import special
 
 from calopt.convex.arrays import Floats, Mask, chunks
 from calopt.convex.entropy import Entropy
-from calopt.design import columns
-from calopt.design.columns import Names
 from calopt.design.design import Design
 from calopt.design.steps import Step
 from calopt.errors import CaloptError, InputError
@@ -27,6 +25,8 @@ from calopt.models.equations import Equations, Parameters, jacobian
 from calopt.models.families import NODES, Family
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.rows import Rows, Superpopulation, rows_of
+from calopt.tables import columns
+from calopt.tables.columns import Names
 from calopt.weighting.groups import Group
 from calopt.weighting.volunteers import Candidate, DebiasedStep, Pair
 from calopt.wording import number, quote, some

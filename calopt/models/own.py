@@ -11,8 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from calopt.convex.arrays import Floats
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.design.estimators import Estimators, Uses, check_data
@@ -22,6 +20,8 @@ from calopt.models import formulas
 from calopt.models.equations import NUDGE, Equations, Parameters, Readout, jacobian
 from calopt.models.regression import Solved
 from calopt.models.rows import rows_in, rows_of, superpopulation_of, whole_population
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.weighting.calibrate import calibrate
 from calopt.weighting.selection import check_design
 from calopt.wording import check_number

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide, for_rows, marked
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.design.influence import Influence
 from calopt.design.steps import Step, draw_of
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.weighting.selection import yes_or_no
 from calopt.wording import number
 

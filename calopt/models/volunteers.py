@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.entropy import Entropy
-from calopt.design import columns
-from calopt.design.columns import Names
 from calopt.design.description import Description, independent
 from calopt.design.design import Design
 from calopt.errors import InputError
 from calopt.models.families import family_named
 from calopt.models.nonignorable import NonignorableStep, Problem
+from calopt.tables import columns
+from calopt.tables.columns import Names
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.options import Options
 from calopt.weighting.propensity import ignorable_models

@@ -15,11 +15,11 @@ from calopt.convex.allocation import AllocationProgram, Prices, fit_shape
 from calopt.convex.arrays import Floats, dense, divide
 from calopt.convex.conic import SOLVERS, Conic
 from calopt.convex.newton import Newton
-from calopt.design import columns
-from calopt.design.columns import Column, Names
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.planning.allocation import Allocation
 from calopt.planning.precision import Goals, Limit, Precision, amounts
+from calopt.tables import columns
+from calopt.tables.columns import Column, Names
 from calopt.wording import check_choice, check_count, check_number, number
 
 # Sizes in real numbers must be this close to optimal, relatively.

@@ -10,9 +10,9 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.integers import by_priority
-from calopt.design.display import Printable
 from calopt.errors import InputError
 from calopt.planning.precision import Precision
+from calopt.tables.display import Printable
 from calopt.wording import number
 
 

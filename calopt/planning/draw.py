@@ -11,11 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, divide, sum_by
-from calopt.design import columns
-from calopt.design.columns import Column, Groups, Names
 from calopt.design.description import Description, StratumName
 from calopt.design.design import Design
-from calopt.design.labels import match_groups
 from calopt.design.sampling import LONELY, Sampling, Stage
 from calopt.errors import CaloptError, InputError
 from calopt.planning.allocation import Allocation
@@ -23,6 +20,9 @@ from calopt.planning.max_entropy import Seed, generator
 from calopt.planning.precision import amounts
 from calopt.planning.schemes import SCHEMES, Scheme, Selection, log_binomial
 from calopt.planning.streams import STREAM_SCHEMES, reservoir, selection_rejection
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, Names
+from calopt.tables.labels import match_groups
 from calopt.wording import check_choice, check_count, check_number, some
 
 Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series[Any]"

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, divide
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.precision import amounts, one_of
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.wording import check_count, check_number, number
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import sparse, special
 
 from calopt.convex.arrays import Floats, Table, divide
-from calopt.design import columns
-from calopt.design.columns import Column, Groups, Names
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, Names
 from calopt.wording import check_number, quote, some
 
 Limit: TypeAlias = float | Sequence[float | None] | None

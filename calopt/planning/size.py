@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import sum_by
-from calopt.design import columns
-from calopt.design.columns import Groups, Names
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.precision import normal_quantile
+from calopt.tables import columns
+from calopt.tables.columns import Groups, Names
 from calopt.wording import check_number, number
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, divide, sum_by
-from calopt.design import columns
-from calopt.design.columns import Groups, Names
-from calopt.design.display import Printable
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.allocate import allocate
+from calopt.tables import columns
+from calopt.tables.columns import Groups, Names
+from calopt.tables.display import Printable
 from calopt.wording import check_choice, check_count
 
 # The work of dynamic programming grows with the square of the number of possible boundaries.

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from calopt.design.columns import from_arrow
 from calopt.errors import InfeasibleError, InputError
+from calopt.tables.columns import from_arrow
 
 STREAM_SCHEMES = ("reservoir", "selection_rejection")
 

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from calopt.design.display import as_text
 from calopt.design.estimate import Estimate
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.files.output import check_outputs, write_all
 from calopt.report.plots import plot
 from calopt.studies.compare import main_columns
+from calopt.tables.display import as_text
 from calopt.weighting.calibration import Calibration
 from calopt.wording import number, plural
 

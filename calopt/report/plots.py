@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import divide
-from calopt.design.display import as_text
 from calopt.errors import InputError
 from calopt.extras import need
+from calopt.tables.display import as_text
 from calopt.weighting.calibration import Calibration
 from calopt.wording import check_choice, number
 

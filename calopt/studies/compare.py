@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.entropy import ChiSquare, Entropy, Renyi
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.errors import CaloptError, InfeasibleError, InputError
 from calopt.progress import tracked
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.weighting.bounds import Pair
 from calopt.weighting.calibrate import as_design
 from calopt.weighting.calibration import Calibration

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.errors import CaloptError, InputError
 from calopt.planning.draw import draw
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.nonresponse import adjust_nonresponse
 from calopt.weighting.options import Options

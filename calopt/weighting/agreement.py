@@ -10,8 +10,8 @@ from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, diagonal_table, divide, sum_by
 from calopt.convex.blocks import Coded
-from calopt.design.labels import canonical
 from calopt.errors import InputError
+from calopt.tables.labels import canonical
 from calopt.weighting.margin import POPULATION, Margin
 from calopt.wording import apart, check_number, number, quote
 

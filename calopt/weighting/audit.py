@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.design import columns
-from calopt.design.columns import Categories
-from calopt.design.labels import match_column
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Categories
+from calopt.tables.labels import match_column
 from calopt.weighting.agreement import agree
 from calopt.weighting.coding import Coder
 from calopt.weighting.constraints import Constraints

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Mask, PerRow
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.wording import quote
 
 Pair: TypeAlias = "tuple[Column | None, Column | None]"

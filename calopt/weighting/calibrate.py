@@ -10,10 +10,10 @@ import pandas as pd
 
 from calopt.convex.backend import Backend
 from calopt.convex.entropy import Entropy
-from calopt.design.columns import Column, Names
 from calopt.design.design import Design
 from calopt.design.partitioned import PartitionedDesign, unsupported
 from calopt.errors import InputError
+from calopt.tables.columns import Column, Names
 from calopt.weighting.bounds import Pair
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.options import Options

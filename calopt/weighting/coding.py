@@ -11,10 +11,10 @@ from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.convex.blocks import Block, Coded
-from calopt.design import columns
-from calopt.design.columns import Categories
-from calopt.design.labels import match_column
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Categories
+from calopt.tables.labels import match_column
 from calopt.weighting.margin import Margin
 from calopt.weighting.pooling import Merge, pool
 from calopt.wording import plural, quote, some, suggest

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Ints, for_rows
-from calopt.design import columns
-from calopt.design.columns import Groups
-from calopt.design.labels import match_groups
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.tables import columns
+from calopt.tables.columns import Groups
+from calopt.tables.labels import match_groups
 from calopt.weighting.households import Households
 from calopt.weighting.margin import Margin
 from calopt.weighting.methods import Start

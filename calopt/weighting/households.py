@@ -12,11 +12,11 @@ from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows, s
 from calopt.convex.blocks import Block, Coded, Stored
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.program import Program
-from calopt.design import columns
-from calopt.design.columns import Groups, Names
 from calopt.design.influence import Influence
 from calopt.design.steps import Step
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Groups, Names
 from calopt.weighting.bounds import OPEN, Bounds, Sides
 from calopt.weighting.margin import Margin
 from calopt.wording import quote, some

@@ -12,9 +12,9 @@ from scipy import sparse
 from calopt.convex.backend import Backend
 from calopt.convex.dual import Dual
 from calopt.convex.reductions import recentre
-from calopt.design.columns import Column
 from calopt.design.design import Design
 from calopt.errors import InfeasibleError, InputError
+from calopt.tables.columns import Column
 from calopt.weighting.calibrate import as_design
 from calopt.weighting.calibration import prepare
 from calopt.weighting.fit import solve

@@ -11,10 +11,10 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, marked
 from calopt.convex.entropy import Entropy, Logit
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
-from calopt.design.columns import Column
 from calopt.design.description import Description
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column
 from calopt.weighting.bounds import OPEN, Bounds, Sides, intersect
 from calopt.weighting.margin import Margin
 from calopt.weighting.selection import Selection

@@ -10,10 +10,10 @@ from scipy import special
 
 from calopt.convex.arrays import Floats, Mask, divide
 from calopt.convex.entropy import ShiftedKL
-from calopt.design import columns
-from calopt.design.columns import Column, Groups, Names
 from calopt.design.design import Design
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, Names
 from calopt.weighting.logistic import LOGIT_UNITS, PROBABILITY, match_totals
 from calopt.weighting.phases import Rates
 from calopt.weighting.selection import Chances, Known, Sensitivity, check_design, select, yes_or_no

@@ -11,8 +11,8 @@ import pandas as pd
 from calopt.convex.backend import Backend
 from calopt.convex.conic import SOLVERS
 from calopt.convex.entropy import Entropy
-from calopt.design.columns import Column, Names
 from calopt.errors import InputError
+from calopt.tables.columns import Column, Names
 from calopt.weighting.bounds import Pair
 from calopt.weighting.methods import METHODS
 from calopt.weighting.pooling import Merge

@@ -19,7 +19,6 @@ from calopt.convex.newton import descend
 from calopt.convex.partitioned import PartitionedDual, add_each
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
-from calopt.design.display import Printable
 from calopt.design.estimate import Estimate
 from calopt.design.partitioned import (
     PartitionedDesign,
@@ -30,6 +29,7 @@ from calopt.design.partitioned import (
 )
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.extras import need
+from calopt.tables.display import Printable
 from calopt.weighting import pieces
 from calopt.weighting.agreement import agree
 from calopt.weighting.calibration import Diagnostics

@@ -9,11 +9,11 @@ import numpy as np
 from calopt.convex.arrays import Floats, Mask, PerRow, divide, sum_by
 from calopt.convex.blocks import Coded
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
-from calopt.design.columns import Column, Groups, Names
 from calopt.design.description import StratumName
 from calopt.design.design import Design
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, Names
 from calopt.weighting.selection import Chances, Known, Sensitivity, check_design, select, yes_or_no
 from calopt.wording import some_of
 

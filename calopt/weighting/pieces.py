@@ -14,9 +14,9 @@ from calopt.convex.blocks import Block, Coded
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.program import Program
 from calopt.convex.reductions import close_zero_targets
-from calopt.design import columns
 from calopt.design.description import Description
 from calopt.design.partitioned import read_weights
+from calopt.tables import columns
 from calopt.weighting import methods
 from calopt.weighting.bounds import Bounds
 from calopt.weighting.coding import Coder

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from calopt.convex.arrays import Ints, sum_by
 from calopt.convex.blocks import Coded
-from calopt.design.labels import match
 from calopt.errors import InputError
+from calopt.tables.labels import match
 from calopt.weighting.margin import Margin
 from calopt.wording import check_count, plural, quote, some
 

@@ -16,9 +16,9 @@ from calopt.convex.entropy import Logit
 from calopt.convex.feasibility import least_width
 from calopt.convex.program import Program
 from calopt.convex.region import Region
-from calopt.design import columns
 from calopt.design.steps import Step
 from calopt.errors import InputError
+from calopt.tables import columns
 from calopt.weighting import methods
 from calopt.weighting.agreement import Agreed, agree
 from calopt.weighting.bounds import Bounds, Sides

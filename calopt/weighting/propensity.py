@@ -13,11 +13,11 @@ from calopt.convex.arrays import Floats, dense, divide, submatrix
 from calopt.convex.basis import Basis
 from calopt.convex.entropy import Entropy, Renyi
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design.columns import Names
 from calopt.design.design import Design
 from calopt.design.influence import Influence
 from calopt.design.steps import Step
 from calopt.errors import InputError
+from calopt.tables.columns import Names
 from calopt.weighting.coding import Coder
 from calopt.weighting.logistic import LOGIT_UNITS, PROBABILITY, match_totals
 from calopt.weighting.tabulation import names_in, tabulate

@@ -17,12 +17,12 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows
 from calopt.convex.basis import Basis
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
-from calopt.design.columns import Column, Groups, Names
 from calopt.design.design import Design
 from calopt.design.influence import Influence, Term
 from calopt.design.steps import Step
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, Names
 from calopt.wording import some
 
 

@@ -12,12 +12,12 @@ import pandas as pd
 from calopt.convex.arrays import Floats
 from calopt.convex.blocks import Stored
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
 from calopt.design.description import independent
 from calopt.design.influence import Term
 from calopt.design.replicates import Replication
 from calopt.design.steps import Draw, Step
 from calopt.errors import InputError
+from calopt.tables import columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,14 +13,14 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Mask
 from calopt.convex.blocks import Block, Coded
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.design import columns
-from calopt.design.columns import Groups, Names
 from calopt.design.design import Design
 from calopt.design.functions import least_squares_weights
 from calopt.design.influence import Influence, Term
-from calopt.design.labels import canonical
 from calopt.design.steps import Linearization
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Groups, Names
+from calopt.tables.labels import canonical
 from calopt.weighting.margin import Margin
 from calopt.weighting.sources import Source
 from calopt.wording import quote

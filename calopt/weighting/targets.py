@@ -8,11 +8,11 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from calopt.design import columns
-from calopt.design.columns import Names
 from calopt.design.design import Design
-from calopt.design.display import Printable
 from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Names
+from calopt.tables.display import Printable
 from calopt.weighting.margin import Between, Margin, Near, is_table
 from calopt.weighting.tabulation import as_keys, estimated, published, tabulate
 from calopt.wording import plural, quote

@@ -12,11 +12,11 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats
 from calopt.convex.entropy import Entropy
-from calopt.design import columns
 from calopt.design.description import independent
 from calopt.design.design import Design
 from calopt.design.influence import Influence
 from calopt.design.steps import Step, draw_of
+from calopt.tables import columns
 from calopt.weighting.bounds import Bounds
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.entropies import choose_entropy

@@ -8,8 +8,6 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from calopt.design import columns
-from calopt.design.columns import Names
 from calopt.design.design import Design
 from calopt.design.steps import draw_of
 from calopt.errors import InputError
@@ -19,6 +17,8 @@ from calopt.models.imputation.methods import Task
 from calopt.models.imputation.result import Imputation, Item
 from calopt.models.imputation.sources import Pool
 from calopt.models.imputation.support import Recipients
+from calopt.tables import columns
+from calopt.tables.columns import Names
 from calopt.weighting.selection import check_design
 from calopt.wording import check_choice, check_count, quote, suggest
 

@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow
-from calopt.design import columns
-from calopt.design.columns import Groups, Names
 from calopt.design.description import StratumName
 from calopt.design.posterior import normal_root
 from calopt.design.steps import Step
@@ -27,6 +25,8 @@ from calopt.models.imputation.sources import Pool
 from calopt.models.imputation.support import Recipients, Support, TwoPoints
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.regression import covariance_of
+from calopt.tables import columns
+from calopt.tables.columns import Groups, Names
 from calopt.wording import quote, some_of
 
 _ROLES = ["the rows that have a value", "the rows to impute"]

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, marked
-from calopt.design import columns
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
 from calopt.design.estimators import Estimators, Uses
@@ -20,6 +19,7 @@ from calopt.design.rubin import by_rubins_rules
 from calopt.errors import InputError
 from calopt.models.formulas import stack
 from calopt.models.imputation.support import Completed, Support
+from calopt.tables import columns
 from calopt.wording import plural, quote
 
 

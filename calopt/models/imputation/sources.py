@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Ints, Mask
-from calopt.design import columns
 from calopt.design.design import Design
 from calopt.design.steps import Step, draw_of
 from calopt.errors import InputError
 from calopt.models.imputation.support import Excess, Respondents
 from calopt.models.rows import rows_of
+from calopt.tables import columns
 from calopt.wording import quote
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Ints
-from calopt.design.columns import Groups, is_numeric
 from calopt.errors import InputError
+from calopt.tables.columns import Groups, is_numeric
 from calopt.wording import quote, some
 
 # The key in a frame's `attrs` of its file's value labels: JSON of {column: [[code, label], …]}.
