@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +25,9 @@ class InfeasibleError(CaloptError):
         misses: The targets that the last attempt missed, worst first.
         least_change: The targets to change, and the `nearest` values that can be met.
     """
+
+    # For one message on several groups: the cause, and the changes of options that would work.
+    _parts: tuple[str, dict[str, Any]] | None = None
 
     def __init__(
         self,

@@ -7,6 +7,8 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 
+import numpy as np
+
 from calopt.errors import InputError
 
 
@@ -41,6 +43,13 @@ def apart(first: float, second: float) -> tuple[str, str]:
         if number(first, digits) != number(second, digits):
             break
     return number(first, digits), number(second, digits)
+
+
+def check_flag(option: str, value: object) -> bool:
+    """The option as True or False."""
+    if not (isinstance(value, bool | np.bool_ | Integral | None) and value in (0, 1, None)):
+        raise InputError(f"{option} must be True or False, not {quote(value)}.")
+    return bool(value)
 
 
 def plural(count: int, noun: str) -> str:
@@ -83,6 +92,6 @@ def check_number(
 def check_count(option: str, value: object, least: int = 1) -> int:
     """The option as a whole number of at least `least`."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, Real) and whole and not isinstance(value, bool) and float(value) >= least:
-        return int(float(value))
+    if isinstance(value, Real) and whole and not isinstance(value, bool) and not value < least:
+        return int(value)  # type: ignore[call-overload, no-any-return]
     raise InputError(f"{option} must be a whole number of at least {least}, not {quote(value)}.")

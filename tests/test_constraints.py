@@ -60,15 +60,16 @@ def test_an_interval_is_its_binding_end_or_nothing(small, options):
 def test_near_is_ridge_regression_at_any_scale(small):
     data, _ = small
     x, d, y = np.c_[np.ones(40), data["x"]], data["d"].to_numpy(), data["y"].to_numpy()
-    gram = x.T * d @ x + np.diag([0, 20**2 / d.mean()])
-    w = d * (1 + x @ np.linalg.solve(gram, [330, 1100] - d @ x))
-    for k in (1, 1000):
+    scaled = d * 330 / d.sum()
+    gram = x.T * scaled @ x + np.diag([0, 20**2 / scaled.mean()])
+    w = scaled * (1 + x @ np.linalg.solve(gram, [330, 1100] - scaled @ x))
+    for k, unit in ((1, 1), (1000, 1000), (1, 0.01)):
         targets = Targets({"x": Near(1100 * k, 20 * k)}, population=330 * k)
-        found = calopt.calibrate(data, targets, weights=k * d, entropy="chi2")
+        found = calopt.calibrate(data, targets, weights=unit * d, entropy="chi2")
         assert_allclose(found.weights, k * w)
         assert_allclose(
             found.total("y").influence.iloc[:, 0],
-            k * w * (y - x @ np.linalg.solve(gram, x.T @ (d * y))),
+            k * w * (y - x @ np.linalg.solve(gram, x.T @ (scaled * y))),
         )
 
 

@@ -113,7 +113,7 @@ def test_a_subclass_whose_methods_disagree_is_refused(small, method):
         ({"entropy": "cross"}, 'Use method="gec" or method="bregman"'),
         ({"entropy": "shifted_kl"}, 'Use method="gec"'),
         ({"entropy": "sinh", "method": "bregman"}, 'Use method="ds"'),
-        ({"entropy": "logit"}, "Pass ratio_bounds"),
+        ({"entropy": "logit"}, "Pass some, such as ratio_bounds="),
         ({"entropy": "logit", "ratio_bounds": (1.01, 2)}, "lower below 1"),
         ({"entropy": "logit", "method": "bregman", "ratio_bounds": (0.5, 2)}, "weight_bounds"),
         ({"entropy": "helinger"}, "Did you mean 'hellinger'"),

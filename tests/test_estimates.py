@@ -169,11 +169,11 @@ def test_an_undefined_estimate_is_blank_among_others_and_an_error_alone():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"strata": "h"}, "one sampled unit of h='b'"),
+        ({"strata": "h"}, "one sampled unit of h = 'b'"),
         ({"fpc": 0.1}, "not a sampling fraction"),
         ({"fpc": "y"}, "varies within the sample"),
         ({"clusters": "gap"}, "'gap' \\(clusters\\) is missing"),
-        ({"strata": ["h", "y"]}, "pass them as a tuple"),
+        ({"strata": ["h", "y"]}, "To cross columns"),
         ({"probabilities": "y"}, "outside \\(0, 1\\]"),
         ({"probabilities": 0.5, "weights": 2}, "not both"),
         ({"sampling": "poisson"}, "needs `probabilities`"),

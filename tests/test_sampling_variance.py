@@ -64,7 +64,7 @@ def test_a_lonely_cluster_is_named_or_follows_the_rule(staged, r):
           give(rule, SE(svymean(~y, svydesign(~a, strata = ~h, weights = ~d, data = data, nest = TRUE))))
         }"""
     found, described = r(code, data=data), {"strata": "h", "clusters": "a"}
-    with pytest.raises(InputError, match=r"h=2.*lonely"):
+    with pytest.raises(InputError, match=r"h = 2.*lonely"):
         Design(data, "d", **described).mean("y")
     for ours, theirs in {
         "certainty": "certainty",
@@ -221,6 +221,8 @@ def test_functions_of_estimates_go_by_labels(staged):
         means.contrast(pd.DataFrame({"v": [1, 2]})).table["estimate"][0]
         == means.table["estimate"][1]
     )
+    copy = pickle.loads(pickle.dumps(means))
+    assert_allclose(calopt.derive(np.subtract, means, copy).table["se"], 0, atol=1e-9)
     assert "g" in calopt.derive(np.log, means).table
     assert "g" not in calopt.derive(lambda m: m[::-1], means).table
     for call, message in [
@@ -231,7 +233,6 @@ def test_functions_of_estimates_go_by_labels(staged):
             lambda: calopt.combine(design.mean("y"), Design(staged.assign(y=1.0)).mean("y")),
             "all the weight",
         ),
-        (lambda: calopt.combine(means, pickle.loads(pickle.dumps(means))), "Two copies"),
         (lambda: design.quantile("y", []), "at least one"),
     ]:
         with pytest.raises(InputError, match=message):

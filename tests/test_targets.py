@@ -119,7 +119,7 @@ AB = {"g": {"a": 1, "b": 1}}
         ({"x": ["1", "two"]}, {"x": 3}, {}, "'two'.*mapping from level"),
         ({"gg": list("ab")}, AB, {}, "no column 'g'.*Did you mean 'gg'"),
         ({"g": list("ab"), "d": [1, -1]}, AB, {"weights": "d"}, r"'d' \(weights\) is negative"),
-        ({"g": list("ab")}, AB, {"weights": pd.Series([1, 1], [1, 0])}, "index of the data"),
+        ({"g": list("ab")}, AB, {"weights": pd.Series([1, 1], [1, 2])}, "index of the data"),
         ({"g": list("ab")}, AB, {"weights": [1, 2, 3]}, "2 rows"),
         ({"g": list("ab"), "v": [1, 0]}, AB, {"scale": "v"}, "not positive"),
         ({"g": list("ab")}, {"g": [1, 1]}, {}, "never by position"),

@@ -12,11 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Mask
 from calopt.convex.interior import Path
 from calopt.convex.region import MARGIN, Region
 
-_MAX_ITER = 80
+_MAX_ITER = 400
+
+# The relative gap and residuals at which the change counts as the least.
+_FINISHED = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +30,15 @@ class Stretch:
         totals: X′w for weights within their bounds that come closest to the targets.
         certificate: The multipliers y; `Region.refuted_by` tells whether they are a proof.
         work: Rows times iterations.
+        finished: Whether it got there. If not, the totals can be reached but may not be the closest.
+        pinned: The rows that must lie on a bound for the misses to be least.
     """
 
     totals: Floats
     certificate: Floats
     work: int
+    finished: bool
+    pinned: Mask
 
 
 def stretch(
@@ -44,17 +51,21 @@ def stretch(
     """
     costs = np.ones(len(region.low)) if costs is None else costs
     path = Path(region, costs)
-    best, best_score, idle = (path.totals, path.y), math.inf, 0
+    best, best_score, idle = (path.totals, path.y, path.x), math.inf, 0
     for _ in range(_MAX_ITER):
         misses = np.abs(region.misses(path.totals))
         value = float(misses @ np.where(np.isinf(costs), 0, costs))
         score = max(path.complementarity() / max(value, 1e-3), path.primal_error, path.dual_error)
         if misses.max() <= MARGIN / 100 or (enough and enough(path.y / region.sizes)):
-            best = (path.totals, path.y)
+            best, best_score = (path.totals, path.y, path.x), 0
             break
         idle = 0 if score < 0.9 * best_score else idle + 1
         if score < best_score or best_score > 1e-6:
-            best, best_score = (path.totals, path.y), score
+            best, best_score = (path.totals, path.y, path.x), score
         if score < 1e-11 or (idle >= 3 and best_score < 1e-6) or not path.step():
             break
-    return Stretch(best[0], best[1] / region.sizes, path.iterations * len(region.lower))
+    y, w = best[1] / region.sizes, best[2][: path.rows] * path.unit
+    # Of a row's distance from its bounds and the price of moving it, one goes to zero on the path.
+    distance = np.minimum(w - region.lower, region.upper - w) / path.unit
+    pinned = distance < np.minimum(np.abs(region.matrix.dot(y)) * path.unit.sum(), 1e-3)
+    return Stretch(best[0], y, path.iterations * path.rows, best_score <= _FINISHED, pinned)

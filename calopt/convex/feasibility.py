@@ -13,6 +13,7 @@ from calopt.convex.arrays import Floats, Ints, divide
 from calopt.convex.basis import Basis
 from calopt.convex.elastic import Stretch, stretch
 from calopt.convex.region import MARGIN, Region
+from calopt.errors import ConvergenceError
 
 # Up to this many rows, a linear program over all of them takes a fraction of a second.
 SMALL = 20_000
@@ -53,8 +54,8 @@ def _out_of_reach(region: Region) -> Floats:
     return y
 
 
-def _by_linear_program(region: Region, quick: bool) -> tuple[Floats | None, int]:
-    """A certificate if there is one, and the work done. With `quick`, the first found will do."""
+def _by_linear_program(region: Region, quick: bool) -> tuple[Floats | None, int, Stretch]:
+    """Any certificate, the work done, and the last search. With `quick`, the first proof will do."""
     share, work = 1e-3, 0
     while True:
         closed = region.lifted(share)
@@ -62,10 +63,10 @@ def _by_linear_program(region: Region, quick: bool) -> tuple[Floats | None, int]
         work += found.work
         for y in _cleaned(region, found):
             if region.refuted_by(y):
-                return y, work
+                return y, work, found
         lifted, flat = closed.gap(found.certificate), region.gap(found.certificate)
         if lifted <= max(flat, MARGIN / 100) or share < 1e-7:
-            return None, work
+            return None, work, found
         # The weights that were held up need not be zero, but must be smaller than was allowed.
         share *= min(0.1 * -flat / (lifted - flat), 0.1) if flat < 0 else 0.01
 
@@ -153,7 +154,7 @@ class _Search:
     def _adopt(self, source: Region, names: Ints, places: Ints) -> bool:
         """Move to these targets of `source` if they are infeasible."""
         part = source.only(places)
-        y, work = _by_linear_program(part, quick=True)
+        y, work, _ = _by_linear_program(part, quick=True)
         self.work -= work * max(_OVERHEAD // len(part.lower), 1)
         if y is not None:
             self.columns, self.region, self.y = names[places], part, y
@@ -208,7 +209,8 @@ class _Search:
             low[place] = high[place] = far = centre + sign * 100 * max(size, abs(centre))
             found = stretch(replace(region, low=low, high=high), costs)
             end = float(found.totals[place])
-            if np.abs(np.delete(region.misses(found.totals), place)).max(initial=0) > 1e-7:
+            others = np.abs(np.delete(region.misses(found.totals), place)).max(initial=0)
+            if others > 1e-7 or not found.finished:
                 end = math.nan
             ends.append(
                 sign * math.inf if abs(end - far) < 1e-3 * size else round(end / size, 8) * size
@@ -227,8 +229,13 @@ def least_width(regions: Callable[[float], Region]) -> float:
         region = regions(t).lifted(0)
         y: Floats | None = _out_of_reach(region)
         if y is None or not region.refuted_by(y):
-            y = _by_linear_program(region, quick=False)[0]
+            y, _, found = _by_linear_program(region, quick=False)
         if y is None:
+            # Without a proof, only weights that meet the targets show that this width will do.
+            if not found.finished and np.abs(region.misses(found.totals)).max() > 1e-6:
+                raise ConvergenceError(
+                    "The search for the tightest bounds did not converge. Give the bounds yourself."
+                )
             break
         t = refuted_until(regions, y, t)
     return t

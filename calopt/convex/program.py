@@ -98,7 +98,7 @@ class Program:
 
     def _live(self, r: Floats) -> Floats:
         """r, made finite in the rows of base zero, which take no part in the program."""
-        return r if self.base.all() else np.where(self.base > 0, r, self._start())
+        return r if self.base.all() else np.where(self.base != 0, r, self._start())
 
     def _start(self) -> Floats:
         """r at λ = 0: one number in an array, or one for each row."""

@@ -12,11 +12,17 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.design.sampling import LONELY, Sampling, Stage, joint_form
 from calopt.errors import InputError
-from calopt.tables import columns
+from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
 from calopt.wording import check_choice, number, quote
 
 HAJEK = "The variance is Hájek's approximation, which needs no joint probabilities."
+
+_TO_CROSS = 'To cross columns within one stage, give them as strata=("a", "b").'
+_LATER_STRATA = (
+    "The strata after the first are those of later stages, and have no effect without `fpc`. "
+    + _TO_CROSS
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +49,17 @@ class Description:
             weights, stages[0] = self._with_joint(data, stages, weights)
         elif self.sampling is not None:
             if weights is None:
-                raise InputError(f"sampling={self.sampling!r} needs `probabilities` or `weights`.")
+                raise InputError(f'sampling="{self.sampling}" needs `probabilities` or `weights`.')
             pi = self._unit_probabilities(data, stages, weights)
             stages[0] = replace(stages[0], probabilities=pi, independent=self.sampling == "poisson")
         elif weights is None:
             weights = _weights_from_counts(stages, len(data))
-        return weights, Sampling(stages, self.lonely, [HAJEK] * (self.sampling == "hajek"))
+        notes = [HAJEK] * (self.sampling == "hajek")
+        if any(x is not None for x in _by_stage(self.strata)[1:]) and not np.any(
+            stages[0].probabilities
+        ):
+            notes.append(_LATER_STRATA)
+        return weights, Sampling(stages, self.lonely, notes)
 
     def read_weights(self, data: pd.DataFrame) -> Floats | None:
         """The weights that `weights` or `probabilities` give on this frame."""
@@ -84,8 +95,7 @@ class Description:
         if len(clusters) < count - 1:
             raise InputError(
                 f"Lists for `strata` and `fpc` go by stage, so these describe {count} stages; "
-                "`clusters` must then name the units of every stage but the last. "
-                "To cross several columns within one stage, pass them as a tuple."
+                "`clusters` must then name the units of every stage but the last. " + _TO_CROSS
             )
         stages: list[Stage] = []
         outer: list[Hashable] = []
@@ -114,14 +124,14 @@ class Description:
         if np.any(stages[0].probabilities) or not all(later):
             raise InputError(
                 f"With {option}, the probabilities hold the correction of the first stage. Leave out "
-                "`fpc` or, for several stages, give fpc=[None, …] with counts for the later ones."
+                '`fpc` or, for several stages, name only the later counts, as in fpc=[None, "size"].'
             )
         return weights / _weights_from_counts(stages[1:], len(weights))
 
     def _unit_probabilities(
         self, data: pd.DataFrame, stages: list[Stage], weights: Floats
     ) -> Floats:
-        option, stage = f"sampling={self.sampling!r}", stages[0]
+        option, stage = f'sampling="{self.sampling}"', stages[0]
         weights = self._first_stage_weights(stages, weights, option)
         columns.require(
             data,
@@ -142,6 +152,18 @@ class Description:
         )
         return by_unit
 
+    def _unit_labels(self, data: pd.DataFrame) -> tuple[keyed.Aliases, list[Hashable]]:
+        """What the first-stage units answer to, and the names of the parts of those labels."""
+        strata, clusters = (
+            columns.as_list((_by_stage(x) or [None])[0]) for x in (self.strata, self.clusters)
+        )
+        if not clusters:
+            return [[label] for label in data.index], list(data.index.names)
+        groups = Groups.of(data, strata + clusters, "clusters")
+        rows = groups.labels.itertuples(index=False, name=None)
+        short = (row[-1] if len(clusters) == 1 else row[-len(clusters) :] for row in rows)
+        return list(zip(groups.keys(), short, strict=True)), list(groups.labels)
+
     def _with_joint(
         self, data: pd.DataFrame, stages: list[Stage], weights: Floats | None
     ) -> tuple[Floats, Stage]:
@@ -149,7 +171,7 @@ class Description:
             raise InputError(
                 '`joint` goes with sampling="ht" (the default) or "syg", and they with it.'
             )
-        joint = _read_joint(self.joint, len(stages[0].strata))
+        joint = _read_joint(self.joint, *self._unit_labels(data))
         stage = replace(
             stages[0],
             probabilities=joint.diagonal(),
@@ -162,7 +184,8 @@ class Description:
                 data,
                 (weights == 0) | np.isclose(weights, implied, rtol=1e-6, atol=0),
                 "The diagonal of `joint` disagrees with the weights",
-                "Its rows must follow the rows of the data, or the sorted clusters.",
+                "Label it with the index of the data or with the clusters; or, without labels, "
+                "follow the rows of the data or the sorted clusters.",
             )
         return (implied if weights is None else weights), stage
 
@@ -171,8 +194,8 @@ def _by_stage(spec: object) -> list[Any]:
     return [] if spec is None else list(spec) if isinstance(spec, list) else [spec]
 
 
-def _read_joint(given: object, count: int) -> Floats:
-    joint = columns.square(given, count, "joint", "probabilities", "sampled units")
+def _read_joint(given: object, units: keyed.Aliases, axes: list[Hashable]) -> Floats:
+    joint = keyed.square(given, units, "joint", "sampled units", axes)
     ceiling = np.minimum.outer(joint.diagonal(), np.minimum(joint.diagonal(), 1)) * (1 + 1e-8)
     good = (joint > 0) & (joint <= ceiling) & np.isclose(joint, joint.T, rtol=1e-8, atol=0)
     if not good.all():
@@ -193,7 +216,9 @@ class StratumName:
     def __call__(self, stratum: int) -> str:
         if self.labels is None:
             return "the sample"
-        return " ".join(f"{name}={quote(self.labels[name].iloc[stratum])}" for name in self.labels)
+        return ", ".join(
+            f"{name} = {quote(self.labels[name].iloc[stratum])}" for name in self.labels
+        )
 
 
 def _stage(

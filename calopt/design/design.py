@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import logging
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -14,16 +15,20 @@ from calopt.convex.arrays import Floats, Ints, PerRow, each_row, marked
 from calopt.design.description import Description
 from calopt.design.estimate import Estimate
 from calopt.design.estimators import Estimators, Uses
+from calopt.design.extents import ONE_UNIT
 from calopt.design.partitioned import PartitionedDesign, is_partitioned
 from calopt.design.quantities import Weighted
-from calopt.design.replicates import INCOMPLETE, Replication, Request, supplied
+from calopt.design.replicates import INCOMPLETE, Replication, Request
+from calopt.design.samples import notes_on, samples_behind
 from calopt.design.sampling import Sampling, Supplied
 from calopt.design.statistics import Domains, Statistic
-from calopt.design.steps import Draw, Step, ancestry, draw_of, draws_behind
+from calopt.design.steps import Draw, Step, ancestry, draw_of
+from calopt.design.supplied import supplied
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.tables.columns import Column, Names
-from calopt.wording import check_choice, number, plural
+from calopt.tables.copies import frozen, own
+from calopt.wording import check_choice, check_flag, number, plural
 
 _log = logging.getLogger(__name__)
 
@@ -42,7 +47,8 @@ class Design(Estimators):
             Without it, first-stage units count as drawn with replacement.
         sampling: For the first stage: `"poisson"` if each unit was drawn independently, `"hajek"`
             for unequal probabilities and a fixed size, and `"ht"` or `"syg"` with `joint`.
-        joint: The joint inclusion probabilities of the sampled rows, or of the sorted clusters.
+        joint: The joint inclusion probabilities of the sampled rows or clusters: a frame with their
+            labels, or an array in the order of the rows or of the sorted clusters.
         lonely: For a stratum with one unit: `"raise"`, `"certainty"`, `"centre"`, `"average"` or
             `"collapse"`.
     """
@@ -66,9 +72,8 @@ class Design(Estimators):
         lonely: str = "raise",
     ) -> None:
         self._data = columns.as_frame(data)
-        self._description = Description(
-            weights, probabilities, strata, clusters, fpc, sampling, joint, lonely
-        )
+        given = (weights, probabilities, strata, clusters, fpc, sampling, joint, lonely)
+        self._description = Description(*frozen(given))
         self._begin(*self._description.read(self._data))
 
     def __new__(cls, data: Any = None, *given: Any, **described: Any) -> Self:
@@ -80,7 +85,9 @@ class Design(Estimators):
 
     def _begin(self, design_weights: Floats, sampling: Sampling) -> None:
         self._replication: Replication | None = None
-        self._step: Step = Draw(design_weights, sampling, self._data.index)
+        named = (self._description.weights, self._description.probabilities)
+        held = (columns.spelling(self._data, getattr(x, "name", x)) for x in named if x is not None)
+        self._step: Step = Draw(design_weights, sampling, self._data, held)
         # The rows that take part, or None for all. A later step may set a live row's weight to zero.
         self._live = None if design_weights.all() else design_weights > 0
 
@@ -100,7 +107,7 @@ class Design(Estimators):
     @property
     def data(self) -> pd.DataFrame:
         """The rows."""
-        return self._data.copy(deep=False)
+        return own(self._data)
 
     @property
     def weights(self) -> pd.Series[float]:
@@ -111,7 +118,8 @@ class Design(Estimators):
     def notes(self) -> tuple[str, ...]:
         """The approximations in the variance, and what was changed at the caller's request."""
         replicates = self._replication.notes(self._step) if self._replication else []
-        return (*(note for step in ancestry(self._step) for note in step.notes), *replicates)
+        steps = (note for step in ancestry(self._step) for note in step.notes)
+        return tuple(dict.fromkeys([*steps, *notes_on(samples_behind(self._step)), *replicates]))
 
     def replicate(
         self,
@@ -121,9 +129,10 @@ class Design(Estimators):
         seed: int = 0,
         fay: float = 0,
         weights: Sequence[Hashable] | pd.DataFrame | None = None,
-        multipliers: float | Sequence[float] | None = None,
+        multipliers: float | Sequence[float] | Mapping[Any, float] | None = None,
         df: int | None = None,
         on_failure: str = "raise",
+        factors: bool = False,
     ) -> Self:
         """This design with variances from replicates, on which every step before or after is redone.
 
@@ -134,27 +143,29 @@ class Design(Estimators):
             seed: Of the random choices.
             fay: For `"brr"`, the factor on the half that is left out.
             weights: In place of `method`, replicates of the design weights: columns, or a frame.
-            multipliers: With `weights`, the c of the variance Σ c (θ_r − θ)².
+            multipliers: With `weights`, the c of the variance Σ c (θ_r − θ)²: one, or one for each
+                column, by its name or in their order.
             df: With `weights`, the degrees of freedom; their number less one by default.
             on_failure: If a step fails on a replicate: `"raise"`, or `"drop"` that replicate.
+            factors: Whether `weights` holds factors, which are still to be multiplied by the weights.
         """
         check_choice("on_failure", on_failure, ["raise", "drop"])
         draw, result = draw_of(self._step), copy.copy(self)
         if isinstance(draw.sampling, Supplied):
             raise InputError("This design has the replicate weights that you gave it already.")
-        if weights is None and method is not None and multipliers is None and df is None:
+        factors, made = check_flag("factors", factors), Request("bootstrap", None, seed)
+        if weights is None and method is not None and multipliers is None is df and not factors:
             request = Request(method, count, seed, fay)
-
-        elif weights is not None and multipliers is not None and not (method or count or fay):
+        elif weights is not None and multipliers is not None and method is None is count:
+            request = replace(made, fay=fay)
             if self._step is not draw:
                 raise InputError(
                     "Give replicate `weights` to the design as drawn, before any step."
                 )
-            request = Request("bootstrap", seed=seed)
-            result._step = draw = supplied(draw, self._data, weights, multipliers, df)
+            result._step = draw = supplied(draw, self._data, weights, multipliers, df, factors)
         else:
             raise InputError("Give a `method`, or your own `weights` with their `multipliers`.")
-        replication = Replication({draw: request.scheme(draw)}, request, on_failure == "drop")
+        replication = Replication({}, request, on_failure == "drop")
         result._replication = replication.through(result._step)
         return result
 
@@ -178,11 +189,12 @@ class Design(Estimators):
         kept, multipliers = [w for w in rows if not np.isnan(w[0])], self.replicate_multipliers
         values = np.reshape(kept, (len(kept), len(self._data))).T
         table = pd.DataFrame(values, index=self._data.index, columns=multipliers.index, copy=False)
-        method = self._replicated().schemes[draw_of(self._step)].method
+        method = next(iter(self._replicated().schemes.values())).method
         table.attrs = {"method": method, "multipliers": multipliers.tolist(), "df": self._df}
-        if INCOMPLETE in self.notes:
-            table.attrs["warning"] = INCOMPLETE
-            _log.warning(INCOMPLETE)
+        warnings = [INCOMPLETE] * (INCOMPLETE in self.notes)
+        if warnings := [*warnings, *filter(None, [self._replicated().shortfall(self._step)])]:
+            table.attrs["warning"] = " ".join(warnings)
+            _log.warning(table.attrs["warning"])
         return table
 
     @property
@@ -222,14 +234,21 @@ class Design(Estimators):
     @property
     def _df(self) -> int:
         schemes = self._replication.schemes if self._replication else {}
-        df = min(schemes.get(d, d).df for d in draws_behind(self._step) if not d.published)
-        # A later phase cannot have more freedom than its own rows give.
-        return max(min(df, (self._sampled or len(self._data)) - 1), 1)
+        leads = [each.lead for each in samples_behind(self._step) if not each.lead.published]
+        df = min(schemes.get(d, d).df for d in leads if d.varies or d is leads[0])
+        # A later phase cannot have more freedom than those of its rows give that chance chose.
+        count = self._sampled or len(self._data)
+        chosen = each_row(self._step.unseen(), len(self._data)) < 1
+        chosen = chosen if self._live is None else chosen & self._live
+        return max(min(df, (int(np.count_nonzero(chosen[:count])) or count) - 1), 1)
 
     def _estimate(
         self, statistic: Statistic, confidence: float, kind: type[Estimate] = Estimate
     ) -> Estimate:
-        return kind(Weighted(statistic, self._step), self._replication, self._df, confidence)
+        quantity = Weighted(statistic, self._step)
+        alone = quantity.within_one_unit()
+        notes = [ONE_UNIT] * bool(alone.any())
+        return kind(quantity, self._replication, self._df, confidence, alone, notes)
 
     def _summary(self) -> tuple[list[str], pd.DataFrame | None]:
         first = draw_of(self._step).sampling.first

@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import sparse, special
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table
 from calopt.design import posterior
 from calopt.design.hypotheses import HypothesisTest, wald
 from calopt.design.influence import Influence
+from calopt.design.linearization import Linearization
 from calopt.design.quantities import Affine, Derived, Quantity, Weighted
 from calopt.design.replicates import Replication
-from calopt.design.steps import Linearization, ancestry, draws_behind
+from calopt.design.samples import notes_on, samples_behind
+from calopt.design.steps import ancestry, draws_behind
 from calopt.errors import InputError
+from calopt.tables import columns, keyed
 from calopt.tables.display import Printable
 from calopt.wording import check_choice, check_count, check_number, some
 
@@ -30,6 +33,13 @@ _log = logging.getLogger(__name__)
 # Standard errors are computed for this many estimates at a time, to bound the memory.
 _BATCH = 1000
 _WRITTEN_ENTRIES = 10_000_000
+_NOTES_SHOWN = 10
+
+_ONLY_LONELY = (
+    "A blank se marks an estimate whose strata all have one sampled unit, so that no other's "
+    "variance can stand in. Merge those strata."
+)
+_OUTSIDE = "Negative weights put a share outside 0 to 1. Its interval is the plain symmetric one."
 
 
 class Estimate(Printable):
@@ -46,8 +56,15 @@ class Estimate(Printable):
     _terms: Mapping[Hashable, Sequence[Hashable]] | None = None
 
     def __init__(
-        self, quantity: Quantity, replication: Replication | None, df: int, confidence: float
+        self,
+        quantity: Quantity,
+        replication: Replication | None,
+        df: int,
+        confidence: float,
+        blank: Mask | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
+        """`blank` marks the estimates whose variance cannot be estimated, and `notes` say why."""
         self.df = df
         self.confidence = check_number("confidence", confidence, 0, 1)
         self._quantity, self._replication = quantity, replication
@@ -55,11 +72,18 @@ class Estimate(Printable):
         self._undefined: Mask = np.isnan(self._values)
         if self._undefined.all():
             raise InputError(f"The {quantity.title} is undefined: its denominator is zero.")
-        self._notes = [note for draw in draws_behind(*quantity.steps) for note in draw.notes]
-        self._notes += replication.notes(*quantity.steps) if replication else []
-        self._variances = np.where(self._undefined, np.nan, self._diagonal())
+        self._notes = list(notes)
+        if self._undefined.any():
+            self._notes.append("A blank estimate has no rows, or a denominator of zero.")
+        self._blank = self._undefined if blank is None else self._undefined | blank
+        self._variances = np.where(self._blank, np.nan, self._diagonal())
+        draws = draws_behind(*quantity.steps)
+        if (np.isnan(self._variances) & ~self._blank).any():
+            averaged = any(draw.sampling.averages for draw in draws)
+            self._notes.append(_ONLY_LONELY if averaged else "A blank se could not be computed.")
+            self._blank = np.isnan(self._variances)
         # Only joint probabilities can give a negative variance that is more than rounding.
-        stages = [stage for draw in draws_behind(*quantity.steps) for stage in draw.sampling.stages]
+        stages = [stage for draw in draws for stage in draw.sampling.stages]
         negative = any(s.form is not None for s in stages) & (
             self._variances < -1e-14 * self._values**2
         )
@@ -67,6 +91,15 @@ class Estimate(Printable):
         if negative.any():
             self._notes.append("A blank se marks a negative variance estimate, which `cov` holds.")
             _log.warning("The variance estimate of the %s is negative.", quantity.title)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed, changed or left blank, here and in all that the estimates rest on."""
+        steps = self._quantity.steps
+        notes = [*self._notes, *(note for step in ancestry(*steps) for note in step.notes)]
+        notes += notes_on(samples_behind(*steps))
+        notes += self._replication.notes(*steps) if self._replication else []
+        return tuple(dict.fromkeys(notes))
 
     def _diagonal(self) -> Floats:
         count, size, steps = len(self._values), _BATCH, ancestry(*self._quantity.steps)
@@ -82,7 +115,11 @@ class Estimate(Printable):
             {
                 step: Influence([replace(t, coefficients=t.coefficients[:, chosen]) for t in terms])
                 for step, terms in self._quantity.gradient().items()
-            }
+            },
+            [
+                (s, replace(x, estimates=x.estimates[:, chosen]))
+                for s, x in self._quantity.extents()
+            ],
         )
 
     @cached_property
@@ -97,7 +134,14 @@ class Estimate(Printable):
         usable = np.isfinite(differences)
         if (usable.any(axis=1, keepdims=True) & ~usable & ~self._undefined).any():
             self._notes.append("Replicates in which an estimate is undefined were left out for it.")
-        return np.where(usable, differences, 0) * np.sqrt(self._replication.multipliers(usable))
+        multipliers, start = self._replication.multipliers(usable), 0
+        for draw, scheme in self._replication.schemes.items():
+            own = multipliers[start : (start := start + len(scheme.multipliers))]
+            if scheme.raised != 1:
+                own *= self._linearize(slice(None)).averaging(draw) / scheme.raised
+            if len(own):
+                own[:, ~own.any(axis=0) & scheme.multipliers.any()] = np.nan  # none is usable
+        return np.where(usable, differences, 0) * np.sqrt(multipliers)
 
     def _covariance_of(self, chosen: slice) -> Floats:
         if self._replication is None:
@@ -157,7 +201,7 @@ class Estimate(Printable):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates, in the order of `table`."""
-        undefined = self._undefined | self._undefined[:, None]
+        undefined = self._blank | self._blank[:, None]
         covariance = np.where(undefined, np.nan, self._covariance)
         return pd.DataFrame(covariance, index=self._index, columns=self._index)
 
@@ -169,9 +213,9 @@ class Estimate(Printable):
         """
         draw = draws_behind(*self._quantity.steps)[0]
         values = np.where(
-            self._undefined, np.nan, self._linearize(slice(None)).influence(draw).array()
+            self._undefined, np.nan, self._linearize(slice(None)).on_sample(draw).array()
         )
-        return pd.DataFrame(values, index=draw.index, columns=self._index)
+        return pd.DataFrame(values, index=draw.data.index, columns=self._index)
 
     @property
     def design_effect(self) -> pd.Series[float]:
@@ -181,27 +225,40 @@ class Estimate(Printable):
         """
         quantity, simple = self._quantity, np.zeros(len(self._values))
         if isinstance(quantity, Weighted):
-            simple = quantity.statistic.simple_variance(quantity.steps[0].weights)
+            simple = quantity.statistic.simple_variance(quantity.steps[0])
         ratio = self._variances / np.where(simple > 0, simple, np.nan)
         return pd.Series(ratio, index=self._index, name="design_effect")
 
     def contrast(self, coefficients: Mapping[Any, float] | ArrayLike) -> Estimate:
         """Linear combinations: coefficients by label, in the order of `table`, or a row for each."""
         if isinstance(coefficients, Mapping | pd.Series | pd.DataFrame):
-            given: dict[Any, Any] = dict(coefficients.items())
-            self._positions(list(given))
-            coefficients = np.transpose(
-                np.broadcast_arrays(*(given.get(key, 0) for key in self._index))
-            )
+            given: Any = coefficients
+            if isinstance(given, Mapping) and any(isinstance(x, pd.Series) for x in given.values()):
+                given = pd.DataFrame(given)
+            if isinstance(given, pd.DataFrame):
+                coefficients = [
+                    self._for_each(row, "coefficients", 0) for _, row in given.iterrows()
+                ]
+            else:
+                coefficients = self._for_each(given, "coefficients", 0)
+                if len({np.shape(x) for x in coefficients} - {()}) == 1:
+                    coefficients = np.transpose(np.broadcast_arrays(*coefficients))
         try:
             rows = np.atleast_2d(np.asarray(coefficients, dtype=float))
         except (TypeError, ValueError):
             rows = np.zeros(0)
-        if rows.shape[1:] != self._values.shape or not np.isfinite(rows).all():
+        if not len(rows) or rows.shape[1:] != self._values.shape or not np.isfinite(rows).all():
             raise InputError(
                 f"A contrast needs a number for each of the {len(self._values)} estimates."
             )
         return derived("contrast", numbered(len(rows)), [self], Affine(rows), rows)
+
+    def _for_each(
+        self, given: object, option: str, default: object, chosen: Ints | slice = slice(None)
+    ) -> list[Any]:
+        index = self._index[chosen]
+        labels = [[label] for label in index]
+        return keyed.for_each(given, labels, option, "estimates", default, list(index.names))
 
     def _positions(self, labels: Sequence[Hashable]) -> Ints:
         known = list(self._index)
@@ -213,7 +270,7 @@ class Estimate(Printable):
         self,
         terms: Hashable | list[Hashable] | None = None,
         *,
-        null: float | Sequence[float] = 0,
+        null: float | Sequence[float] | Mapping[Any, float] = 0,
         method: str = "wald",
     ) -> HypothesisTest:
         """Test that some of the estimates equal `null` (book 14.1).
@@ -221,30 +278,34 @@ class Estimate(Printable):
         Args:
             terms: A label of `cov` or a term of a regression's formula, or a list of them. By default
                 all, apart from an intercept.
-            null: One value, or one for each estimate.
+            null: One value, or one for each tested estimate: by its label, or in their order.
             method: `"wald"`; or for a regression the likelihood ratio, referred to the distribution
                 of `"rao_scott"` or to its values on the design's `"bootstrap"` replicates.
         """
         check_choice("method", method, ["wald", "rao_scott", "bootstrap"])
         if terms is None:
             terms = [x for x in self._index if self._terms is None or x != "Intercept"]
-        names = terms if isinstance(terms, list) else [terms]
+        names: list[Any] = list(terms) if columns.is_array(terms) else [terms]  # type: ignore[arg-type]
+        if not names or not all(map(columns.is_name, names)):
+            raise InputError("Name at least one estimate in `terms`, by its label.")
         known = {_as_typed(term): own for term, own in (self._terms or {}).items()}
         labels = [x for name in names for x in known.get(_as_typed(name), [name])]
         chosen = self._positions(list(dict.fromkeys(labels)))
-        values = np.array([check_number("null", x, -np.inf) for x in np.ravel(null).tolist()])
-        if not len(chosen) or len(values) not in (1, len(chosen)):
-            raise InputError("Name at least one estimate, and give one `null` or one for each.")
-        hypothesis = f"{some(names)} = {some(np.ravel(null).tolist())}"
-        values = np.broadcast_to(values, chosen.shape)
+        given = self._for_each(null, "null", None, chosen)
+        values = np.array([check_number("Each value of `null`", x, -np.inf) for x in given])
+        hypothesis = f"{some(names)} = {some(given if np.ptp(values) else given[:1])}"
+        if self._blank[chosen].any():
+            raise InputError(
+                "An estimate has no standard error, and cannot be tested. Leave it out."
+            )
         if method != "wald":
-            return self._likelihood_ratio(hypothesis, chosen, values, method)
+            found = self._likelihood_ratio(hypothesis, chosen, values, method)
+            return replace(found, notes=self.notes)
         covariance, estimates = self.cov.to_numpy()[np.ix_(chosen, chosen)], self._values[chosen]
         # What rounding leaves of the variance of a calibrated total is none.
         covariance = covariance * (self._errors[chosen] > 1e-9 * np.abs(estimates))
-        return wald(
-            f"Wald test of {hypothesis}", estimates - values, covariance, self._df_of(chosen)
-        )
+        title, df = f"Wald test of {hypothesis}", self._df_of(chosen)
+        return replace(wald(title, estimates - values, covariance, df), notes=self.notes)
 
     def _df_of(self, chosen: Ints) -> int:
         return self.df
@@ -299,7 +360,10 @@ class Estimate(Printable):
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         title = self._quantity.title
         heading = f"{100 * self.confidence:g}% interval, {self.df:,} degrees of freedom"
-        return [f"{title[0].upper()}{title[1:]} ({heading})", *self._notes], self.table
+        notes = list(self.notes)
+        if (rest := len(notes) - _NOTES_SHOWN) > 1:
+            notes[_NOTES_SHOWN:] = [f"… and {rest:,} more notes."]
+        return [f"{title[0].upper()}{title[1:]} ({heading})", *notes], self.table
 
 
 class Proportions(Estimate):
@@ -308,8 +372,17 @@ class Proportions(Estimate):
     They are formed on the logit scale, and at 0 or 1 are Clopper and Pearson's for n rows.
     """
 
+    @property
+    def _outside(self) -> Mask:
+        return np.asarray(np.abs(self._values - 0.5) > 0.5 + 1e-12)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (_OUTSIDE,) * bool(self._outside.any()) + super().notes
+
     def _interval(self) -> tuple[Floats, Floats]:
-        p, (low, high) = self._values, super()._interval()
+        p, plain = self._values, super()._interval()
+        low, high = plain
         inside = (p > 1e-12) & (p < 1 - 1e-12)
         safe = np.where(inside, p, 0.5)
         margin = self._critical * self._errors / (safe * (1 - safe))
@@ -320,7 +393,9 @@ class Proportions(Estimate):
         high = np.where(
             inside, special.expit(special.logit(safe) + margin), np.maximum(high, unseen)
         )
-        return np.clip(low, 0, 1), np.clip(high, 0, 1)
+        # Rounding can leave a share of 0 or 1 just beyond it.
+        low, high = np.minimum(np.clip(low, 0, 1), p), np.maximum(np.clip(high, 0, 1), p)
+        return np.where(self._outside, plain[0], low), np.where(self._outside, plain[1], high)
 
 
 def _as_typed(term: Hashable) -> frozenset[str]:
@@ -339,6 +414,7 @@ def derived(
     sources: Sequence[Estimate],
     function: Callable[[Floats], Floats],
     jacobian: Table,
+    notes: Sequence[str] = (),
 ) -> Estimate:
     """The estimate of a function of other estimates. It is replicated if any of them is."""
     if several := [source for source in sources if source._copies]:
@@ -348,10 +424,12 @@ def derived(
                 "The estimates rest on different numbers of imputations. Use one `count`."
             )
         sets = zip(*(source._copies or [source] * count for source in sources), strict=True)
-        return several[0]._of_copies([derived(title, labels, s, function, jacobian) for s in sets])
+        copies = [derived(title, labels, own, function, jacobian, notes) for own in sets]
+        return several[0]._of_copies(copies)
     quantity = Derived(title, labels, [source._quantity for source in sources], function, jacobian)
     known = [source._replication for source in sources if source._replication is not None]
     replication = known[0].through(*quantity.steps, others=known) if known else None
-    return Estimate(
-        quantity, replication, min(source.df for source in sources), sources[0].confidence
-    )
+    blank = abs(sparse.csr_array(jacobian)) @ np.concatenate([each._blank for each in sources]) > 0
+    notes = [*notes, *(note for source in sources for note in source._notes)]
+    df, confidence = min(source.df for source in sources), sources[0].confidence
+    return Estimate(quantity, replication, df, confidence, blank, notes)

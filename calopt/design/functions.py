@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import linalg
+from scipy import linalg, sparse
 
 from calopt.convex.arrays import Floats, Ints
 from calopt.design.estimate import Estimate, derived, numbered
 from calopt.design.quantities import Affine, Weighted
 from calopt.errors import InputError
+from calopt.tables import columns, keyed
 
 
 def _checked(estimates: Sequence[object]) -> Sequence[Estimate]:
@@ -37,7 +38,7 @@ class _OnParts:
             with np.errstate(all="ignore"):
                 result = self.function(*np.split(values.copy(), self.ends[:-1]))
             return np.asarray(result, dtype=float).ravel()
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, IndexError) as error:
             raise InputError(
                 f"The function must take an array for each estimate and return numbers: {error}"
             ) from error
@@ -46,13 +47,20 @@ class _OnParts:
 def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate:
     """A smooth function of estimates, with its variance by the delta method or by replicates.
 
-    The function gets the values of each estimate as an array. Estimates that rest on the same
-    sample keep their covariance, whatever steps lie between.
+    The function gets the values of each estimate as an array, in the order of the first one's labels
+    if it has the same ones. Estimates that rest on the same rows keep their covariance, whatever
+    their weights.
     """
     sources = _checked(estimates)
+    if not callable(function):
+        raise InputError(
+            "The first argument must be a function, which takes the estimates' values."
+        )
+    first, notes = sources[0]._quantity.labels, []
+    sources = [_in_order(each, first) for each in sources]
     joined = _OnParts(function, np.cumsum([len(each._values) for each in sources]))
     values = np.concatenate([each._values for each in sources])
-    if not np.isfinite(result := joined(values)).all():
+    if not (len(result := joined(values)) and np.isfinite(result).all()):
         raise InputError("The function has no finite value at these estimates.")
     errors = np.nan_to_num(np.concatenate([each._errors for each in sources]))
     steps = np.maximum(1e-3 * errors, 1e-8 * np.abs(np.nan_to_num(values))).clip(min=1e-300)
@@ -65,11 +73,30 @@ def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate
     alike = all(len(e._values) == 1 or e._quantity.labels.equals(labels) for e in sources)
     if not (alike and len(result) == len(labels) and jacobian.diagonal().all()):
         labels = numbered(len(result))
-    return derived("function of estimates", labels, sources, joined, jacobian)
+    if not alike and all(len(each._values) in (1, len(result)) for each in sources):
+        notes.append(
+            "The estimates have different labels, and came to the function in their own order."
+        )
+    return derived("function of estimates", labels, sources, joined, jacobian, notes)
+
+
+def _in_order(estimate: Estimate, labels: pd.DataFrame) -> Estimate:
+    """The estimate with its rows in the order of these labels, if it has the same ones."""
+    own = estimate._quantity.labels
+    if len(own) < 2 or own.shape != labels.shape or own.equals(labels):
+        return estimate
+    own = own.iloc[:, columns.axis_order(list(own), list(labels))]
+    order = keyed.order_among(*(list(x.itertuples(index=False, name=None)) for x in (labels, own)))
+    if order is None:
+        return estimate
+    rows = sparse.csr_array(sparse.identity(len(order)))[order]
+    return derived(estimate._quantity.title, labels, [estimate], Affine(rows), rows)
 
 
 def least_squares_weights(covariance: Floats, values: Floats, kinds: Ints) -> Floats:
     """A such that A·values is the best linear estimate of each kind of value (book 11.5)."""
+    if not np.isfinite(covariance).all():
+        raise InputError("An estimate has no variance to weigh it by. Merge its lonely strata.")
     # A tiny ridge lets a value that has no variance win, and takes care of redundant ones.
     ridge = 1e-10 * covariance.diagonal() + (1e-11 * values) ** 2
     units = np.sqrt(covariance.diagonal() + ridge).clip(min=1e-150)

@@ -23,6 +23,7 @@ class HypothesisTest(Printable):
         numerator_df: The number of restrictions.
         denominator_df: The degrees of freedom of the variance.
         p_value: The chance of a larger statistic under the hypothesis.
+        notes: Those of the estimates.
     """
 
     title: str
@@ -30,6 +31,7 @@ class HypothesisTest(Printable):
     numerator_df: int
     denominator_df: int
     p_value: float
+    notes: tuple[str, ...] = ()
 
     def _summary(self) -> tuple[list[str], None]:
         name = "Scaled 2 log LR" if "likelihood-ratio" in self.title else "F"
@@ -37,6 +39,7 @@ class HypothesisTest(Printable):
             self.title,
             f"{name} = {number(self.statistic, 4)} on {self.numerator_df:,} and {self.denominator_df:,} "
             f"degrees of freedom, p = {number(self.p_value, 3)}",
+            *self.notes,
         ], None
 
 

@@ -75,6 +75,7 @@ class PartitionedDesign:
     description: Description
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "data", self.data.copy())  # a new column changes one in place
         given = self.description
         refuse(given, ["weights", "probabilities", "strata", "clusters", "fpc", "sampling"])
         for name in ("weights", "probabilities", "strata", "clusters", "fpc"):
@@ -100,7 +101,12 @@ class PartitionedDesign:
         found = (
             columns.find(self.data._meta, name, "a target or an option").name for name in names
         )
-        return self.data[list(dict.fromkeys(found)) or list(self.data.columns[:1])]
+        names = list(dict.fromkeys(found)) or list(self.data.columns[:1])
+        try:
+            self.data[names].optimize()
+        except ValueError:  # Dask's optimizer fails on some columns of a categorized frame
+            return self.data.map_partitions(operator.itemgetter(names), meta=self.data._meta[names])
+        return self.data[names]
 
     def names(self, *options: str) -> list[Hashable]:
         """The columns that these arguments of `Design` name."""
@@ -126,7 +132,11 @@ class PartitionedDesign:
             strata = map_reduce(_by_stratum, list(whole.reset_index().to_delayed()), merge=_joined)
         else:
             strata = map_reduce(partial(layout.unclustered, influence), frames, merge=_joined)
-        live = strata["live"]
+        if self.description.sampling:
+            live = strata["uncertain"]
+        else:
+            live = strata["live"] * (strata["most"] > strata["units"] * (1 + 1e-9))
+        live = live if live.any() else strata["live"]  # as in `Sampling.degrees_of_freedom`
         df = max(int(live.sum() - (live > 0).sum()), 1)
         return float(strata["squares"].sum()) if self.description.sampling else _stratified(
             strata
@@ -134,7 +144,7 @@ class PartitionedDesign:
 
 
 _UNIT = {"total": "sum", "live": "max", "least": "min", "most": "max"}
-_STRATUM = {**_UNIT, "live": "sum", "units": "sum", "squares": "sum"}
+_STRATUM = {**_UNIT, "live": "sum", "units": "sum", "squares": "sum", "uncertain": "sum"}
 _NO_UNITS = pd.DataFrame(columns=["stratum", "cluster"], dtype=object).assign(
     **dict.fromkeys(_UNIT, 0.0)
 )
@@ -166,6 +176,7 @@ class _Layout:
                 "most": size,
                 "units": 1.0,
                 "squares": squares,
+                "uncertain": (d > 1 + 1e-9) * 1.0,
             }
         )
         sums = rows.groupby(groups.codes).agg(_STRATUM)
@@ -203,7 +214,8 @@ def read_weights(description: Description, frame: pd.DataFrame) -> Floats:
 
 
 def _by_stratum(units: pd.DataFrame) -> pd.DataFrame:
-    return units.assign(units=1.0, squares=units["total"] ** 2).groupby("stratum").agg(_STRATUM)
+    units = units.assign(units=1.0, squares=units["total"] ** 2, uncertain=0.0)
+    return units.groupby("stratum").agg(_STRATUM)
 
 
 def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
@@ -246,10 +258,17 @@ class PartitionedEstimate(Estimate):
     """One estimate whose variance was summed over partitions."""
 
     def __init__(
-        self, title: str, value: float, variance: float, count: int, df: int, confidence: float
+        self,
+        title: str,
+        value: float,
+        variance: float,
+        count: int,
+        df: int,
+        confidence: float,
+        notes: Sequence[str],
     ) -> None:
         vars(self)["_covariance"] = np.array([[variance]])
-        super().__init__(_Fixed(title, value, count), None, df, confidence)
+        super().__init__(_Fixed(title, value, count), None, df, confidence, notes=notes)
 
     @property
     def influence(self) -> pd.DataFrame:

@@ -14,6 +14,13 @@ from calopt.design.statistics import Domains, Outcome, Statistic, Sums
 from calopt.errors import InputError
 from calopt.tables import columns
 
+_LARGEST = "A quantile that is its domain's largest value has no standard error."
+_BEYOND = (
+    "A blank end of an interval lies beyond the sample's smallest or largest value, and then there is "
+    "no standard error. That quantile is too far in the tail for so few rows."
+)
+_TIED = "A standard error of zero comes from tied values: the whole interval lies on one of them."
+
 
 def shares_below(
     kind: str,
@@ -99,15 +106,15 @@ class Quantiles(Estimate):
         source = shares._quantity
         quantity = Derived(source.title, source.labels, [source], line, slope)
         quantity.counts = source.counts
-        super().__init__(quantity, shares._replication, shares.df, shares.confidence)
+        largest = shares._values > 1 - 1e-12
+        beyond = np.array([levels - margin < -1e-12, levels + margin > 1 + 1e-12])
+        causes = {_LARGEST: largest, _BEYOND: beyond.any(axis=0) & ~largest}
+        blank = np.isnan(margin) | largest | beyond.any(axis=0)
+        causes[_TIED] = (low == high) & (margin > 1e-9) & ~blank
+        notes = [*shares._notes, *(note for note, rows in causes.items() if rows.any())]
+        super().__init__(quantity, shares._replication, shares.df, shares.confidence, blank, notes)
         self._values = values.ravel()
-        blank = (shares._values > 1 - 1e-12) | np.isnan(margin)
-        self._errors = np.where(blank, np.nan, self._errors)
-        self._ends = np.where(blank, np.nan, [low, high])
-        if (blank & ~self._undefined).any():
-            self._notes.append(
-                "A quantile that is its domain's largest value has no standard error."
-            )
+        self._ends = np.where(beyond | largest | np.isnan(margin), np.nan, [low, high])
 
     def _interval(self) -> tuple[Floats, Floats]:
         return self._ends[0], self._ends[1]

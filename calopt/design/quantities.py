@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Table
+from calopt.convex.arrays import Floats, Ints, Mask, Table
+from calopt.design.extents import Extent, within_one_unit
 from calopt.design.influence import Term
 from calopt.design.statistics import Statistic
 from calopt.design.steps import Step
@@ -41,6 +42,10 @@ class Quantity(ABC):
     def gradient(self) -> Gradient:
         """Their derivatives with respect to each step's own weights."""
 
+    def extents(self) -> list[tuple[Step, Extent]]:
+        """The rows of each step that they are about, as far as that is known."""
+        return []
+
 
 class Weighted(Quantity):
     """A statistic of one design."""
@@ -54,6 +59,21 @@ class Weighted(Quantity):
 
     def gradient(self) -> Gradient:
         return {self.steps[0]: self.statistic.gradient(self.steps[0].weights)}
+
+    def extents(self) -> list[tuple[Step, Extent]]:
+        return [(self.steps[0], extent) for extent in self.statistic.extents()]
+
+    def within_one_unit(self) -> Mask:
+        """The ratios whose rows all lie in one sampled unit, where their influence values cancel."""
+        alone = np.zeros(len(self.labels))
+        for step, extent in self.extents():
+            if extent.centred:
+                rows, count = (
+                    np.flatnonzero(extent.present * step.weights),
+                    extent.estimates.shape[0],
+                )
+                alone += within_one_unit(step, extent.codes, count, rows) @ extent.estimates
+        return alone > 0
 
 
 class Affine:
@@ -100,4 +120,11 @@ class Derived(Quantity):
                     replace(t, coefficients=t.coefficients @ block) for t in terms
                 )
             start += len(source.labels)
+        return out
+
+    def extents(self) -> list[tuple[Step, Extent]]:
+        out, start = [], 0
+        for source in self._sources:
+            block = abs(self._jacobian[:, start : (start := start + len(source.labels))]).T
+            out += [(s, replace(x, estimates=x.estimates @ block)) for s, x in source.extents()]
         return out

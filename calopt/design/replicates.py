@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask, divide
 from calopt.design import resampling
+from calopt.design.samples import Sample, samples_behind
 from calopt.design.sampling import Supplied
-from calopt.design.steps import Draw, Step, ancestry, draws_behind
+from calopt.design.steps import Draw, Step, ancestry
 from calopt.errors import CaloptError, InputError
 from calopt.progress import tracked
-from calopt.tables import columns
 from calopt.wording import check_choice, check_count, check_number, plural
 
 METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
@@ -49,23 +48,24 @@ class Request:
         check_count("seed", self.seed, 0)
         if self.count is not None:
             check_count("count", self.count, 2)
-        if self.fay and (self.method != "brr" or check_number("fay", self.fay, 0, 1) >= 1):
-            raise InputError('`fay` goes with the method "brr".')
+        if check_number("fay", self.fay or 0, 0, 1, closed=True) and (
+            self.method != "brr" or self.fay >= 1
+        ):
+            raise InputError('`fay` goes with the method "brr", and is below 1.')
 
     def scheme(self, draw: Draw, position: int = 0) -> Scheme:
         """The replicates of one sample; each sample of a design has its own position."""
         sampling, stage = draw.sampling, draw.sampling.first
         if isinstance(sampling, Supplied):
-            return Scheme(draw, sampling.factors, None, sampling.multipliers, draw.df, "supplied")
-        if stage.lonely.any() and sampling.lonely not in ("certainty", "average"):
-            if sampling.lonely == "centre":
-                raise InputError(
-                    'Replicates cannot follow lonely="centre". Use "collapse" or "average".'
-                )
-            raise stage.refuse()
+            members = {draw: (sampling.factors, None)}
+            return Scheme(members, sampling.multipliers, draw.df, "supplied")
+        averaged = sampling.lonely == "average" and stage.sizes.max() > 1
+        if stage.lonely.any() and not (averaged or sampling.lonely == "certainty"):
+            cause = 'Replicates cannot follow "centre". ' * (sampling.lonely == "centre")
+            raise InputError(f"{cause}{stage.refuse(replicable=True)}")
         rng = np.random.default_rng([self.seed, position])
         usual = {
-            "jackknife": len(stage.strata),
+            "jackknife": int(stage.sizes.sum()),
             "bootstrap": 500,
             "brr": stage.count,
             "random_groups": 20,
@@ -88,18 +88,13 @@ class Request:
             factors, multipliers = resampling.grouped(
                 stage, count, rng, self.method == "random_groups"
             )
-        if sampling.lonely == "average":
-            multipliers = multipliers * stage.count / max(int((~stage.lonely).sum()), 1)
+        raised = 1.0
+        if averaged:
+            raised = np.count_nonzero(stage.sizes) / np.count_nonzero(stage.sizes * ~stage.lonely)
         df = draw.df
         limited = self.method in ("bootstrap", "random_groups") or self.count is not None
-        return Scheme(
-            draw,
-            factors,
-            stage.units,
-            multipliers,
-            min(df, count - 1) if limited else df,
-            self.method,
-        )
+        df = min(df, count - 1) if limited else df
+        return Scheme({draw: (factors, stage.units)}, multipliers * raised, df, self.method, raised)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,58 +102,37 @@ class Scheme:
     """The replicates of one sample.
 
     Attributes:
-        factors: Replicates × units: what the design weights are multiplied by.
-        units: The unit of each row, or None if the rows are the units.
+        members: For each draw that holds the sample: replicates × units, what its weights are
+            multiplied by; and the unit of each row, or None if the rows are the units.
+        raised: The factor in the multipliers that stands in for lonely strata.
+        token: Stays the same when a member joins.
     """
 
-    draw: Draw
-    factors: Floats
-    units: Ints | None
+    members: Mapping[Draw, tuple[Floats, Ints | None]]
     multipliers: Floats
     df: int
     method: str
+    raised: float = 1.0
+    token: object = field(default_factory=uuid.uuid4)
 
-    def weights(self, step: Step, r: int, known: dict[Step, Floats]) -> Floats:
-        """A step's weights in replicate r; `known` holds those of other steps."""
-        if step is self.draw:
-            factors: Floats = self.factors[r]
-            return step.weights * (factors if self.units is None else factors[self.units])
-        if self in step.replays:
-            return np.asarray(step.replays[self][r])
-        if step not in known:
-            inputs = [self.weights(parent, r, known) for parent in step.inputs]
-            if all(w is parent.weights for w, parent in zip(inputs, step.inputs, strict=True)):
-                known[step] = step.weights
-            elif any(np.isnan(w[0]) for w in inputs):
-                known[step] = np.full(len(step.weights), np.nan)
-            else:
-                known[step] = step.replay(inputs)
-        return known[step]
+    def covering(self, sample: Sample) -> Scheme:
+        """These replicates of the sample's lead, for all of its draws."""
+        factors, units = self.members[sample.lead]
+        members = dict(self.members)
+        for draw in (each for each in sample.orders if each not in members):
+            places = sample.places(draw)
+            members[draw] = (factors, places if units is None else units[places])
+            if isinstance(draw.sampling, Supplied):
+                members[draw] = (draw.sampling.factors, None)
+        return replace(self, members=members)
 
 
-def supplied(
-    draw: Draw, data: pd.DataFrame, weights: Any, multipliers: Any, df: int | None
-) -> Draw:
-    """The same sample, with the variance of replicate weights that came with the data."""
-    weights = columns.from_arrow(weights)
-    specs = (
-        [own for _, own in weights.items()]
-        if isinstance(weights, pd.DataFrame)
-        else columns.as_list(weights)
-    )
-    values = np.array([columns.numbers(data, spec, "replicate weights") for spec in specs])
-    given = [multipliers] * len(specs) if np.ndim(multipliers) == 0 else list(multipliers)
-    if len(specs) < 2 or len(given) != len(specs):
-        raise InputError(
-            "Give at least two columns of `weights`, and one multiplier or one for each."
-        )
-    problem = "A replicate has a weight though the design weight is zero"
-    columns.require(data, (draw.weights > 0) | ~values.any(axis=0), problem, "Set it to zero too.")
-    c = np.array([check_number("multipliers", x, closed=True) for x in given])
-    df = len(specs) - 1 if df is None else check_count("df", df)
-    return Draw(
-        draw.weights, Supplied(draw.sampling, divide(values, draw.weights), c, df), draw.index
-    )
+@dataclass(frozen=True, eq=False)
+class Replays:
+    """A step's result on each replicate of a scheme, and the replicates that fall short on the way."""
+
+    weights: Floats
+    short: frozenset[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,47 +140,78 @@ class Replication:
     """Replicates of every sample behind a design. Each varies one sample and holds the others.
 
     Attributes:
-        schemes: Those of each sample.
+        schemes: Those of each sample, by its lead.
         request: How to make those of a sample that joins later.
         drop: Whether a replicate on which a step fails is left out, or raises.
+        replays: By the token of a scheme and the step. They live only as long as these replicates.
     """
 
     schemes: Mapping[Draw, Scheme]
     request: Request
     drop: bool = False
+    replays: dict[tuple[object, Step], Replays] = field(default_factory=dict)
 
     def through(self, *steps: Step, others: Sequence[Replication | None] = ()) -> Replication:
         """These replicates extended to every sample behind the steps, and replayed through them."""
-        known = {draw: s for other in (*others, self) if other for draw, s in other.schemes.items()}
+        every = [each for each in (*others, self) if each]
+        known = {draw: s for each in every for s in each.schemes.values() for draw in s.members}
         schemes = {}
-        for position, draw in enumerate(draws_behind(*steps)):
-            request = self.request
+        for position, sample in enumerate(samples_behind(*steps)):
+            request, first = self.request, sample.lead.sampling.first
             # Half-samples and groups need a structure that another sample may not have.
-            if position and (
-                request.method in ("brr", "random_groups") or draw.sampling.first.independent
-            ):
-                few = len(draw.sampling.first.strata) <= 500
+            if position and (request.method in ("brr", "random_groups") or first.independent):
+                few = first.sizes.sum() <= 500
                 request = Request("jackknife" if few else "bootstrap", seed=request.seed)
-            schemes[draw] = known.get(draw) or request.scheme(draw, position)
-        extended = replace(self, schemes=schemes)
+            scheme = known.get(sample.lead) or request.scheme(sample.lead, position)
+            schemes[sample.lead] = scheme.covering(sample)
+        replays = {key: found for each in every for key, found in each.replays.items()}
+        extended = replace(self, schemes=schemes, replays=replays)
         for step in steps:
             extended._replay(step)
         return extended
 
+    def without(self, step: Step) -> Replication:
+        """The same, less what is kept of a step that another takes the place of."""
+        return replace(self, replays={k: x for k, x in self.replays.items() if k[1] is not step})
+
+    def _weights(
+        self, scheme: Scheme, r: int, known: dict[Step, Floats], short: set[int] | None, step: Step
+    ) -> Floats:
+        """A step's weights in replicate r; `known` holds those of other steps."""
+        if isinstance(step, Draw) and step in scheme.members:
+            factors, units = scheme.members[step]
+            return np.asarray(step.weights * (factors[r] if units is None else factors[r][units]))
+        if (kept := self.replays.get((scheme.token, step))) is not None:
+            return np.asarray(kept.weights[r])
+        if step not in known:
+            inputs = [self._weights(scheme, r, known, short, parent) for parent in step.inputs]
+            if all(w is parent.weights for w, parent in zip(inputs, step.inputs, strict=True)):
+                known[step] = step.weights
+            elif any(np.isnan(w[0]) for w in inputs):
+                known[step] = np.full(len(step.weights), np.nan)
+            else:
+                known[step] = step.replay(inputs)
+                if short is not None and step.falls_short(inputs, known[step]):
+                    short.add(r)
+        return known[step]
+
     def _replay(self, step: Step) -> None:
         number, behind = 0, ancestry(step)
         for scheme in self.schemes.values():
-            count = len(scheme.multipliers)
-            if step is not scheme.draw and scheme.draw in behind and scheme not in step.replays:
+            count, short = len(scheme.multipliers), set[int]()
+            moved = step not in scheme.members and any(draw in behind for draw in scheme.members)
+            if moved and (scheme.token, step) not in self.replays:
                 weights = np.empty((count, len(step.weights)))
                 for r in tracked(range(count), "Replicates"):
                     try:
-                        weights[r] = scheme.weights(step, r, {})
+                        weights[r] = self._weights(scheme, r, {}, short, step)
                     except CaloptError as error:
                         if not self.drop:
+                            # The ways out of one replicate's problem need not be those of all.
+                            cause = str(error).partition("\nWays out:")[0]
                             error.args = (
                                 f"Replicate {number + r + 1} failed, though the full sample did "
-                                f"not: {error}\n{_WAYS_OUT}",
+                                f"not: {cause}\n{_WAYS_OUT}",
                             )
                             raise
                         weights[r] = np.nan
@@ -214,14 +219,25 @@ class Replication:
                     raise InputError(
                         "Every replicate failed. Merge thin levels or widen the bounds."
                     )
-                step.replays[scheme] = weights
+                self.replays[scheme.token, step] = Replays(weights, frozenset(short))
             number += count
 
     def each(self) -> Iterator[Callable[[Step], Floats]]:
         """For each replicate, the function that gives a step's weights in it."""
         for scheme in self.schemes.values():
             for r in range(len(scheme.multipliers)):
-                yield partial(scheme.weights, r=r, known={})
+                yield partial(self._weights, scheme, r, {}, None)
+
+    def shortfall(self, *steps: Step) -> str | None:
+        """The note on replicates that miss targets, if any does."""
+        tokens, behind = [scheme.token for scheme in self.schemes.values()], ancestry(*steps)
+        kept = ((t, x) for (t, step), x in self.replays.items() if t in tokens and step in behind)
+        if count := len({(token, r) for token, found in kept for r in found.short}):
+            return (
+                f"BEST EFFORT: in {plural(count, 'replicate')} the weights miss a target that the "
+                "full sample's meet. The standard errors include those misses."
+            )
+        return None
 
     def multipliers(self, usable: Mask) -> Floats:
         """Replicates × estimates: zero where not `usable`, and the rest raised to make up for that."""
@@ -246,6 +262,7 @@ class Replication:
         notes = [
             f"{note}, less {plural(dropped, 'replicate')} that failed." if dropped else f"{note}."
         ]
+        notes += filter(None, [self.shortfall(*steps)])
         if any(draw.sampling.first.form is not None for draw in self.schemes):
             notes.append("Replicates follow the strata and clusters, not the joint probabilities.")
         if any(step.escapes_replicates() for step in ancestry(*steps)):

@@ -10,7 +10,7 @@ from scipy import special
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.design.estimate import Estimate, Proportions
-from calopt.design.steps import Linearization
+from calopt.design.linearization import Linearization
 from calopt.errors import InputError
 
 
@@ -35,7 +35,7 @@ class Rubin(Estimate):
         self._between = (values - self._values) * np.sqrt((1 + 1 / count) / (count - 1))
         between = (self._between**2).sum(axis=0)
         self._variances = np.mean([each._errors**2 for each in copies], axis=0) + between
-        self._errors = np.sqrt(self._variances)
+        self._errors, self._blank = np.sqrt(self._variances), np.isnan(self._variances)
         lost = np.nan_to_num(divide(between, self._variances)).clip(max=1 - 1e-12)
         observed = first.df * (first.df + 1) / (first.df + 3) * (1 - lost)
         # Their rule supposes that complete data have a variance. With a finite population correction
@@ -43,7 +43,10 @@ class Rubin(Estimate):
         observed = np.maximum(observed, min(first.df, count - 1) * lost)
         self._dfs = np.maximum(1 / (lost**2 / (count - 1) + 1 / observed), 1)
         self.df = int(self._dfs.min())
-        self._notes = [f"Rubin's rules combine {count:,} imputations.", *first._notes]
+        self._notes = [
+            f"Rubin's rules combine {count:,} imputations.",
+            *(x for c in copies for x in c._notes),
+        ]
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in ("aic", "test_weights") and self._terms:

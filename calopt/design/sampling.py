@@ -2,19 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, divide, each_row, sum_by
+from calopt.convex.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    PerRow,
+    Table,
+    dense,
+    diagonal_table,
+    divide,
+    each_row,
+    marked,
+    sum_by,
+)
 from calopt.design.influence import Influence
 from calopt.errors import InputError
 from calopt.tables.columns import any_row, renumber
 from calopt.wording import some_of
 
 LONELY = ("raise", "certainty", "centre", "average", "collapse")
+_LONELY_NOTES = {
+    "certainty": "no variance is counted there",
+    "centre": "it is compared with the mean of all sampled units",
+    "average": "the average variance of the other strata stands in",
+    "collapse": "a neighbouring stratum is merged with it",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +54,7 @@ class Stage:
         describe: Gives the name of a stratum, for messages.
         independent: Whether each unit was drawn on its own (Poisson sampling).
         form: Ω.
+        unformed: The strata that Ω leaves to the usual formula.
         reach: For each unit, the product of the probabilities of the units that hold it.
     """
 
@@ -45,6 +66,12 @@ class Stage:
     independent: bool = False
     form: Table | None = None
     reach: PerRow = 1.0
+    unformed: Mask | None = None
+
+    @property
+    def row_units(self) -> Ints:
+        """The unit of each row."""
+        return np.arange(len(self.strata)) if self.units is None else self.units
 
     def totals(self, influence: Influence) -> Influence:
         """The influence values summed within each unit."""
@@ -94,21 +121,43 @@ class Stage:
                 2 * np.minimum(np.arange(len(lonely)) // 2, len(lonely) // 2 - 1)
             ]
         elif len(lonely) and len(others):
-            merged[lonely] = others[np.abs(others - lonely[0] - 0.25).argmin()]
+            rank = np.cumsum(self.sizes > 0)  # a take-all stratum does not keep two others apart
+            merged[lonely] = others[np.abs(rank[others] - rank[lonely[0]] - 0.25).argmin()]
         else:
             return self
         strata, used = renumber(merged[self.strata], self.count)
-        return replace(self, strata=strata, count=len(used), form=None)
+        result = replace(self, strata=strata, count=len(used))
+        if self.form is None:
+            return result
+        unformed = (np.bincount(merged, minlength=self.count) > 1) | self._usual
+        kept = diagonal_table((~unformed[merged[self.strata]]).astype(float))
+        return replace(result, form=kept @ self.form @ kept, unformed=unformed[used])
 
-    def refuse(self) -> InputError:
-        """The error for lonely strata."""
+    @property
+    def _usual(self) -> Mask:
+        """The strata that take the formula for a fixed size."""
+        return np.full(self.count, self.form is None) if self.unformed is None else self.unformed
+
+    @cached_property
+    def _spread(self) -> tuple[Floats, Floats]:
+        """That formula's factor for each unit, and the reciprocal of their sum in each stratum."""
+        h = self.factors * (divide(self.sizes, self.sizes - 1) * self._usual)[self.strata]
+        return h, divide(1.0, sum_by(self.strata, h, self.count))
+
+    def refuse(self, replicable: bool = False) -> InputError:
+        """The error for lonely strata, with the rules that would do; for replicates if `replicable`."""
         names = some_of(np.flatnonzero(self.lonely).tolist(), self.describe)
+        rules = ["certainty", "centre"]
+        rules += ["average"] * bool(self.sizes.max() > 1) + ["collapse"] * bool(
+            self.sizes.sum() > 1
+        )
+        ways = " or ".join(f'lonely="{rule}"' for rule in rules if replicable <= (rule != "centre"))
         return InputError(
             f"No variance can be estimated from the one sampled unit of {names}. "
-            'Merge such strata, or pass lonely="certainty", "centre", "average" or "collapse".'
+            f"Merge such strata, or pass {ways}."
         )
 
-    def covariance(self, influence: Influence, rule: str) -> Floats:
+    def covariance(self, influence: Influence, rule: str, domains: Table | None = None) -> Floats:
         """This stage's part of the covariance of the column sums."""
         lonely, totals = self.lonely, self.totals(influence)
         if lonely.any() and (
@@ -117,21 +166,55 @@ class Stage:
             raise self.refuse()
         if self.independent:
             return totals.gram(self.factors)
+        out = np.zeros((totals.shape[1],) * 2)
+        if self._usual.any():
+            out += totals.spread(self.strata, *self._spread)
         if self.form is not None:
             t = totals.scaled(np.sqrt(self.reach)).array()
-            out: Floats = t.T @ (self.form @ t)
-        else:
-            h = self.factors * divide(self.sizes, self.sizes - 1)[self.strata]
-            out = totals.spread(self.strata, h, divide(1.0, sum_by(self.strata, h, self.count)))
-        if rule == "average":
-            out = out * self.count / np.count_nonzero(~lonely)
+            out += t.T @ (self.form @ t)
+        if rule == "average" and lonely.any():
+            roots = np.sqrt(self.averaging(totals, domains))
+            out *= np.outer(roots, roots)
         if rule == "centre" and lonely.any():
-            units = np.flatnonzero(lonely[self.strata])
-            mean = totals.totals(np.full(len(self.strata), 1 / len(self.strata)))
-            out = out + Influence(written=totals.take(units).array() - mean).gram(
-                self.factors[units]
-            )
+            units, uncertain = np.flatnonzero(lonely[self.strata]), self.factors > 0
+            mean = totals.totals(uncertain / np.count_nonzero(uncertain))
+            out += Influence(written=totals.take(units).array() - mean).gram(self.factors[units])
         return out
+
+    def averaging(self, totals: Influence, domains: Table | None) -> Floats:
+        """For each estimate, its sampled strata over those that are not lonely; NaN if all are.
+
+        A stratum counts if it has rows of the estimate's `domains`, or any influence on it.
+        """
+        sizes = np.abs(totals.array())
+        held = sizes > 1e-12 * sizes.max(axis=0)
+        if domains is not None:
+            held |= dense(self._summed(domains)) > 0
+        strata = _sums(self.strata, self.count) @ (held * self.factors[:, None]) > 0
+        every, usable = strata.sum(axis=0), strata[~self.lonely].sum(axis=0)
+        return np.where(usable > 0, every / np.maximum(usable, 1), np.where(every > 0, np.nan, 1))
+
+    def _summed(self, columns: Table) -> Table:
+        return columns if self.units is None else _sums(self.units, len(self.strata)) @ columns
+
+    def variances(self, columns: Table) -> Floats:
+        """The diagonal of `covariance` for sparse columns, with nothing for lonely strata."""
+        t = sparse.csr_array(self._summed(columns))
+        if self.independent:
+            return np.asarray(self.factors @ (t * t))
+        h, shares = self._spread
+        sums = _sums(self.strata, self.count) @ diagonal_table(h) @ t
+        out = h @ (t * t) - shares @ (sums * sums)
+        if self.form is not None:
+            t = diagonal_table(np.sqrt(each_row(self.reach, len(h)))) @ t
+            out += np.ravel((t * (self.form @ t)).sum(axis=0))
+        return np.asarray(out)
+
+
+def _sums(codes: Ints, count: int) -> Table:
+    """The matrix that adds up the rows that have each code."""
+    places = (codes, np.arange(len(codes)))
+    return sparse.csr_array((np.ones(len(codes)), places), shape=(count, len(codes)))
 
 
 class Sampling:
@@ -152,33 +235,103 @@ class Sampling:
             stage.collapsed() if lonely == "collapse" else stage for stage in nested
         )
         self.first, self.lonely, self.notes = self.stages[0], lonely, tuple(notes)
+        if lonely != "raise" and (count := sum(int(stage.lonely.sum()) for stage in nested)):
+            strata = "1 stratum has" if count == 1 else f"{count:,} strata have"
+            self.notes += (f"{strata} one sampled unit, and {_LONELY_NOTES[lonely]}.",)
 
-    def covariance(self, influence: Influence, start: int = 0) -> Floats:
-        """The covariance of the column sums, from stage `start` on. With a `form` it can be negative."""
+    @property
+    def averages(self) -> bool:
+        """Whether lonely strata take the average of the others."""
+        return self.lonely == "average" and any(stage.lonely.any() for stage in self.stages)
+
+    def covariance(
+        self, influence: Influence, start: int = 0, domains: Table | None = None
+    ) -> Floats:
+        """The covariance of the column sums, from stage `start` on. With a `form` it can be negative.
+
+        `domains` is rows × columns, and above zero in the rows that each estimate is about.
+        """
         out = np.zeros((influence.shape[1],) * 2)
         for stage in self.stages[start:]:
             if stage.factors.any():
-                out += stage.covariance(influence, self.lonely)
+                out += stage.covariance(influence, self.lonely, domains)
         return out
 
+    def variances(self, columns: Table) -> Floats:
+        """The diagonal of that, for many sparse columns."""
+        return np.asarray(sum(stage.variances(columns) for stage in self.stages))
+
+    def _leading(self) -> Iterator[tuple[Stage, Mask]]:
+        """Each stage, with those of its units at which chance first comes in."""
+        for stage in self.stages:
+            yield stage, (stage.factors > 0) & np.equal(stage.reach, 1)
+
+    @cached_property
+    def unit_keys(self) -> Floats:
+        """For each row, a number that it shares only with those drawn in one unit with it."""
+        keys = np.arange(len(self.first.row_units), dtype=float)
+        for k, (stage, leading) in enumerate(self._leading()):
+            if stage.units is not None:
+                keys = np.where(leading[stage.units], stage.units + (k + 1) * len(keys), keys)
+        return keys
+
     def degrees_of_freedom(self, live: Mask | None) -> int:
-        """First-stage units less strata, counting those that have a live row."""
-        strata, units = self.first.strata, self.first.units
-        if live is not None:
-            strata = strata[live if units is None else np.unique(units[live])]
-        return max(len(strata) - int(np.count_nonzero(np.bincount(strata))), 1)
+        """Units less strata, among the units with a live row at which chance first comes in.
+
+        So a take-all stratum adds none, unless its units are subsampled. In a census all count.
+        """
+
+        def counts(stage: Stage, units: Mask) -> tuple[int, int]:
+            if live is not None:
+                units = units & marked(stage.row_units[live], len(units))
+            strata = stage.strata[units]
+            return len(strata), int(np.count_nonzero(np.bincount(strata)))
+
+        units, strata = map(sum, zip(*itertools.starmap(counts, self._leading()), strict=True))
+        if not units:
+            units, strata = counts(self.first, np.ones(len(self.first.strata), dtype=bool))
+        return max(units - strata, 1)
 
 
 class Supplied(Sampling):
     """Sampling known only through replicate weights: `factors` times the design weights."""
 
-    def __init__(self, described: Sampling, factors: Floats, multipliers: Floats, df: int) -> None:
-        super().__init__([described.first])
+    def __init__(
+        self,
+        described: Sampling,
+        factors: Floats,
+        multipliers: Floats,
+        df: int,
+        notes: Sequence[str] = (),
+    ) -> None:
+        super().__init__([described.first], notes=notes)
         self.factors, self.multipliers, self._df = factors, multipliers, df
 
-    def covariance(self, influence: Influence, start: int = 0) -> Floats:
-        changes = np.array([influence.totals(row - 1) for row in self.factors])
+    def changes(self, influence: Influence) -> Floats:
+        """Replicates × columns: how far each replicate moves each sum."""
+        return np.array([influence.totals(row - 1) for row in self.factors])
+
+    def of_changes(self, changes: Floats, start: int = 0) -> Floats:
+        """The covariance for these changes; none of it belongs to a later stage."""
         return np.asarray(changes.T * (0 if start else self.multipliers) @ changes)
+
+    def covariance(
+        self, influence: Influence, start: int = 0, domains: Table | None = None
+    ) -> Floats:
+        return self.of_changes(self.changes(influence), start)
+
+    def variances(self, columns: Table) -> Floats:
+        squares = (((row - 1) @ columns) ** 2 for row in self.factors)
+        return np.asarray(sum(c * own for c, own in zip(self.multipliers, squares, strict=True)))
+
+    @cached_property
+    def unit_keys(self) -> Floats:
+        """Rows whose factors agree in every replicate, but for rounding in a file, are one unit."""
+        mix = np.sin(1.0 + np.arange(len(self.factors)) ** 2)
+        keys = mix @ self.factors
+        # Rows that no replicate moves are certain, and each stands alone.
+        still = np.abs(keys - mix.sum()) < 1e-9
+        return np.where(still, 1e9 + np.arange(len(keys)), keys * (1e4 / (np.ptp(keys) or 1)))
 
     def degrees_of_freedom(self, live: Mask | None) -> int:
         return self._df

@@ -13,7 +13,9 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, diagonal_table, divide, sum_by
 from calopt.convex.blocks import Coded
 from calopt.convex.matrix import ConstraintMatrix
+from calopt.design.extents import Extent, population_per_weight
 from calopt.design.influence import Term
+from calopt.design.steps import Step
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.tables.columns import Categories, Groups, Names
@@ -44,7 +46,11 @@ class Statistic(ABC):
     def gradient(self, weights: Floats) -> list[Term]:
         """Terms that add up to the derivative of each estimate with respect to each weight."""
 
-    def simple_variance(self, weights: Floats) -> Floats:
+    def extents(self) -> list[Extent]:
+        """The rows that the estimates are about, if they are a statistic of rows."""
+        return []
+
+    def simple_variance(self, step: Step) -> Floats:
         """The variance that a simple random sample of the same size would give, if known."""
         return np.full(len(self.labels), np.nan)
 
@@ -155,6 +161,7 @@ class Sums(Statistic):
             [(o.name, o.levels.labels if o.levels else None) for o in outcomes]
         )
         self._domain, self._count, self._outcomes = domains.codes, domains.count, outcomes
+        self._shares = domains.shares
         self._cells = [
             domains.codes if o.levels is None else domains.codes * o.width + o.levels.codes
             for o in outcomes
@@ -196,9 +203,19 @@ class Sums(Statistic):
             start += size
         return terms
 
-    def simple_variance(self, weights: Floats) -> Floats:
+    def extents(self) -> list[Extent]:
+        found, start = [], 0
+        for outcome in self._outcomes:
+            own = np.arange(self._count * outcome.width)
+            places, shape = (own // outcome.width, start + own), (self._count, len(self.labels))
+            estimates = sparse.csc_array((np.ones(len(own)), places), shape=shape)
+            found.append(Extent(self._domain, outcome.present, estimates, outcome.x is not None))
+            start += len(own)
+        return found
+
+    def simple_variance(self, step: Step) -> Floats:
         """N² (1/n − 1/N) s² within each domain, s² being that of the linearized variable."""
-        parts = []
+        parts, weights, growth = [], step.weights, population_per_weight(step, self._shares)
         for outcome, cells, n in zip(self._outcomes, self._cells, self._rows, strict=True):
             value, scale = self._fit(outcome, cells, weights)
             w = weights * outcome.present
@@ -210,7 +227,7 @@ class Sums(Statistic):
             else:
                 count = sum_by(cells, w, len(value))
                 squares = count * (1 - divide(count, size))
-            # Weights that sum to no more than n do not count a population, so none is corrected for.
-            unsampled = np.where(size > n * (1 + 1e-9), 1 - divide(n, size), 1)
+            sampled = divide(n / growth, size)
+            unsampled = np.where(sampled < 1 - 1e-9, 1 - sampled, 1)
             parts.append(divide(scale**2 * size * unsampled * squares, n - 1))
         return np.concatenate(parts)

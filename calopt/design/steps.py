@@ -1,20 +1,18 @@
-"""The steps that lead from a sample to its weights, and variance by going back through them."""
+"""The steps that lead from a sample to its weights."""
 
 from __future__ import annotations
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, PerRow
+from calopt.convex.arrays import Floats, Ints, PerRow, Table
 from calopt.design.influence import Influence
-from calopt.design.sampling import Sampling
-from calopt.errors import InputError
+from calopt.design.sampling import Sampling, Supplied
 
 
 class Step(ABC):
@@ -23,7 +21,6 @@ class Step(ABC):
     Attributes:
         weights: The result.
         inputs: The steps that it was computed from; the first holds the rows being reweighted.
-        replays: Its result on each replicate, by the scheme that made the replicates.
         companions: Steps that every estimate from this one must share, by their kind.
         writes_out: Whether its pull-back needs memory for rows × estimates.
         selects: Whether it keeps rows at random, and so has a variance of its own.
@@ -37,7 +34,6 @@ class Step(ABC):
     def __init__(self, weights: Floats, inputs: Sequence[Step]) -> None:
         self.weights = weights
         self.inputs = tuple(inputs)
-        self.replays: dict[object, Floats] = {}
         self.companions: dict[type, Step] = {}
 
     @abstractmethod
@@ -47,6 +43,14 @@ class Step(ABC):
     @abstractmethod
     def pull_back(self, gradient: Influence) -> list[Influence]:
         """From derivatives with respect to the result, those with respect to each input."""
+
+    def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
+        """Whether a replay misses something that the step itself meets."""
+        return False
+
+    def variances(self, columns: Table) -> Floats:
+        """What the variance so far gives for each sparse column, were it weighted influence values."""
+        return self.inputs[0].variances(columns)
 
     def unseen(self) -> PerRow:
         """The share of a row's own randomness that the variance so far leaves out.
@@ -73,10 +77,26 @@ class Step(ABC):
         return self.selects and bool(np.any(self.inputs[0].unseen()))
 
 
+class Thinning(Step):
+    """A step that keeps rows at random, each on its own or in clusters: its items."""
+
+    selects = True
+
+    @abstractmethod
+    def errors(self, gradient: Influence, replicated: bool) -> Influence | None:
+        """Values whose squares, once summed by item, are its own covariance; None if it has none."""
+
+    @abstractmethod
+    def by_item(self, errors: Influence) -> Influence:
+        """The sum for each item."""
+
+
 class Draw(Step):
     """The sample as it was drawn, where every chain of steps begins.
 
     Attributes:
+        data: Its rows.
+        weight_columns: Those that hold its weights.
         published: Whether it only stands for the covariance of published figures.
         token: Is the same in a copy.
     """
@@ -84,10 +104,16 @@ class Draw(Step):
     selects = True
     published = False
 
-    def __init__(self, weights: Floats, sampling: Sampling, index: pd.Index) -> None:
+    def __init__(
+        self,
+        weights: Floats,
+        sampling: Sampling,
+        data: pd.DataFrame,
+        weight_columns: Iterable[Hashable] = (),
+    ) -> None:
         super().__init__(weights, ())
         self.sampling, self.notes = sampling, sampling.notes
-        self.index, self.token = index, uuid.uuid4()
+        self.data, self.weight_columns, self.token = data, set(weight_columns), uuid.uuid4()
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         return self.weights
@@ -100,14 +126,20 @@ class Draw(Step):
         return stage.by_row(stage.reach * stage.probabilities)
 
     def units(self) -> Ints:
-        units = self.sampling.first.units
-        return np.arange(len(self.weights)) if units is None else units
+        return self.sampling.first.row_units
 
     def positions(self) -> Ints:
         return np.arange(len(self.weights))
 
-    def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
-        return self.sampling.covariance(gradient.scaled(self.weights), start=int(replicated))
+    def variances(self, columns: Table) -> Floats:
+        return self.sampling.variances(columns)
+
+    @property
+    def varies(self) -> bool:
+        """Whether it is less than a census."""
+        return isinstance(self.sampling, Supplied) or any(
+            stage.factors.any() for stage in self.sampling.stages
+        )
 
     def escapes_replicates(self) -> bool:
         return any(stage.factors.any() for stage in self.sampling.stages[1:])
@@ -134,44 +166,10 @@ def ancestry(*steps: Step) -> list[Step]:
 
 
 def draws_behind(*steps: Step) -> list[Draw]:
-    """The independent samples that the steps depend on; first, that of the first step's rows."""
-    draws = [step for step in ancestry(*steps) if isinstance(step, Draw)]
-    if len({draw.token for draw in draws}) < len(draws):
-        raise InputError(
-            "Two copies of one sample would count as independent here. Pickle or copy designs that "
-            "rest on the same sample together, such as in one tuple."
-        )
-    return draws
+    """The draws that the steps depend on; first, that of the first step's rows."""
+    return [step for step in ancestry(*steps) if isinstance(step, Draw)]
 
 
 def draw_of(step: Step) -> Draw:
     """The sample whose rows the step reweights."""
     return draws_behind(step)[0]
-
-
-@dataclass(frozen=True, eq=False)
-class Linearization:
-    """Derivatives of some estimates with respect to the result of every step that has a variance."""
-
-    gradients: dict[Step, Influence]
-
-    @classmethod
-    def of(cls, start: Mapping[Step, Influence]) -> Linearization:
-        """Pull the derivatives back through every step; those that meet at a step add up."""
-        pending, kept = dict(start), {}
-        for step in reversed(ancestry(*start)):
-            gradient = pending.pop(step)
-            if step.selects:
-                kept[step] = gradient
-            for parent, part in zip(step.inputs, step.pull_back(gradient), strict=True):
-                pending[parent] = pending[parent] + part if parent in pending else part
-        return cls(kept)
-
-    def influence(self, draw: Draw) -> Influence:
-        """The influence values on one sample."""
-        return self.gradients[draw].scaled(draw.weights)
-
-    def covariance(self, replicated: bool = False) -> Floats:
-        """The whole covariance or, if the draws are `replicated`, the part that replicates miss."""
-        parts = [step.own_covariance(each, replicated) for step, each in self.gradients.items()]
-        return np.asarray(sum(parts))

@@ -13,6 +13,7 @@ import pandas as pd
 from calopt.errors import InputError
 from calopt.files import limits
 from calopt.files.table import Table
+from calopt.tables.cells import SUMS
 from calopt.weighting.margin import POPULATION
 from calopt.wording import quote, some, suggest
 
@@ -26,7 +27,7 @@ COLUMNS = (*LABELS, *NUMBERS)
 _REMARKS = ("note", "notes", "comment", "remarks", "source", "label")
 _SPELLINGS = {"count": "total", "percentage": "percent", "%": "percent"}
 EXPECTED = (*COLUMNS, *_SPELLINGS, CROSS)
-_SUMS = ("total", "totals", "sum", "all")
+
 
 # Where a target stands, for messages; its cells by column; and what an interval there is of.
 # A percentage has been divided by 100, and a level is text or a tuple of texts.
@@ -116,9 +117,7 @@ def _idle(rows: pd.DataFrame) -> pd.Series[bool]:
         values.groupby([texts["variable"], rows["of"].astype(object).fillna("")]).transform("sum")
         - values
     )
-    total = texts["level"].str.casefold().isin(_SUMS) & np.isclose(
-        values, others, rtol=0.02, atol=0
-    )
+    total = texts["level"].str.casefold().isin(SUMS) & np.isclose(values, others, rtol=0.02, atol=0)
     return (remark & rows[list(NUMBERS)].isna().all(axis=1)) | (total & (values != 0))
 
 
@@ -164,7 +163,7 @@ def _crossed(table: Table) -> Iterator[Row]:
 
 def _is_sum(label: object, values: pd.Series[float], sums: pd.Series[float]) -> bool:
     """Whether a last row or column only adds up the others, to within rounding."""
-    return str(label).casefold() in _SUMS and bool(np.allclose(values, sums, rtol=0.02, atol=0))
+    return str(label).casefold() in SUMS and bool(np.allclose(values, sums, rtol=0.02, atol=0))
 
 
 def rows_of_document(name: str, content: Any) -> Iterator[Row]:

@@ -14,6 +14,7 @@ from scipy import linalg
 from calopt.convex.arrays import Floats, Ints
 from calopt.errors import InputError
 from calopt.tables import columns
+from calopt.tables.copies import concat
 from calopt.wording import quote, some, suggest
 
 # A column of which the earlier ones leave less than this share depends on them.
@@ -66,7 +67,8 @@ def _plain(column: pd.Series[Any], factor: bool) -> pd.Series[Any]:
     if pd.api.types.infer_dtype(column) == "boolean":
         return column.astype(bool)
     if columns.is_numeric(column):  # the square of a narrow integer would overflow
-        return column.astype(np.int64 if factor and column.dtype.kind in "iu" else float)
+        whole = factor and pd.api.types.infer_dtype(column) == "integer"
+        return pd.Series(column.tolist(), column.index) if whole else column.astype(float)
     if column.dtype.kind in "mM" and not factor:
         raise InputError(
             f"Column {quote(column.name)} holds times. Turn it into numbers or classes."
@@ -118,8 +120,6 @@ class Terms:
     @classmethod
     def of(cls, formula: str, data: pd.DataFrame, first: int | None = None) -> Terms:
         """Transformations such as `center` take their constants from the `first` rows, or all."""
-        import formulaic
-
         used = {name: columns.find(data, name, "the formula") for name in mentioned(formula, data)}
         frame = pd.DataFrame(
             {k: v.reset_index(drop=True) for k, v in used.items()}, range(len(data))
@@ -139,7 +139,7 @@ class Terms:
             values = x.to_numpy(dtype=float)
         except InputError:
             raise
-        except (formulaic.errors.FormulaicError, AttributeError, TypeError, ValueError) as error:
+        except Exception as error:  # a formula is the caller's code, and can fail in any way
             unknown = re.search(r"[`']([^`']+)[`'] is not (?:present|defined)", str(error))
             hint = (suggest(unknown[1], data.columns) if unknown else "") or _SYNTAX
             raise InputError(
@@ -186,8 +186,8 @@ def stack(parts: Sequence[pd.Series[Any]]) -> pd.Series[Any]:
     """The columns one after another: categorical if any is, even if its levels are numbers."""
     known = [part.cat.categories for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
     if not known:
-        return pd.concat(parts, ignore_index=True)
-    values = pd.concat([part.astype(object) for part in parts], ignore_index=True)
+        return concat(parts, ignore_index=True)
+    values = concat([part.astype(object) for part in parts], ignore_index=True)
     levels = dict.fromkeys([*(x for own in known for x in own), *values.dropna().unique()])
     own = next(part.dtype for part in parts if isinstance(part.dtype, pd.CategoricalDtype))
     return values.astype(own if len(levels) == len(known[0]) else pd.CategoricalDtype(list(levels)))

@@ -16,7 +16,7 @@ from calopt.models.equations import Equations
 from calopt.models.families import Family
 from calopt.models.formulas import whitening
 from calopt.tables import columns
-from calopt.wording import quote
+from calopt.wording import plural, quote
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +179,11 @@ class Likelihood(Equations):
         return float(weights @ self.model.family.log_density(self.observed.y, eta, dispersion))
 
     def refuse(self, theta: Floats) -> CaloptError:
+        if count := int(np.count_nonzero(self.steps[0].weights < 0)):
+            return InputError(
+                f"The model has no solution under weights that are negative in {plural(count, 'row')}. "
+                'Calibrate with an entropy that keeps them positive, such as "kl".'
+            )
         if self.model.family.dispersed:
             return InputError(
                 "The model has no solution: the rows that have a weight leave a term undetermined. "

@@ -22,6 +22,7 @@ from calopt.models.regression import Solved
 from calopt.models.rows import rows_in, rows_of, superpopulation_of, whole_population
 from calopt.tables import columns
 from calopt.tables.columns import Column
+from calopt.tables.copies import own
 from calopt.weighting.calibrate import calibrate
 from calopt.weighting.selection import check_design
 from calopt.wording import check_number
@@ -123,7 +124,7 @@ class _Own(Equations):
 
     def _call(self, theta: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            found = self._function(theta.copy(), self._data.copy(deep=False))
+            found = self._function(theta.copy(), own(self._data))
         shape = (len(self._data), len(theta))
         if isinstance(found, pd.Series | pd.DataFrame):
             if not found.index.equals(self._data.index):

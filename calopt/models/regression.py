@@ -11,10 +11,12 @@ from scipy import linalg
 from calopt.convex.arrays import Floats, Ints, for_rows
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate, numbered
+from calopt.design.extents import ONE_UNIT, within_one_unit
 from calopt.design.hypotheses import HypothesisTest, f_test, wald, weighted_f_tail
 from calopt.design.influence import Influence
+from calopt.design.linearization import Linearization
 from calopt.design.quantities import Weighted
-from calopt.design.steps import Linearization, Step, ancestry, draw_of
+from calopt.design.steps import Step, ancestry, draw_of
 from calopt.errors import CaloptError, InputError
 from calopt.models.equations import Parameters, Readout
 from calopt.models.formulas import Terms, independent_columns
@@ -35,8 +37,16 @@ class Solved(Estimate):
         confidence: float = 0.95,
     ) -> None:
         df = design._df_among(rows) - len(readout.labels) + 1
-        super().__init__(Weighted(readout, fit), design._replicates_of(fit), max(df, 1), confidence)
-        if df < 1:
+        [alone] = within_one_unit(design._step, np.zeros(len(design._data), np.intp), 1, rows)
+        super().__init__(
+            Weighted(readout, fit),
+            design._replicates_of(fit),
+            max(df, 1),
+            confidence,
+            np.full(len(readout.labels), alone),
+            [ONE_UNIT] * bool(alone),
+        )
+        if df < 1 and not alone:
             self._notes.append(
                 "There are more parameters than the design has degrees of freedom. The standard errors "
                 "are too small, and the intervals take 1 degree of freedom."
@@ -121,7 +131,9 @@ class Regression(Solved):
     def _bootstrap(self) -> list[tuple[float, Floats, Floats]]:
         """For each replicate: what makes its squared errors as large as the sample's, θ, and w."""
         replication, step = self._replication, self._fit.inputs[0]
-        schemes = [s for s in replication.schemes.values() if len(s.factors)] if replication else []
+        schemes = (
+            [s for s in replication.schemes.values() if len(s.multipliers)] if replication else []
+        )
         # Supplied replicates serve if each varies as a sample does, which those of a jackknife do not.
         suit = (
             s.method == "bootstrap"
@@ -201,7 +213,8 @@ class Regression(Solved):
                 design, terms.rows, fit, Readout("", numbered(x.shape[1]), 0, wider.back)
             )
             covariance = found._covariance[width:, width:]
-            return wald(f"{title}, robust", found._values[width:], covariance, found.df)
+            test = wald(f"{title}, robust", found._values[width:], covariance, found.df)
+            return replace(test, notes=found.notes)
         plain = Parameters(Likelihood(counts, observed))
         model, df = wider.model, len(x) - x.shape[1]
         eta, dispersion = model.predictor(fit.weights), model.dispersion(fit.weights)

@@ -17,6 +17,7 @@ from calopt.models.families import family_named
 from calopt.models.nonignorable import NonignorableStep, Problem
 from calopt.tables import columns
 from calopt.tables.columns import Names
+from calopt.tables.copies import frozen
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.options import Options
 from calopt.weighting.propensity import ignorable_models
@@ -84,7 +85,7 @@ def weight_volunteers(
     if targets is not None:
         if propensity is not None or variables is not None:
             raise InputError("Known `targets` name their own variables, and allow no `propensity`.")
-        goals = as_targets(targets)
+        goals = Targets._from([m.without_sums(data) for m in as_targets(targets)._margins])
     else:
         source = (
             check_design(reference, "reference")
@@ -92,9 +93,7 @@ def weight_volunteers(
             else columns.as_frame(frame, "frame")
         )
         goals = Targets.of(source, as_keys(variables), categorical=categorical, population=True)
-    size = next(
-        (m.low.sum() for m in goals._margins if m.amount is None and m.exact and not m.shares), 0
-    )
+    size = next((m.low.sum() for m in goals._margins if m.fixes_size), 0)
     if size <= len(data):
         raise InputError(
             "The frame, reference or targets must give a population size, above the number of volunteers."
@@ -111,8 +110,9 @@ def weight_volunteers(
     if propensity is not None:
         if settings.same_within is not None or settings.scale is not None:
             raise InputError("`propensity` cannot be combined with `same_within` or `scale`.")
+        categorical = frozen(categorical)
         census = reference or Design(columns.as_frame(frame, "frame"), fpc=size)
-        several = bool(propensity) and all(isinstance(k, list) for k in columns.as_list(propensity))
+        several = {isinstance(keys, list) for keys in columns.as_list(propensity)} == {True}
         given: Any = propensity if several else [propensity]
         lists = [as_keys(keys) for keys in given]
         if formula is None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calopt.errors import InfeasibleError, InputError
-from calopt.tables.columns import from_arrow
+from calopt.tables.copies import concat, from_arrow
 
 STREAM_SCHEMES = ("reservoir", "selection_rejection")
 
@@ -29,7 +29,7 @@ def reservoir(
         k = seen + np.arange(len(piece))
         wanted = np.where(k < n, k, rng.integers(k + 1))
         entering, seen = np.flatnonzero(wanted < n), seen + len(piece)
-        kept = piece.iloc[entering] if kept is None else pd.concat([kept, piece.iloc[entering]])
+        kept = piece.iloc[entering] if kept is None else concat([kept, piece.iloc[entering]])
         slots = np.append(slots, wanted[entering])
         latest = ~pd.Index(slots).duplicated(keep="last")
         kept, slots = kept[latest], slots[latest]
@@ -56,4 +56,4 @@ def selection_rejection(
         seen += len(piece)
     if seen != population:
         raise InputError(f"The stream had {seen:,} rows, but `population` is {population:,}.")
-    return pd.concat(kept)
+    return concat(kept)

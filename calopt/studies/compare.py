@@ -64,7 +64,8 @@ def compare(
 
     Returns:
         A row for each entropy: `status` (`"ok"`, `"infeasible"`, `"not converged"` or `"refused"`, with a
-        `reason`), `estimate`, `se`, quantiles of the weights, diagnostics, and the Rényi order `alpha`.
+        `reason`, which also tells of a best effort's misses), `estimate`, `se`, quantiles of the
+        weights, diagnostics, and the Rényi order `alpha`.
     """
     check_choice("statistic", statistic, ["total", "mean"])
     start = as_design(design, weights)
@@ -133,7 +134,8 @@ def _measure(
 ) -> dict[str, Any]:
     began = time.perf_counter()
     result = Calibration(design, targets, options)
-    row: dict[str, Any] = {"status": "ok", "reason": "", "seconds": time.perf_counter() - began}
+    row: dict[str, Any] = {"status": "ok", "seconds": time.perf_counter() - began}
+    row["reason"] = " ".join(note for note in result._step.notes if "BEST EFFORT" in note)
     if outcome is not None:
         estimate = getattr(result, statistic)(outcome)
         row |= {"estimate": estimate.value, "se": estimate.se}

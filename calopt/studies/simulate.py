@@ -20,6 +20,7 @@ from calopt.errors import CaloptError, InputError
 from calopt.planning.draw import draw
 from calopt.tables import columns
 from calopt.tables.columns import Column
+from calopt.tables.copies import own
 from calopt.weighting.calibration import Calibration
 from calopt.weighting.nonresponse import adjust_nonresponse
 from calopt.weighting.options import Options
@@ -110,7 +111,7 @@ def simulate(
         for batch in (executor.map if executor else map)(study.run, batches):
             rows += batch
             bar.update(len(batch))
-    summaries = [_summary(own, truth) for own in zip(*rows, strict=True)]
+    summaries = [_summary(each, truth) for each in zip(*rows, strict=True)]
     return pd.DataFrame(
         summaries, index=pd.Index(list(methods), name="method", tupleize_cols=False)
     )
@@ -170,7 +171,7 @@ class _Study:
 
     def _draw(self, number: int) -> Design:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[number]))
-        frame = self.population.copy(deep=False)
+        frame = own(self.population)
         if self.response is not None:
             frame[_RESPONDED] = rng.random(len(frame)) < self.response
             frame[self.outcome] = frame[self.outcome].astype(float).where(frame[_RESPONDED])

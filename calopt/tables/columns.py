@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import operator
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.errors import InputError
-from calopt.extras import need
+from calopt.tables.copies import from_arrow, own
 from calopt.wording import plural, quote, some, suggest
 
 # The name of a column, or its values: one number, an array, or a Series on the frame's index.
@@ -22,16 +23,6 @@ Column: TypeAlias = "Hashable | Sequence[float] | Floats | pd.Series[Any]"
 Names: TypeAlias = Hashable | Sequence[Hashable]
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-
-
-def from_arrow(data: Any) -> Any:
-    """A frame or column of Polars or Arrow as one of pandas, and anything else as it is."""
-    if type(data).__module__.partition(".")[0] in ("polars", "pyarrow") and hasattr(
-        data, "to_pandas"
-    ):
-        need("pyarrow", "A Polars frame")
-        return data.to_pandas()
-    return data
 
 
 def not_accepted(given: object, message: str) -> InputError:
@@ -48,7 +39,7 @@ def not_a_design(given: object, role: str) -> InputError:
 
 
 def as_frame(data: object, role: str = "data") -> pd.DataFrame:
-    """A frame of our own that shares the caller's columns."""
+    """A frame of our own, which no later change to the caller's reaches."""
     data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
         raise not_accepted(
@@ -58,28 +49,67 @@ def as_frame(data: object, role: str = "data") -> pd.DataFrame:
         )
     if not len(data):
         raise InputError(f"The {role} has no rows.")
-    return data.copy(deep=False)
+    return own(data)
 
 
 def as_list(names: Names | None) -> list[Hashable]:
     """No name, one name, or a list or tuple of names, as a list."""
     if names is None:
         return []
-    return list(names) if isinstance(names, list | tuple | pd.Index) else [names]
+    several = isinstance(names, list | tuple | pd.Index)
+    if several or (isinstance(names, np.ndarray) and names.dtype.kind in "OU" and names.ndim == 1):
+        return list(cast("Sequence[Hashable]", names))
+    return [names]
 
 
-def spelling(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
+def is_array(given: object) -> bool:
+    """Whether it holds values in order, without labels."""
+    kinds = (list, range, pd.Index, pd.api.extensions.ExtensionArray)
+    return isinstance(given, kinds) or (isinstance(given, np.ndarray) and given.ndim > 0)
+
+
+def same_name(first: Hashable, second: Hashable) -> bool:
+    """Whether two names differ at most in case and outer spaces."""
+    return str(first).strip().casefold() == str(second).strip().casefold()
+
+
+def axis_order(axes: Sequence[Hashable], names: Sequence[Hashable]) -> list[int]:
+    """For each of the names, the axis that bears it. The other axes fill the gaps in their order."""
+    found: dict[int, int] = {}
+    for same in (operator.eq, same_name):
+        for place, name in enumerate(names):
+            free = (
+                k for k, axis in enumerate(axes) if k not in found.values() and axis is not None
+            )
+            axis = next((k for k in free if same(axes[k], name)), None)
+            if axis is not None:
+                found.setdefault(place, axis)
+    rest = (k for k in range(len(axes)) if k not in found.values())
+    return [found[place] if place in found else next(rest) for place in range(len(names))]
+
+
+def is_name(given: object) -> bool:
+    """Whether it could be the name of a column."""
+    try:
+        hash(given)
+    except TypeError:
+        return False
+    return not isinstance(given, slice)
+
+
+def spelling(frame: pd.DataFrame, name: Any) -> Any:
     """The name or, failing that, that of the one column that differs in case or outer spaces."""
+    if not is_name(name):
+        return None
     if name in frame.columns:
         return name
-    wanted = str(name).strip().casefold()
-    close = [each for each in frame.columns if str(each).strip().casefold() == wanted]
+    close = [each for each in frame.columns if same_name(each, name)]
     return close[0] if len(close) == 1 else None
 
 
 def find(frame: pd.DataFrame, name: object, role: str) -> pd.Series[Any]:
     """The column with that name, or with its `spelling` there."""
-    if not isinstance(name, Hashable):
+    if not is_name(name):
         raise InputError(f"Name a column for {role}; a {type(name).__name__} is not a name.")
     if (found := spelling(frame, name)) is None:
         hint = suggest(name, frame.columns) or f" The columns are {some(list(frame), 12)}."
@@ -118,7 +148,7 @@ def to_floats(column: pd.Series[Any], subject: str, advice: str = "") -> Floats:
         column = column.astype(object)
     if pd.api.types.infer_dtype(column) not in _NUMERIC_OBJECTS and column.notna().any():
         present = column.dropna()
-        odd = present[pd.to_numeric(present, errors="coerce").isna()]
+        odd = present[pd.to_numeric(present.astype(str), errors="coerce").isna()]
         example = (odd if len(odd) else present).iloc[0]
         raise InputError(
             f"{subject} must hold numbers, but holds values such as {quote(example)}. "
@@ -145,46 +175,59 @@ def require_finite(
 
 
 def series(frame: pd.DataFrame, spec: Column, role: str) -> pd.Series[Any]:
-    """The column that `spec` names or holds."""
-    if (converted := from_arrow(spec)) is not spec:
-        return series(frame, converted.to_numpy(), role)
-    if isinstance(spec, pd.Series):
-        if not spec.index.equals(frame.index):
+    """The column that `spec` names or holds. Labelled values are matched to the frame's index."""
+    given: Any = from_arrow(spec)
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if isinstance(given, pd.Series) and type(spec).__module__.startswith(("polars", "pyarrow")):
+        given = given.array
+    if isinstance(given, Mapping):
+        given = pd.Series(given, dtype=None if given else float)
+    if isinstance(given, pd.Series):
+        return aligned(given, frame.index, role)
+    if is_array(given):
+        shape = getattr(given, "shape", (len(given),))
+        if shape != (len(frame),):
             raise InputError(
-                f"The Series for {role} does not have the index of the data. "
-                "Reindex it, or make it a column and pass its name."
-            )
-        return spec
-    if isinstance(spec, list | np.ndarray):
-        if np.shape(spec) != (len(frame),):
-            raise InputError(
-                f"The values for {role} have shape {np.shape(spec)}, "
+                f"The values for {role} have shape {shape}, "
                 f"but the data has {plural(len(frame), 'row')}."
             )
-        return pd.Series(spec, index=frame.index)
-    if isinstance(spec, Real) and spec not in list[object](frame.columns):
-        return pd.Series(float(spec), index=frame.index)
-    return find(frame, spec, role)
+        column: pd.Series[Any] = pd.Series(given, index=frame.index, copy=True)
+        return column
+    if isinstance(given, Real) and given not in list[object](frame.columns):
+        return pd.Series(float(given), index=frame.index)
+    return find(frame, given, role)
+
+
+def aligned(values: pd.Series[Any], index: pd.Index[Any], role: str) -> pd.Series[Any]:
+    """The values in the order of the index, whose labels they must have, no more and no fewer."""
+    if 1 < values.index.nlevels == index.nlevels:
+        values = values.reorder_levels(axis_order(values.index.names, index.names))
+    order = order_of(values.index, index)
+    if order is None:
+        raise InputError(
+            f"The Series for {role} does not have the index of the data: it has "
+            f"{some(list(values.index[:6]))}, and the data {some(list(index[:6]))}. Reindex it, "
+            "or make it a column and pass its name."
+        )
+    return values.iloc[order].set_axis(index)
+
+
+def order_of(labels: pd.Index[Any], wanted: pd.Index[Any]) -> Ints | slice | None:
+    """The positions that put the labels in the wanted order, if both have the same ones."""
+    if labels.equals(wanted):
+        return slice(None)
+    alike = len(labels) == len(wanted) and labels.nlevels == wanted.nlevels
+    if not (alike and labels.is_unique and wanted.is_unique):
+        return None
+    order = labels.get_indexer(wanted)
+    return order if order.min() >= 0 else None
 
 
 def numbers(frame: pd.DataFrame, spec: Column, role: str, live: Mask | None = None) -> Floats:
     """The finite numbers that `spec` names or holds."""
     subject = name_of(spec, role)
     return require_finite(frame, to_floats(series(frame, spec, role), subject), subject, live)
-
-
-def square(given: object, count: int, option: str, entries: str, rows: str) -> Floats:
-    """An option that holds a matrix of `entries`, with a row and a column for each of the `rows`."""
-    try:
-        matrix = np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"`{option}` must be a square array of {entries}.") from error
-    if matrix.shape != (count, count):
-        raise InputError(
-            f"`{option}` has shape {matrix.shape}; it needs a row and a column for each of the "
-            f"{count} {rows}."
-        )
-    return matrix
 
 
 def require(frame: pd.DataFrame, good: Mask, problem: str, advice: str) -> None:
@@ -202,6 +245,8 @@ class Categories:
 
     @classmethod
     def of(cls, column: pd.Series[Any], sort: bool = False) -> Categories:
+        if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
+            column = column.astype(object)  # pandas cannot sort these
         if isinstance(column.array, pd.Categorical):
             return cls(column.array.codes, column.array.categories)
         try:

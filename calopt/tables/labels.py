@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import datetime
 import json
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 
@@ -21,6 +22,7 @@ from calopt.wording import quote, some
 VALUE_LABELS = "calopt.value_labels"
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[t ](\d\d:\d\d)(:\d\d)?(\.\d+)?)?")
 _TRUTH = {"true": Decimal(1), "false": Decimal(0)}
 
 
@@ -40,11 +42,32 @@ def _folded(label: Hashable) -> str:
 
 
 def canonical(label: Hashable) -> Hashable:
-    """What 1, 1.0, "1" and "01" have in common, or "Male " and "MALE"."""
+    """What 1, 1.0, "1" and "01" have in common, or "Male " and "MALE", or a day and its midnight."""
+    if isinstance(label, datetime.date | np.datetime64) and not pd.isna(label):
+        label = str(pd.Timestamp(label).tz_localize(None))
     text = _folded(label)
+    if parts := _DATE.fullmatch(text):
+        day, minutes, seconds, fraction = parts.groups()
+        return f"{day} {minutes or '00:00'}{seconds or ':00'}{(fraction or '').rstrip('.0')}"
     if _NUMBER.fullmatch(text) or (isinstance(label, Real) and "e-" in text):
         return Decimal(text)
     return _TRUTH.get(text, text)
+
+
+def common_reading(*lists: Iterable[Hashable]) -> Callable[[Hashable], Hashable]:
+    """The loosest reading of labels under which those of each list stay apart."""
+    distinct = [set(labels) for labels in lists]
+    for reading in (canonical, _folded, _trimmed, spelt):
+        if all(len(set(map(reading, labels))) == len(labels) for labels in distinct):
+            return reading
+    return repr
+
+
+def is_decimal_code(label: Hashable, other: Hashable) -> bool:
+    """Whether the labels are equal only as fractions: as codes, "1.10" is not "1.1"."""
+    number = canonical(label)
+    texts = isinstance(label, str) and isinstance(other, str) and _trimmed(label) != _trimmed(other)
+    return texts and isinstance(number, Decimal) and number != number.to_integral_value()
 
 
 def match(variable: Hashable, found: Iterable[Hashable], known: Sequence[Hashable]) -> Ints:

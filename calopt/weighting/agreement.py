@@ -11,9 +11,9 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Ints, diagonal_table, divide, sum_by
 from calopt.convex.blocks import Coded
 from calopt.errors import InputError
-from calopt.tables.labels import canonical
+from calopt.tables.labels import common_reading
 from calopt.weighting.margin import POPULATION, Margin
-from calopt.wording import apart, check_number, number, quote
+from calopt.wording import apart, number, quote
 
 # With rescale=True, sums may be this far apart. More than that is not rounding.
 _ROUNDING = 0.02
@@ -28,7 +28,8 @@ class Agreed:
         population: The population size, if the targets fix it.
         growth: Its ratio to the sum of the input weights.
         follows_weights: Whether that size is only the sum of the input weights.
-        notes: What was rescaled.
+        notes: What was assumed or rescaled.
+        leader: The counts that give that size, if any do.
     """
 
     margins: list[Margin]
@@ -36,6 +37,7 @@ class Agreed:
     growth: float | None
     follows_weights: bool
     notes: list[str]
+    leader: Margin | None = None
 
 
 def agree(
@@ -49,12 +51,14 @@ def agree(
 
     If `lenient`, margins that disagree are left for the solver to come as close to as it can.
     """
-    allowed = _ROUNDING if rescale is True else rescale and check_number("rescale", rescale, 0, 1)
-    notes: list[str] = []
+    allowed = _ROUNDING if rescale is True else float(rescale or 0)
+    notes = [note for margin in margins for note in margin.notes]
     margins = sorted(margins, key=lambda margin: margin.source is not None)  # known figures lead
     counts = [m for m in margins if m.amount is None and not m.shares]
     leader = next((m for m in counts if m.exact), None)
     population = None if leader is None else float(leader.low.sum())
+    if leader is not None and population == 0:
+        raise InputError(f"The counts of {quote(leader.name)} are all zero. Correct the targets.")
     follows_weights = population is None and any(m.shares for m in margins)
     if follows_weights:
         if counts:
@@ -77,7 +81,7 @@ def agree(
     if follows_weights and not any(m.amount is None and m.exact for m in agreed):
         agreed.insert(0, replace(Margin.read((), None, population), shares=True))
     return Agreed(
-        agreed, population, population and population / weight_sum, follows_weights, notes
+        agreed, population, population and population / weight_sum, follows_weights, notes, leader
     )
 
 
@@ -141,6 +145,13 @@ class _Overlap:
     @classmethod
     def of(cls, earlier: Margin, later: Margin) -> _Overlap:
         shared = [name for name in later.variables if name in earlier.variables]
+        read = common_reading(
+            *(
+                [level[margin.variables.index(name)] for level in margin.levels]
+                for margin in (earlier, later)
+                for name in shared
+            )
+        )
         cells: dict[Hashable, tuple[int, tuple[Hashable, ...]]] = {}
 
         def codes(margin: Margin) -> Ints:
@@ -149,7 +160,7 @@ class _Overlap:
                 return np.zeros(len(margin.levels), dtype=np.intp)
             places = [margin.variables.index(name) for name in shared]
             labels = (tuple(level[k] for k in places) for level in margin.levels)
-            found = (cells.setdefault(tuple(map(canonical, x)), (len(cells), x)) for x in labels)
+            found = (cells.setdefault(tuple(map(read, x)), (len(cells), x)) for x in labels)
             return np.array([code for code, _ in found])
 
         first, second = codes(earlier), codes(later)
@@ -228,5 +239,11 @@ def _reconcile(
         for overlap in overlaps:
             margin = overlap.scaled(margin)
         if max(overlap.gaps(margin).max() for overlap in overlaps) <= 1e-14:
-            break
+            return margin
+    worst = max(overlaps, key=lambda overlap: float(overlap.gaps(margin).max()))
+    if worst.gaps(margin).max() > tol:
+        raise InputError(
+            f"{worst.describe(margin)}, and no rescaling makes it agree with all the tables that it "
+            "overlaps. Correct the targets."
+        )
     return margin

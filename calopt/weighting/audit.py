@@ -33,8 +33,10 @@ def audit(
     data: pd.DataFrame, weights: Floats, margins: Sequence[Margin], options: Options, thin: int
 ) -> Iterator[Finding]:
     """The findings on each margin; on its levels only if the data has its columns."""
-    for margin in margins:
+    margins = list(margins)
+    for k, margin in enumerate(margins):
         if all(columns.spelling(data, name) is not None for name in margin.columns):
+            margins[k] = margin = margin.without_sums(data)
             yield from _levels(data, weights, margin, options, thin)
     if options.by is None:  # with groups, the sums are those of each group
         yield from _sums(margins, float(weights.sum()), options)
@@ -73,7 +75,9 @@ def _levels(
         gaps, strangers = found.codes < 0, np.append(places < 0, False)[found.codes]
         for rows in (gaps & (options.missing != "spread"), strangers):
             try:
-                Coder(data, rows & (weights != 0), spread=options.missing == "spread").code(alone)
+                Coder(data, rows & (weights != 0), options.missing == "spread", None, True).code(
+                    alone
+                )
             except InputError as error:
                 yield Finding("error", str(error))
         usable = usable & ~gaps & ~strangers
@@ -85,7 +89,8 @@ def _levels(
         return
     severity = "error" if options.merge is None and not options.best_effort else "warning"
     for problem in Constraints.of([(margin, block)], weights * usable, 1).empty_levels():
-        yield Finding(severity, f"{problem} Correct the spelling, or pass merge=1.")
+        yield Finding(severity, problem)
+    yield from (Finding("warning", note) for note in (*margin.notes, *coder.notes))
     if margin.variables:
         counts = Constraints.of(
             [coder.code(replace(margin, amount=None))], usable.astype(float), 1

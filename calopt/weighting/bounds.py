@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import TypeAlias
 
@@ -40,6 +41,16 @@ class Bounds:
     @property
     def given(self) -> bool:
         return self.ratio is not OPEN or self.weight is not OPEN
+
+    def within(self, other: Bounds) -> Bounds:
+        """These bounds and the others together."""
+        pairs = ((self.ratio, other.ratio), (self.weight, other.weight))
+        return Bounds(*(a if b is OPEN else b if a is OPEN else intersect(a, b) for a, b in pairs))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """An open pair is known by its identity, which a copy must keep."""
+        given = {name: sides for name, sides in vars(self).items() if sides is not OPEN}
+        return partial(Bounds, **given), ()
 
     def on_ratios(self, d: Floats) -> Sides:
         """Both kinds, as bounds on w/d."""
@@ -85,16 +96,11 @@ def intersect(first: Sides, second: Sides) -> Sides:
     return (lower if np.ndim(lower) else float(lower)), (upper if np.ndim(upper) else float(upper))
 
 
-def tighter(data: pd.DataFrame, old: Pair | None, new: Pair | None, option: str) -> Pair | None:
-    """Two values of a bounds option as one."""
-    if old is None or new is None:
-        return old if new is None else new
-    return intersect(_sides(data, old, option, None), _sides(data, new, option, None))
-
-
 def _sides(data: pd.DataFrame, given: Pair | None, option: str, live: Mask | None) -> Sides:
     if given is None:
         return OPEN
+    if isinstance(given, np.ndarray) and given.shape == (2,):
+        given = tuple(given.tolist())
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(
             f"{option} must be a pair (lower, upper), not {quote(given)}. "
@@ -106,7 +112,9 @@ def _sides(data: pd.DataFrame, given: Pair | None, option: str, live: Mask | Non
     )
     ordered = np.less_equal(lower, upper) & np.less(lower, math.inf) & np.greater(upper, -math.inf)
     if not np.ndim(ordered) and not ordered:
-        raise InputError(f"{option}={quote(tuple(given))} is empty. Give the lower bound first.")
+        raise InputError(
+            f"The {option} {quote(tuple(given))} are empty. Give the lower bound first."
+        )
     problem = f"The lower of the {option} is above the upper"
     columns.require(
         data, np.broadcast_to(ordered, len(data)), problem, "Give the lower bound first."

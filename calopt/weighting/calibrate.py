@@ -12,7 +12,7 @@ from calopt.convex.backend import Backend
 from calopt.convex.entropy import Entropy
 from calopt.design.design import Design
 from calopt.design.partitioned import PartitionedDesign, unsupported
-from calopt.errors import InputError
+from calopt.errors import InfeasibleError, InputError
 from calopt.tables.columns import Column, Names
 from calopt.weighting.bounds import Pair
 from calopt.weighting.calibration import Calibration
@@ -20,6 +20,7 @@ from calopt.weighting.options import Options
 from calopt.weighting.partitioned import PartitionedCalibration
 from calopt.weighting.pooling import Merge
 from calopt.weighting.targets import Tables, Targets
+from calopt.weighting.ways import through_calibrate
 
 
 def calibrate(
@@ -70,7 +71,7 @@ def calibrate(
         household_targets: Targets that count each household once.
         unequal_weights: If d differs within a household: `"raise"`, or start from the `"mean"`.
         by: Columns whose groups are calibrated separately. The targets are then cross-tables with
-            these columns, shares that hold in every group, or a mapping from group to `Targets`.
+            these columns, shares that hold in every group, or a mapping from group to targets.
         instruments: Columns that the weights depend on in place of those of the targets; as many.
         rescale: Whether to rescale margins whose sums disagree by up to 2%, or that limit.
         merge: The fewest rows that a level may have before it is merged with a neighbour; or, by
@@ -91,7 +92,7 @@ def calibrate(
         ConvergenceError: None were found, though some may exist.
     """
     given = locals()
-    options = Options(**{field.name: given[field.name] for field in fields(Options)})
+    options = Options.given({field.name: given[field.name] for field in fields(Options)})
     design: Any = _as_any_design(data, weights)
     if isinstance(design, PartitionedDesign):
         return cast("Calibration", PartitionedCalibration(design, targets, options))
@@ -109,11 +110,18 @@ def rake(
     """Rake to counts or shares (book 8.3): `calibrate` with the entropy `"kl"`, and its options."""
     if "entropy" in options:
         raise InputError('Raking is the entropy "kl". For another one, call `calibrate`.')
-    if not isinstance(totals, Targets):
+    if shares is not None or population is not None:
+        if isinstance(totals, Targets):
+            raise InputError(
+                "Give `shares` and `population` inside the Targets, or give no Targets."
+            )
         totals = Targets(totals, shares, population)
-    elif shares is not None or population is not None:
-        raise InputError("Give `shares` and `population` inside the Targets, or give no Targets.")
-    return calibrate(data, totals, entropy="kl", **options)
+    Options.given({key: value for key, value in options.items() if key != "weights"})
+    try:
+        return calibrate(data, totals, entropy="kl", **options)
+    except InfeasibleError as error:
+        through_calibrate(error, "entropy")
+        raise
 
 
 def as_design(data: pd.DataFrame | Design, weights: Column | None) -> Design:

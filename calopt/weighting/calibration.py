@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,8 @@ from calopt.convex.reductions import duality_gap
 from calopt.design.design import Design
 from calopt.design.steps import Draw, Step
 from calopt.errors import InputError
-from calopt.weighting.bounds import Pair, tighter
+from calopt.tables.copies import frozen
+from calopt.weighting.bounds import Pair
 from calopt.weighting.fit import misses
 from calopt.weighting.groups import Group, split
 from calopt.weighting.households import with_equal_weights
@@ -23,7 +24,7 @@ from calopt.weighting.options import Options
 from calopt.weighting.prices import prices
 from calopt.weighting.selection import Selection
 from calopt.weighting.step import CalibrationStep, Part
-from calopt.wording import number, plural
+from calopt.wording import check_flag, number, plural
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,14 @@ class Calibration(Design):
         targets: Any,
         options: Options,
         make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep,
+        trimmed: Sequence[Part] = (),
     ) -> None:
+        """`trimmed` are the parts of an earlier solution, whose bounds hold here too."""
+        targets = frozen(targets)
         before, groups = prepare(parent, targets, options)
+        for k, part in enumerate(trimmed):
+            start = replace(groups[k].start, kept=part.problem.bounds, notes=part.problem.chosen)
+            groups[k] = replace(groups[k], start=start)
         step = make(before, groups)
         self._follow(parent, step, others=step.replications)
         self._parts, self._request = step.parts, (parent, targets, options, make)
@@ -136,23 +143,29 @@ class Calibration(Design):
         )
 
     def trim(
-        self, *, weight_bounds: Pair | None = None, ratio_bounds: Pair | None = None
+        self,
+        *,
+        weight_bounds: Pair | None = None,
+        ratio_bounds: Pair | None = None,
+        best_effort: bool = False,
     ) -> Calibration:
-        """The same calibration under further bounds, so that its targets still hold."""
-        if weight_bounds is None and ratio_bounds is None:
+        """The same calibration under further bounds, so that its targets still hold.
+
+        Its own bounds stay, and those that calopt chose too. With `best_effort`, here or in the
+        calibration, targets may be missed if the bounds leave no other way.
+        """
+        if (weight_bounds is None and ratio_bounds is None) or isinstance(ratio_bounds, str):
             raise InputError("Give weight_bounds or ratio_bounds to trim to, such as (None, 500).")
         parent, targets, options, make = self._request
-        weight = tighter(self._data, options.weight_bounds, weight_bounds, "weight_bounds")
-        ratio = options.ratio_bounds
-        if ratio_bounds is not None:
-            ratio = tighter(
-                self._data, None if isinstance(ratio, str) else ratio, ratio_bounds, "ratio_bounds"
-            )
-        trimmed = type(self)(
-            parent, targets, replace(options, weight_bounds=weight, ratio_bounds=ratio), make
+        options = replace(
+            options,
+            weight_bounds=frozen(weight_bounds),
+            ratio_bounds=frozen(ratio_bounds),
+            best_effort=check_flag("best_effort", best_effort) or options.best_effort,
         )
+        trimmed = type(self)(parent, targets, options, make, self._parts)
         if self._replication is not None:
-            trimmed._replication = self._replication.through(trimmed._step)
+            trimmed._replication = self._replication.without(self._step).through(trimmed._step)
         return trimmed
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:

@@ -114,8 +114,8 @@ class Constraints:
         name = quote(variable) if level is None else f"{quote(variable)} = {quote(level)}"
         return name + " of households" * (unit == ["household"])
 
-    def empty_levels(self) -> list[str]:
-        """A sentence on each margin that has a target without sample rows."""
+    def empty_levels(self, merging: bool = True) -> list[str]:
+        """On each margin that has a target without sample rows: that, and what to do."""
         problems, start = [], 0
         for margin in self.margins if self.empty.any() else ():
             own = self.empty[start : start + len(margin.levels)]
@@ -126,16 +126,22 @@ class Constraints:
                 )
                 rows = "no sample rows" if margin.amount is None else "only zeros in the sample"
                 where = f" for {levels}" if margin.variables else ""
-                problems.append(f"{quote(margin.name)} has a target but {rows}{where}.")
+                advice = "check the column, or leave that target out"
+                if margin.amount is None:
+                    advice = "correct the spelling of the level"
+                if merging and not own.all():
+                    way = "pass merge=1" if margin.amount is None else "list it in `merge`"
+                    advice += f", or {way} to merge it with a neighbour"
+                problems.append(
+                    f"{quote(margin.name)} has a target but {rows}{where}. No weights can meet such "
+                    f"a target: {advice}."
+                )
         return problems
 
-    def refuse_empty(self) -> None:
-        """Raise if a target has no sample rows."""
-        if problems := self.empty_levels():
-            raise InputError(
-                " ".join(problems) + " No weights can meet such a target: correct the spelling of "
-                "the level, or pass merge=1 to merge it with a neighbour."
-            )
+    def refuse_empty(self, merging: bool = True) -> None:
+        """Raise if a target has no sample rows. `merging` tells whether the caller has that option."""
+        if problems := self.empty_levels(merging):
+            raise InputError(" ".join(problems))
 
 
 def _joined(margins: Sequence[Margin], field: str) -> Floats:

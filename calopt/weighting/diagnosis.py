@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.convex.elastic import stretch
+from calopt.convex.elastic import Stretch, stretch
 from calopt.convex.feasibility import (
     SMALL,
     Conflict,
@@ -25,6 +25,7 @@ from calopt.errors import InfeasibleError
 from calopt.weighting.bounds import OPEN, Bounds, Sides
 from calopt.weighting.margin import POPULATION
 from calopt.weighting.problem import Problem
+from calopt.weighting.ways import BEST_EFFORT, Way, listed
 from calopt.wording import apart, number, quote, some
 
 # Tries the call with some options changed: whether it works and, if not, any certificate.
@@ -34,7 +35,7 @@ Retry: TypeAlias = Callable[..., tuple[bool, Floats | None]]
 _SIZE_COST = 100.0
 
 
-def nearest_totals(problem: Problem, region: Region) -> Floats:
+def nearest_totals(problem: Problem, region: Region) -> Stretch:
     """The totals that can be reached by the least sum of relative changes to the targets."""
     margins = problem.constraints.margins
     costs = np.where(
@@ -42,11 +43,12 @@ def nearest_totals(problem: Problem, region: Region) -> Floats:
     )
     counts = [m.low.sum() for m in margins if m.amount is None and m.exact and not m.households]
     if not counts or not counts[0]:
-        return stretch(region, costs).totals
+        return stretch(region, costs)
     low, high, sizes = (np.append(x, counts[0]) for x in (region.low, region.high, region.sizes))
     matrix = region.matrix.extended([np.ones(len(region.lower))])
     sized = replace(region, matrix=matrix, low=low, high=high, sizes=sizes)
-    return stretch(sized, np.append(costs, _SIZE_COST)).totals[:-1]
+    found = stretch(sized, np.append(costs, _SIZE_COST))
+    return replace(found, totals=found.totals[:-1])
 
 
 def explain(
@@ -66,7 +68,7 @@ def explain(
     named = [
         f"{constraints.describe(int(j))} ({number(t)})" for j, t in zip(columns, aimed, strict=True)
     ]
-    cause, ways = _cause_and_ways(problem, conflict, retry) if retry else ("", [])
+    cause, ways = _cause_and_ways(problem, conflict, retry) if retry else ("", {})
     lines = [
         f"No weights can meet the target {named[0]}."
         if len(named) == 1
@@ -76,40 +78,49 @@ def explain(
         lines.append("The search for a smaller set was cut short, so some of them may be innocent.")
     lines += filter(None, [_reach(problem, conflict), cause])
     whole = len(region.lower) <= SMALL
-    change = _least_change(problem, conflict, whole)
+    change, finished = _least_change(problem, conflict, whole)
     moves = [
         f"{constraints.describe(j)} from {' to '.join(apart(old, new))}"
         for j, old, new in change[["target", "nearest"]].itertuples()
     ]
+    edits = []
     if moves:
         least = "The least change is" if whole else "The least change that ends this conflict is"
-        ways.append(f"Change the targets. {least} {some(moves, 4, quoted=False)}.")
-    ways.append("Pass best_effort=True for the closest weights, with a list of what they miss.")
-    message = "\n".join([" ".join(lines), "Ways out:", *(f"- {way}" for way in ways)])
+        least = least if finished else "The search was cut short, at a change of"
+        edits.append(f"Change the targets. {least} {some(moves, 4, quoted=False)}.")
+    closest = problem.instruments is None and retry and (not whole or retry(best_effort=True)[0])
+    last = {"best effort": Way(BEST_EFFORT)} if closest else {}
     frames = (frame.reset_index(drop=True) for frame in (table, misses, change))
-    return InfeasibleError(message, *frames)
+    error = InfeasibleError(
+        " ".join(lines) + listed([*ways.values(), *edits, *last.values()]), *frames
+    )
+    error._parts = (" ".join([*lines, *edits]), ways | last)
+    return error
 
 
-def _least_change(problem: Problem, conflict: Conflict, whole: bool) -> pd.DataFrame:
-    """The least sum of relative changes with which all targets, or the conflict's, can be met."""
+def _least_change(problem: Problem, conflict: Conflict, whole: bool) -> tuple[pd.DataFrame, bool]:
+    """The least sum of relative changes with which all targets, or the conflict's, can be met.
+
+    The second value tells whether the search got there.
+    """
     columns = np.arange(len(problem.region.low)) if whole else conflict.columns
     region = problem.region.only(columns)
     end = conflict.ranges[0, int(conflict.certificate[0] > 0)]
     if len(region.lower) > SMALL and math.isfinite(end) and not region.strict.any():
         # The target with the largest part in the certificate is the cheapest to move.
         nearest = np.where(conflict.certificate > 0, region.low, region.high)
-        nearest[0] = end
-    elif whole:
-        nearest = nearest_totals(problem, region.lifted(1e-3))
+        nearest[0], finished = end, True
     else:
-        nearest = stretch(region.lifted(1e-3)).totals
+        closed = region.lifted(1e-3)
+        found = nearest_totals(problem, closed) if whole else stretch(closed)
+        nearest, finished = found.totals, found.finished
     change = region.misses(nearest)
     table = problem.constraints.labels.iloc[columns].assign(
         target=np.clip(nearest, region.low, region.high), nearest=nearest, change=change
     )
     return table[np.abs(change) > MARGIN].sort_values(
         "change", key=lambda x: -x.abs(), kind="stable"
-    )
+    ), finished
 
 
 def _reach(problem: Problem, conflict: Conflict) -> str:
@@ -132,7 +143,9 @@ def _reach(problem: Problem, conflict: Conflict) -> str:
     return f"With the {'other' if len(conflict.columns) == 2 else 'others'} met, {name} can {span}."
 
 
-def _cause_and_ways(problem: Problem, conflict: Conflict, retry: Retry) -> tuple[str, list[str]]:
+def _cause_and_ways(
+    problem: Problem, conflict: Conflict, retry: Retry
+) -> tuple[str, dict[str, Way]]:
     """What the conflict hangs on, and the changes of options that were tried and found to work."""
     entropy = problem.program.entropy
     name = quote(entropy.name)
@@ -140,7 +153,7 @@ def _cause_and_ways(problem: Problem, conflict: Conflict, retry: Retry) -> tuple
     y[conflict.columns] = conflict.certificate
 
     def works(**changes: object) -> bool:
-        return retry(**changes)[0]
+        return not ("entropy" in changes and problem.kept) and retry(**changes)[0]
 
     def remains(region: Region) -> bool:
         if region.refuted_by(y) or not conflict.irreducible:
@@ -149,26 +162,29 @@ def _cause_and_ways(problem: Problem, conflict: Conflict, retry: Retry) -> tuple
 
     if problem.region.gap(y) <= MARGIN and not remains(problem.region.lifted(0)):
         cause = f"That takes some weights of zero, which the entropy {name} does not allow."
-        return cause, ['Use entropy="kl", which allows them.'] * works(entropy="kl")
-    if problem.bounds.given and not remains(problem.region_under(Bounds())):
-        ways = list(_wider_bounds(problem, y, retry))
+        way = Way('Use entropy="kl", which allows them.')
+        return cause, {"kl": way} if works(entropy="kl") else {}
+    if problem.asked.given and not remains(problem.region_under(Bounds())):
+        ways = dict(_wider_bounds(problem, y, retry))
         if not ways and works(ratio_bounds=None, weight_bounds=None):
-            ways.append("Widen several bounds at once, or leave them out.")
+            ways["no bounds"] = Way("Widen several bounds at once, or leave them out.")
         return "The bounds are too tight for that.", ways
     if remains(problem.region_under(Bounds(), any_sign=True)):
-        return "The sample ties these totals to one another, whatever the weights.", []
+        return "The sample ties these totals to one another, whatever the weights.", {}
     floor, ceiling = float(np.min(problem.domain[0])), float(np.max(problem.domain[1]))
     outside = "negative weights"
     if entropy.name != "logit" and (floor != 0 or ceiling < math.inf):
         outside = f"weights outside {number(floor)} to {number(ceiling)}"
-    way = f'Use entropy="chi2"{" without bounds" * problem.bounds.given}, which allows them.'
+    way = Way(f'Use entropy="chi2"{" without bounds" * problem.bounds.given}, which allows them.')
     cause = f"That takes {outside}, which the entropy {name} does not allow."
-    return cause, [way] * works(entropy="chi2", ratio_bounds=None, weight_bounds=None)
+    return cause, {"chi2": way} if works(
+        entropy="chi2", ratio_bounds=None, weight_bounds=None
+    ) else {}
 
 
-def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[str]:
+def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[tuple[str, Way]]:
     """Each kind of bound that would do on its own if it were wider, with how wide."""
-    given = problem.bounds
+    given = problem.asked
     (low, high), (floor, cap) = given.ratio, given.weight
     least = 0.0 if np.min(problem.domain[0]) >= 0 else -math.inf
     families: list[tuple[str, Callable[[float], Sides], str]] = []
@@ -177,14 +193,14 @@ def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[str]:
             (
                 "ratio",
                 lambda t: (np.minimum(low, max(1 - t, least)), np.maximum(high, 1 + t)),
-                "to cover 1 ± {:g}",
+                "to cover 1 ± {high:g}",
             )
         )
     if np.isfinite(cap).any():
-        families.append(("weight", lambda t: (floor, cap * (1 + t)), "upwards by {:.0%}"))
+        families.append(("weight", lambda t: (floor, cap * (1 + t)), "upwards by {high:.0%}"))
     if np.greater(floor, 0).any():
         families.append(
-            ("weight", lambda t: (floor * max(1 - t, 1e-9), cap), "downwards by {:.0%}")
+            ("weight", lambda t: (floor * max(1 - t, 1e-9), cap), "downwards by {high:.0%}")
         )
     for kind, family, by_row in families:
 
@@ -201,9 +217,9 @@ def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[str]:
             works, certificate = retry(**{f"{kind}_bounds": tuple(sides)})
             if works:
                 if np.ndim(sides[0]) or np.ndim(sides[1]):
-                    yield f"Widen the {kind}_bounds of every row {by_row.format(t)}."
+                    yield by_row, Way(f"Widen the {kind}_bounds of every row {by_row}.", high=t)
                 else:
-                    pair = ", ".join(f"{x:.10g}" if math.isfinite(x) else "None" for x in sides)
-                    yield f"Widen the bounds: {kind}_bounds=({pair}) would work."
+                    text = f"Widen the bounds: {kind}_bounds={{pair}} would work."
+                    yield by_row, Way(text, float(sides[0]), float(sides[1]))
                 break
             t = refuted_until(region, certificate, t) * (1 + 0.03 * 2**attempt)

@@ -71,7 +71,7 @@ def _ratio_logit(bounds: Bounds, d: Floats) -> Logit:
     """Limits from the ratio bounds or, for an open side, from a weight bound that d lies within."""
     if not bounds.given:
         raise InputError(
-            '"logit" takes its shape from the bounds. Pass ratio_bounds, such as (0.5, 2), '
+            '"logit" takes its shape from the bounds. Pass some, such as ratio_bounds=(0.5, 2), '
             'or use "kl" for no bounds.'
         )
     lower, upper = bounds.ratio

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, divide
+from calopt.convex.arrays import Floats, Mask, divide
 from calopt.convex.backend import Backend, Settings
 from calopt.convex.conic import Conic
 from calopt.convex.factor import Factor
@@ -21,8 +21,10 @@ from calopt.convex.newton import Newton
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import close_zero_targets, duality_gap
 from calopt.convex.region import Region
+from calopt.convex.signed import Signed
 from calopt.convex.warm import Warm
-from calopt.errors import ConvergenceError, InputError
+from calopt.errors import CaloptError, ConvergenceError, InputError
+from calopt.weighting import vanishing
 from calopt.weighting.diagnosis import explain, nearest_totals
 from calopt.weighting.instruments import Instrumented
 from calopt.weighting.options import Options
@@ -56,6 +58,8 @@ class Fit:
         totals: X′w for those weights.
         errors: The relative error of each target.
         doubt: Why the weights may not be the optimum, if there is a reason.
+        pinned: If the targets were changed for a best effort, the rows that it holds on their bounds.
+        least: Whether that change is known to be the least.
     """
 
     program: Program
@@ -66,6 +70,8 @@ class Fit:
     totals: Floats
     errors: Floats
     doubt: str | None
+    pinned: Mask | None = None
+    least: bool = True
 
     @property
     def passed(self) -> bool:
@@ -74,32 +80,76 @@ class Fit:
 
 def solve(problem: Problem, options: Options, start: Floats | None = None) -> Fit:
     """Weights that meet every target and bound. A replay passes its multipliers as `start`."""
+    if problem.weights.min() < 0:  # only in a replicate
+        fit = _attempt(problem, problem.program, problem.instruments or Signed(), options, start)
+        if not fit.passed:
+            raise _not_converged(problem, fit)
+        return fit
     backend = problem.instruments or _backend(options.solver, problem.program, options)
     fit = _attempt(problem, problem.program, backend, options, start)
-    if _stands(problem, fit):
-        return fit
-    proof = refute(problem.region, fit.solution.certificate)
-    if proof is None:
-        fit = _persist(problem, options, fit)
-    elif options.best_effort:
-        for room in _ROOM[int(problem.region.strict.any()) :]:
-            fit = _persist(
-                problem, options, _attempt(problem, _nearest(problem, room), backend, options, None)
-            )
-            if fit.passed:
-                break
-    else:
-        retry = None if problem.again is None else partial(_retry, problem.again, options)
-        raise explain(problem, proof, misses(problem, fit), retry)
-    if not fit.passed:
-        raise _not_converged(problem, fit)
+    if not _stands(problem, fit):
+        proof = refute(problem.region, fit.solution.certificate)
+        if proof is None:
+            fit = _persist(problem, options, fit)
+        elif vanishing.can_vanish(problem):
+            raise vanishing.VanishingError(vanishing.CAUSE)
+        elif options.best_effort:
+            fit = _best_effort(problem, options, backend)
+        else:
+            retry = None if problem.again is None else partial(_retry, problem.again, options)
+            raise explain(problem, proof, misses(problem, fit), retry)
+        if not fit.passed:
+            raise _not_converged(problem, fit)
+    return _in_earnest(problem, options, backend, fit)
+
+
+def _in_earnest(problem: Problem, options: Options, backend: Backend, fit: Fit) -> Fit:
+    """A fit that passed, unless it did so by weights that vanish.
+
+    If nothing fixes Σw, the error of a zero total is small when the weights are. So it is measured
+    again at their own scale, and if they go on shrinking to meet that, they have no limit but zero.
+    """
+    for again in (True, True, True, False):
+        if (kept := vanishing.shrinkage(problem, fit.weights)) > 0.1:
+            break
+        if kept < 1e-9 and vanishing.can_vanish(problem):
+            raise vanishing.VanishingError(vanishing.CAUSE)
+        program = vanishing.remeasured(problem, fit.program, fit.weights)
+        errors = program.errors(fit.totals, fit.solution.multipliers)
+        if errors.max() <= 10 * fit.tol:
+            break
+        if again:
+            closer = _attempt(problem, program, backend, options, fit.solution.multipliers)
+            fit = replace(_persist(problem, options, closer), pinned=fit.pinned, least=fit.least)
+        if not (again and fit.passed):
+            if vanishing.can_vanish(problem):
+                raise vanishing.VanishingError(vanishing.CAUSE)
+            raise _not_converged(problem, replace(fit, doubt="only as they shrink to nothing"))
+    vanishing.refuse_erasure(problem, fit.weights, fit.tol)
     return fit
+
+
+def _best_effort(problem: Problem, options: Options, backend: Backend) -> Fit:
+    """The fit to targets that are changed as little as leaves the weights some room."""
+    program = close_zero_targets(problem.program)[0]
+    region = Region.of(program)
+    for room in _ROOM[int(problem.region.strict.any()) :]:
+        nearest = nearest_totals(problem, region.inset(room))
+        moved = np.abs(region.misses(nearest.totals)) > 0
+        low, high = (np.where(moved, nearest.totals, end) for end in (program.low, program.high))
+        fit = _attempt(problem, replace(program, low=low, high=high), backend, options, None)
+        if (fit := _persist(problem, options, fit)).passed:
+            break
+    return replace(fit, pinned=nearest.pinned, least=nearest.finished)
 
 
 def solve_nearby(problem: Problem, options: Options, start: Floats, hessian: Factor) -> Fit:
     """`solve`, for a problem close to one that has these multipliers and this Hessian."""
-    fit = _attempt(problem, problem.program, Warm(hessian), options, start)
-    return fit if _stands(problem, fit) else solve(problem, options, start)
+    if problem.weights.min() >= 0:
+        fit = _attempt(problem, problem.program, Warm(hessian), options, start)
+        if _stands(problem, fit):
+            return _in_earnest(problem, options, Newton(), fit)
+    return solve(problem, options, start)
 
 
 def _retry(
@@ -108,15 +158,21 @@ def _retry(
     """Whether the same call succeeds with these options changed and, if not, any certificate."""
     if "entropy" in changes and options.debias_total is not None:
         return False, None  # the total belongs to the entropy
-    options = replace(options, **changes, solver="newton", solver_options=None, max_iter=None)
+    options = replace(options, **changes)
+    if not options.best_effort:
+        options = replace(options, solver="newton", solver_options=None, max_iter=None)
     try:
         problem = again(options)
-    except InputError:
+        if options.best_effort:
+            return solve(problem, options).passed, None
+        backend = problem.instruments or Newton()
+        fit = _attempt(problem, problem.program, backend, options, None)
+        if fit.solution.certificate is None and len(fit.program.base) <= SMALL:
+            fit = _persist(problem, options, fit)
+        works = _stands(problem, fit) and _in_earnest(problem, options, backend, fit).passed
+    except CaloptError:
         return False, None
-    fit = _attempt(problem, problem.program, problem.instruments or Newton(), options, None)
-    if fit.solution.certificate is None and len(fit.program.base) <= SMALL:
-        fit = _persist(problem, options, fit)
-    return _stands(problem, fit), fit.solution.certificate
+    return works, fit.solution.certificate
 
 
 def _backend(solver: str | Backend, program: Program, options: Options) -> Backend:
@@ -160,7 +216,7 @@ def _attempt(
     tol = options.tol or (Backend.tol if options.solver == "auto" else backend.tol)
     settings = Settings(tol, options.max_iter, start, options.solver_options or {})
     solution = backend.solve(program, settings)
-    if not isinstance(backend, Newton | Instrumented):
+    if not isinstance(backend, Newton | Instrumented | Signed):
         solution = _within_bounds(program, solution, backend)
     if limits.any():
         solution = replace(
@@ -202,16 +258,6 @@ def _stands(problem: Problem, fit: Fit) -> bool:
     excess = w - floor * program.base
     tiny = excess < 10 * fit.tol * np.abs(w).sum()
     return not (tiny.any() and (excess < 0.05 * problem.region.strict)[tiny].any())
-
-
-def _nearest(problem: Problem, room: float) -> Program:
-    """The program whose targets are changed as little as leaves the weights that much room."""
-    program = close_zero_targets(problem.program)[0]
-    region = Region.of(program)
-    nearest = nearest_totals(problem, region.inset(room))
-    moved = np.abs(region.misses(nearest)) > 0
-    low, high = (np.where(moved, nearest, end) for end in (program.low, program.high))
-    return replace(program, low=low, high=high)
 
 
 def misses(problem: Problem, fit: Fit) -> pd.DataFrame:

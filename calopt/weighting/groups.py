@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,9 +13,10 @@ import pandas as pd
 
 from calopt.convex.arrays import Ints, for_rows
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
-from calopt.tables import columns
+from calopt.tables import columns, keyed
 from calopt.tables.columns import Groups
 from calopt.tables.labels import match_groups
+from calopt.weighting import ways
 from calopt.weighting.households import Households
 from calopt.weighting.margin import Margin
 from calopt.weighting.methods import Start
@@ -51,7 +53,7 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
     sources = [(targets, False), (options.household_targets, True)]
     sources = [(given, homes) for given, homes in sources if given is not None] or sources[:1]
     if options.by is None:
-        margins = [m for given, homes in sources for m in _margins(given, homes)]
+        margins = [m for given, homes in sources for m in _margins(given, homes, start.data)]
         check_merge(options.merge, margins)
         return [Group({}, None, start, margins, options)]
     live = start.weights != 0
@@ -63,7 +65,7 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
                 f"The rows of {homes.name(split_up)} lie in several groups of `by`, and cannot share "
                 "a weight. Use one calibration, with the groups in its cross-tables."
             )
-    index = _Index(columns.as_list(options.by), groups)
+    index = _Index(columns.as_list(options.by), groups, start.data)
     margins_of: list[list[Margin]] = [[] for _ in range(len(groups))]
     for given, of_homes in sources:
         for k, margin in index.margins(given, of_homes):
@@ -73,9 +75,9 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
     first = (
         {} if start.phase is None or options.method != "gec" else index.positions(start.phase.data)
     )
-    result = []
+    result, whole = [], _by_row(options, partial(_as_array, start.data))
     for k, rows in enumerate(groups.members()):
-        own = replace(options, by=None, frame=frames.get(k), debias_total=totals.get(k))
+        own = replace(whole, by=None, frame=frames.get(k), debias_total=totals.get(k))
         part = replace(
             start,
             data=start.data.iloc[rows],
@@ -84,54 +86,72 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
             first_rows=first.get(k),
         )
         labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
-        result.append(Group(labels, rows, part, margins_of[k], _for_rows(own, start.data, rows)))
+        result.append(Group(labels, rows, part, margins_of[k], _by_row(own, partial(_cut, rows))))
     return result
 
 
-def _margins(given: Any, households: bool) -> list[Margin]:
-    return [replace(m, households=True) if households else m for m in as_targets(given)._margins]
+def _margins(given: Any, households: bool, data: pd.DataFrame) -> list[Margin]:
+    margins = (margin.without_sums(data) for margin in as_targets(given)._margins)
+    return [replace(m, households=True) if households else m for m in margins]
 
 
-def _for_rows(options: Options, data: pd.DataFrame, rows: Ints) -> Options:
-    """The options, with any that hold a value for each row cut to the group."""
-
-    def cut(value: Any, role: str) -> Any:
-        whole = isinstance(value, list | np.ndarray | pd.Series)
-        return columns.series(data, value, role).iloc[rows] if whole else value
-
-    changes = {"scale": cut(options.scale, "scale")}
+def _by_row(options: Options, change: Callable[[Any, str], Any]) -> Options:
+    """The options, with a change to each that may hold a value for every row."""
+    changes = {"scale": change(options.scale, "scale")}
     for name in ("ratio_bounds", "weight_bounds"):
         if isinstance(pair := getattr(options, name), tuple | list):
-            changes[name] = tuple(cut(side, name) for side in pair)
+            changes[name] = tuple(change(side, name) for side in pair)
     return replace(options, **changes)
+
+
+def _as_array(data: pd.DataFrame, value: Any, role: str) -> Any:
+    return value if columns.is_name(value) else columns.series(data, value, role).to_numpy()
+
+
+def _cut(rows: Ints, value: Any, role: str) -> Any:
+    return value[rows] if isinstance(value, np.ndarray) else value
 
 
 class _Index:
     """Finds the sample's group for labels that come from elsewhere."""
 
-    def __init__(self, names: list[Hashable], groups: Groups) -> None:
-        self.names, self.groups = names, groups
+    def __init__(self, names: list[Hashable], groups: Groups, data: pd.DataFrame) -> None:
+        self.names, self.groups, self.data = names, groups, data
+
+    def _is_by_group(self, given: object) -> bool:
+        """Whether the targets are a mapping from groups, and not from columns."""
+        if not isinstance(given, Mapping | pd.Series) or not len(given):
+            return False
+        keys, values = zip(*given.items(), strict=True)
+        if any(isinstance(own, Targets) for own in values):
+            return True
+        names = (name for key in keys for name in columns.as_list(key))
+        return (
+            all(isinstance(own, Mapping | pd.Series) for own in values)
+            and all(len(columns.as_list(key)) == len(self.names) for key in keys)
+            and any(columns.spelling(self.data, name) is None for name in names)
+            and max(match_groups(self.groups, keys)) >= 0
+        )
 
     def margins(self, given: Any, households: bool) -> Iterator[tuple[int, Margin]]:
         """Each margin with its group."""
-        if (
-            isinstance(given, Mapping)
-            and given
-            and all(isinstance(x, Targets) for x in given.values())
-        ):
-            pairs = [(key, m) for key, own in given.items() for m in _margins(own, households)]
+        if self._is_by_group(given):
+            named = keyed.entries(given, "targets", self.names).items()
+            pairs = [(key, m) for key, own in named for m in _margins(own, households, self.data)]
         else:
             pairs = []
-            for margin in _margins(given, households):
-                if all(name in margin.variables for name in self.names):
-                    pairs += self._by_level(margin)
-                elif margin.shares and not set(self.names) & set(margin.variables):
+            for margin in _margins(given, households, self.data):
+                own = [columns.spelling(self.data, name) for name in margin.variables]
+                outer = [own.index(name) for name in self.groups.labels if name in own]
+                if len(outer) == len(self.names):
+                    pairs += self._by_level(margin, outer)
+                elif margin.shares and not outer:
                     yield from ((k, margin) for k in range(len(self.groups)))
                 else:
                     raise InputError(
-                        f"With by={quote(tuple(self.names))}, the targets for {quote(margin.name)} "
+                        f"With groups of {some(self.names)}, the targets for {quote(margin.name)} "
                         "must be given for each group: as a cross-table with those columns, or in a "
-                        "mapping from each group to its own Targets."
+                        "mapping from each group to its own targets."
                     )
         places = match_groups(self.groups, [key for key, _ in pairs])
         unsampled = [
@@ -144,8 +164,7 @@ class _Index:
             )
         yield from ((k, margin) for (_, margin), k in zip(pairs, places, strict=True) if k >= 0)
 
-    def _by_level(self, margin: Margin) -> list[tuple[Hashable, Margin]]:
-        outer = [margin.variables.index(name) for name in self.names]
+    def _by_level(self, margin: Margin, outer: list[int]) -> list[tuple[Hashable, Margin]]:
         inner = [k for k in range(len(margin.variables)) if k not in outer]
         if margin.shares and not inner:
             raise InputError(
@@ -167,16 +186,13 @@ class _Index:
     def frames(self, frame: pd.DataFrame | None) -> dict[int, pd.DataFrame]:
         if frame is None:
             return {}
-        return {
-            k: frame.iloc[rows]
-            for k, rows in self.positions(columns.as_frame(frame, "frame")).items()
-        }
+        frame = columns.as_frame(frame, "frame")
+        return {k: frame.iloc[rows] for k, rows in self.positions(frame).items()}
 
     def totals(self, given: Any) -> dict[int, float]:
         if isinstance(given, Real):
             raise InputError("With `by`, `debias_total` must map each group to its total.")
-        given = {} if given is None else dict(given.items())
-        return dict(zip(match_groups(self.groups, list(given)), given.values(), strict=True))
+        return {} if given is None else keyed.by_group(given, self.groups, "debias_total")[0]
 
 
 def failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:
@@ -184,10 +200,15 @@ def failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> Calop
     if not failed[0][0].labels:
         return failed[0][1]
     names = "; ".join(group.name for group, _ in failed)
-    details = [f"{group.name}: {error}" for group, error in failed[:10]]
+    parts: list[tuple[str, dict[str, ways.Way]]] = [
+        getattr(error, "_parts", None) or (str(error), {}) for _, error in failed
+    ]
+    details = [
+        f"{group.name}: {text}" for (group, _), (text, _) in zip(failed[:10], parts, strict=False)
+    ]
     message = "\n\n".join(
         [f"Calibration failed in {len(failed)} of {count} groups: {names}.", *details]
-    )
+    ) + ways.listed(ways.common([own for _, own in parts]))
 
     def table(field: str) -> pd.DataFrame | None:
         found = [(group, getattr(error, field, None)) for group, error in failed]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,14 @@ from calopt.errors import InfeasibleError, InputError
 from calopt.tables.columns import Column
 from calopt.weighting.calibrate import as_design
 from calopt.weighting.calibration import prepare
-from calopt.weighting.fit import solve
+from calopt.weighting.groups import Group
 from calopt.weighting.options import Options
 from calopt.weighting.problem import least_symmetric_width
-from calopt.weighting.step import for_each, pose
+from calopt.weighting.step import Part, for_each, pose
 from calopt.weighting.targets import Tables, Targets
+from calopt.weighting.ways import through_calibrate
+
+T = TypeVar("T")
 
 _SOLVING = ("solver", "solver_options", "max_iter", "linearization", "best_effort", "instruments")
 
@@ -29,6 +33,14 @@ _SOLVING = ("solver", "solver_options", "max_iter", "linearization", "best_effor
 def _without(options: dict[str, Any], names: tuple[str, ...], function: str) -> None:
     if unused := [name for name in names if name in options]:
         raise InputError(f"`{unused[0]}` has no effect on {function}. Leave it out.")
+
+
+def _for_each(groups: list[Group], work: Callable[[int], T]) -> list[T]:
+    try:
+        return for_each(groups, work)
+    except InfeasibleError as error:
+        through_calibrate(error, "best_effort")
+        raise
 
 
 def tightest_bounds(
@@ -52,11 +64,11 @@ def tightest_bounds(
         problem = pose(groups[k])
         t = least_symmetric_width(problem)
         if math.isinf(t):
-            solve(problem, groups[k].options)  # raises, with the reason
+            Part.solved(groups[k])  # raises, with the reason
             raise InfeasibleError("No ratio bounds of a sensible size allow these targets.")
         return t, float(np.min(problem.domain[0]))
 
-    t, floor = max(for_each(groups, width))
+    t, floor = max(_for_each(groups, width))
     return (1 - t if floor < 0 else max(1 - t, 0.0)), 1 + t
 
 
@@ -85,7 +97,7 @@ def to_cvxpy(
         problem = pose(groups[k])
         dual = Dual(recentre(problem.program)[0], Backend.tol)
         if dual.inconsistency > Backend.tol:  # redundant targets are left out, so must agree
-            solve(problem, groups[k].options)
+            Part.solved(groups[k])
         conic = ConicForm.of(dual)
         own = np.arange(len(problem.weights))
         rows = own if groups[k].rows is None else groups[k].rows
@@ -94,7 +106,7 @@ def to_cvxpy(
         place = sparse.csr_array((problem.spread(dual.program.base), (rows, source)), shape=shape)
         return conic.problem, place @ conic.ratios
 
-    problems, parts = zip(*for_each(groups, form), strict=True)
+    problems, parts = zip(*_for_each(groups, form), strict=True)
     objective = cp.Minimize(sum(problem.objective.expr for problem in problems))
     return cp.Problem(objective, [c for problem in problems for c in problem.constraints]), sum(
         parts

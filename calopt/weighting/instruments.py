@@ -26,6 +26,7 @@ class Instrumented(Backend):
     def __init__(self, program: Program, instruments: ConstraintMatrix) -> None:
         h = program._flexibility(program._start(), at_bounds=True)
         self.targets, self._instruments = Basis(program.matrix, h), Basis(instruments, h)
+        self._given = instruments
         self._rows, self._columns = (
             np.flatnonzero(b.factor.kept) for b in (self.targets, self._instruments)
         )
@@ -41,6 +42,10 @@ class Instrumented(Backend):
             raise InputError(
                 "Some target is unrelated to every instrument. Choose other instruments."
             )
+
+    def on(self, program: Program) -> Instrumented:
+        """The same instruments for a program with other columns."""
+        return Instrumented(program, self._given)
 
     def _jacobian(self, h: Floats) -> Floats:
         product = self.targets.matrix.cross(self._instruments.matrix, h)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from calopt.convex.arrays import Floats
-from calopt.convex.backend import Settings
+from calopt.convex.backend import Backend, Settings
 from calopt.convex.entropy import Entropy, Logit
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.newton import Newton
 from calopt.convex.program import Program
+from calopt.convex.signed import Signed
 
 # g⁻¹(u) = 1/(1 + exp(−4u)), so the coefficients of the logit are four times the multipliers.
 PROBABILITY = Logit(0.0, 1.0, centre=0.5)
@@ -45,7 +46,8 @@ def match_totals(
         0 * totals,
         np.where(sizes > 0, sizes, 1),
     )
-    for solver in (Newton(), Newton(interior=True)):
+    solvers: list[Backend] = [Signed()] if base.min() < 0 else [Newton(), Newton(interior=True)]
+    for solver in solvers:
         found = solver.solve(program, Settings(_TOL, start=start))
         if (
             found.stationary

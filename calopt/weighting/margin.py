@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, Table, diagonal_table
 from calopt.errors import InputError
+from calopt.tables.cells import cells_of, sums_among
 from calopt.weighting.sources import Source
-from calopt.wording import check_number, number, quote
+from calopt.wording import check_number, number, quote, some
 
 POPULATION = "(population)"
 
@@ -70,6 +70,7 @@ class Margin:
         households: Whether a household counts once, in place of each of its rows.
         source: The estimated totals that the targets depend on, if they are not known figures.
         loadings: Cells × those totals: how each target moves with them.
+        notes: What was assumed in reading them.
     """
 
     variables: tuple[Hashable, ...]
@@ -82,6 +83,7 @@ class Margin:
     households: bool = False
     source: Source | None = None
     loadings: Table | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def read(
@@ -93,7 +95,7 @@ class Margin:
     ) -> Margin:
         """The margin for a number, or for a mapping, Series or frame from levels to numbers."""
         name = quote(_name(variables, amount))
-        cells = list(_cells(given, ()))
+        cells = cells_of(given, variables, amount)
         if not cells:
             raise InputError(f"The targets for {name} are empty.")
         levels = tuple(level for level, _ in cells)
@@ -116,6 +118,16 @@ class Margin:
             )
         return cls(variables, amount, levels, low, high, se, shares)
 
+    def without_sums(self, data: pd.DataFrame) -> Margin:
+        """Less each level such as "Total" that adds up the others, unless the sample has it."""
+        sums = sums_among(self.levels, self.low, self.variables, data)
+        if not sums.any():
+            return self
+        dropped = some([self.labels[k] for k in np.flatnonzero(sums)])
+        note = f"In {quote(self.name)}, {dropped} was taken for the sum of the other levels."
+        kept = self.part(np.flatnonzero(~sums), list(range(len(self.variables))))
+        return replace(kept, notes=(*self.notes, note))
+
     @property
     def name(self) -> Hashable:
         """The key under which these targets were given."""
@@ -135,6 +147,11 @@ class Margin:
     def exact(self) -> bool:
         """Whether every target is a plain number."""
         return bool((self.low == self.high).all() and not self.se.any())
+
+    @property
+    def fixes_size(self) -> bool:
+        """Whether these are counts whose sum is the size of the population."""
+        return self.amount is None and self.exact and not self.shares
 
     def part(self, cells: Ints, variables: list[int]) -> Margin:
         """Some of the cells, as a table of some of the variables."""
@@ -168,23 +185,6 @@ def _level(level: tuple[Hashable, ...]) -> Hashable:
 
 def _place(name: str, level: tuple[Hashable, ...]) -> str:
     return f"{name} = {quote(_level(level))}" if level else name
-
-
-def is_table(given: object) -> bool:
-    """Whether the value holds a number for each of several levels."""
-    return isinstance(given, Mapping | pd.Series | pd.DataFrame)
-
-
-def _cells(given: Any, level: tuple[Hashable, ...]) -> Iterator[tuple[tuple[Hashable, ...], Any]]:
-    if not is_table(given):
-        yield level, given
-        return
-    for key, value in given.iterrows() if isinstance(given, pd.DataFrame) else given.items():
-        deeper = (*level, *key) if isinstance(key, tuple) else (*level, key)
-        if type(value) is float:
-            yield deeper, value
-        else:
-            yield from _cells(value, deeper)
 
 
 def _limits(name: str, level: tuple[Hashable, ...], value: object) -> tuple[float, float, float]:

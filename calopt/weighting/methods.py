@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,8 @@ class Start:
         phase: The step that kept them, if they are a second phase or respondents.
         outer: Then, their weights w₁ in the first phase.
         first_rows: Then, the first phase's rows of the same group, or None for all.
+        kept: The bounds of the calibration that is being trimmed, if one is.
+        notes: How those were chosen.
     """
 
     data: pd.DataFrame
@@ -44,6 +47,8 @@ class Start:
     phase: Selection | None = None
     outer: PerRow = 1.0
     first_rows: Ints | None = None
+    kept: Bounds | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,18 +146,51 @@ def debiasing_column(data: pd.DataFrame, d: Floats, entropy: Entropy, v: PerRow)
     return np.where(certain | (d == 0), 0, g * v)
 
 
+def _in_first_phase(start: Start) -> tuple[Selection, Mask]:
+    assert start.phase is not None
+    live = start.phase.inputs[0].weights > 0
+    return start.phase, live if start.first_rows is None else live & marked(
+        start.first_rows, len(live)
+    )
+
+
+def _first_phase_total(phase: Selection, amount: str | None, column: Floats) -> Margin:
+    source = Source([phase.inputs[0]], [ConstraintMatrix.of([column])])
+    return with_source([Margin.read((), amount, source.totals[0])], source)[0]
+
+
 def first_phase_debiasing(start: Start, entropy: Entropy, scale: Column | None) -> Margin:
     """The target Σ w₁ g(1/π₂)·v over the first phase, as an estimate."""
-    phase = start.phase
-    assert phase is not None
-    first = phase.inputs[0]
-    live = first.weights > 0
-    if start.first_rows is not None:
-        live &= marked(start.first_rows, len(live))
+    phase, live = _in_first_phase(start)
     d = np.where(live, 1 / np.where(live, phase.probabilities, 1), 0)
     column = debiasing_column(phase.data, d, entropy, read_scale(phase.data, scale, live))
-    source = Source([first], [ConstraintMatrix.of([column])])
-    return with_source([Margin.read((), DEBIASING, source.totals[0])], source)[0]
+    return _first_phase_total(phase, DEBIASING, column)
+
+
+def debiased_population(
+    start: Start | None, margins: Sequence[Margin], frame: pd.DataFrame | None, total: object
+) -> list[Margin]:
+    """The size of the population that the debiasing total is over, if shares leave it open.
+
+    They would keep the sum of d, and the weights would have to make up for the difference.
+    """
+    persons = [margin for margin in margins if not margin.households]
+    if any(m.fixes_size for m in persons) or not any(m.shares for m in persons):
+        return []
+    if frame is not None:
+        size, where = Margin.read((), None, len(columns.as_frame(frame, "frame"))), "`frame`"
+    elif total is None and start is not None and start.phase is not None:
+        phase, live = _in_first_phase(start)
+        size, where = _first_phase_total(phase, None, live.astype(float)), "the first phase"
+    elif total is None:
+        return []
+    else:
+        raise InputError(
+            "`debias_total` is a total over the population, and the shares leave its size open. Add "
+            "the population size to the targets."
+        )
+    note = f"The population size is that of {where}, {number(size.low[0])}."
+    return [replace(size, notes=(note,))]
 
 
 def debiasing_total(

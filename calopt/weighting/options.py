@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
@@ -12,12 +13,14 @@ from calopt.convex.backend import Backend
 from calopt.convex.conic import SOLVERS
 from calopt.convex.entropy import Entropy
 from calopt.errors import InputError
+from calopt.tables import keyed
 from calopt.tables.columns import Column, Names
+from calopt.tables.copies import frozen
 from calopt.weighting.bounds import Pair
 from calopt.weighting.methods import METHODS
 from calopt.weighting.pooling import Merge
 from calopt.weighting.targets import Tables, Targets
-from calopt.wording import check_choice, check_count, check_number, suggest
+from calopt.wording import check_choice, check_count, check_flag, check_number, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +51,17 @@ class Options:
 
     @classmethod
     def given(cls, options: Mapping[str, Any]) -> Options:
-        """The record for keywords that another function passes on."""
+        """The record for a caller's keywords, with copies of all that could change later."""
         known = [field.name for field in fields(cls)]
         for name in options:
             if name not in known:
                 raise InputError(f"There is no option `{name}`.{suggest(name, known)}")
-        return cls(**options)
+        given = frozen(dict(options))
+        if isinstance(given.get("merge"), pd.Series):
+            given["merge"] = keyed.entries(given["merge"], "merge")
+        if isinstance(given.get("entropy"), Entropy) and not given["entropy"]._built_in:
+            given["entropy"] = copy.copy(given["entropy"])
+        return cls(**given)
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -64,6 +72,13 @@ class Options:
             check_choice("ratio_bounds", self.ratio_bounds, ["auto"])
         if not isinstance(self.solver, Backend):
             check_choice("solver", self.solver, ["auto", "newton", *SOLVERS])
+        check_flag("best_effort", self.best_effort)
+        if not isinstance(self.rescale, bool | None):
+            check_number("rescale", self.rescale, 0, 1 - 1e-9, closed=True)
+        if not isinstance(self.solver_options, Mapping | None):
+            raise InputError(
+                "`solver_options` must be a mapping from the solver's names to values."
+            )
         if self.solver_options and self.solver == "auto":
             raise InputError('`solver_options` belong to one solver. Name it, as in solver="scs".')
         if self.tol is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -35,9 +36,10 @@ from calopt.weighting.agreement import agree
 from calopt.weighting.calibration import Diagnostics
 from calopt.weighting.constraints import Constraints
 from calopt.weighting.margin import Margin
-from calopt.weighting.methods import DEBIASING
+from calopt.weighting.methods import DEBIASING, debiased_population
 from calopt.weighting.options import Options
 from calopt.weighting.targets import as_targets
+from calopt.weighting.vanishing import CAUSE, size_notes
 from calopt.wording import check_number, number, plural, some
 
 _SUPPORTED = (
@@ -68,6 +70,10 @@ class PartitionedCalibration(Printable):
 
     def __init__(self, design: PartitionedDesign, targets: Any, options: Options) -> None:
         margins = as_targets(targets)._margins
+        # Without a pass over the rows, only a cross-table's sums can be told from levels.
+        margins = tuple(
+            m.without_sums(design.data._meta) if m.variables[1:] else m for m in margins
+        )
         names = [*design.names("weights", "probabilities"), *_columns(margins, options)]
         self._design, tol, frames = design, options.tol or Backend.tol, design.partitions(names)
         recipe = pieces.Recipe(design.description, margins, options)
@@ -78,6 +84,7 @@ class PartitionedCalibration(Printable):
             raise InputError("The data has no row with a weight above zero.")
         agreed = agree(margins, weight_sum, options.rescale, tol)
         if options.method == "gec":
+            debiased_population(None, margins, None, options.debias_total)
             total = check_number("debias_total", options.debias_total, -np.inf)
             agreed.margins.append(Margin.read((), DEBIASING, total))
         recipe = replace(recipe, margins=tuple(agreed.margins))
@@ -89,14 +96,13 @@ class PartitionedCalibration(Printable):
         self._constraints = Constraints.measured(
             recipe.margins, row.matrix, before, absolute, agreed.growth or 1
         )
-        if problems := self._constraints.empty_levels():
-            raise InputError(f"{' '.join(problems)} Correct the spelling, or merge such levels.")
+        self._constraints.refuse_empty(merging=False)
         self._follows = (
             agreed.follows_weights
             * self._constraints.flags([m.shares for m in recipe.margins])
             / weight_sum
         )
-        self.notes = tuple(agreed.notes)
+        self.notes = (*agreed.notes, *sorted(map_reduce(pieces.notes, self._pieces, operator.or_)))
 
         program, shift, offset = replace(row, sizes=self._constraints.sizes), 0 * before, None
         if options.method == "ds" and options.scale is None and not np.ndim(row.offset):
@@ -110,6 +116,10 @@ class PartitionedCalibration(Printable):
         )
         self._solver = replace(self._solver, multipliers=found.multipliers)
         self._verify(program, found, tol)
+        if agreed.growth is None:
+            self._check_size(absolute, weight_sum, tol)
+        if count := self.diagnostics.negative:
+            self.notes += (f"The weight is negative in {plural(count, 'row')}.",)
         shift[-1] += options.method == "gec"
         self.margins: pd.DataFrame = self._constraints.labels.assign(
             target=np.where(self._binds, self._aims, np.nan),
@@ -139,11 +149,21 @@ class PartitionedCalibration(Printable):
         if errors.max() > tol or found.certificate is not None:
             raise self._failure(found, free, errors, tol)
         total, squares, lower, upper, negative, stiffness = sums
+        self._size = abs(float(total))
         gap = abs(float(multipliers @ (totals - self._aims))) / (stiffness or 1)
         self.diagnostics = Diagnostics(
             "newton", found.iterations, float(errors.max()), float(gap), float(total**2 / (squares or 1)),
             int(lower), int(upper), int(negative), found.history,
         )  # fmt: skip
+
+    def _check_size(self, absolute: Floats, weight_sum: float, tol: float) -> None:
+        """Raise if the totals are near their targets only because the weights are near zero."""
+        old, kept = self._constraints, self._size / weight_sum
+        sizes = Constraints.measured(old.margins, old.matrix, old.before, absolute, kept).sizes
+        misses = self._totals - np.clip(self._totals, old.joined("low"), old.joined("high"))
+        if kept < 0.1 and (kept < 1e-9 or np.abs(misses / sizes).max() > math.sqrt(tol)):
+            raise InfeasibleError(f"{CAUSE} Add it to the targets, or change them.")
+        self.notes += tuple(size_notes(kept))
 
     def _failure(self, found: Solution, targets: Floats, errors: Floats, tol: float) -> Exception:
         table = self._constraints.labels.assign(target=targets, reached=self._totals, error=errors)
@@ -197,7 +217,7 @@ class PartitionedCalibration(Printable):
             partial(self._solver.influence, self._recipe, line), names
         )
         return PartitionedEstimate(
-            f"{kind} of {y}", total / divisor, variance, self._count, df, confidence
+            f"{kind} of {y}", total / divisor, variance, self._count, df, confidence, self.notes
         )
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:

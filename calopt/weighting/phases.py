@@ -23,7 +23,8 @@ class Rates(Chances):
     """The share of each group that was kept, where a row counts `unit` times its weight.
 
     With `unit` the reciprocal of the weight, rows are counted, and the rates are those of a
-    stratified second phase. With 1, they are the response rates of weighting classes.
+    stratified second phase; clusters are, if it is also divided by their sizes.
+    With 1, they are the response rates of weighting classes.
     """
 
     groups: Groups
@@ -51,19 +52,14 @@ class Rates(Chances):
         matrix = ConstraintMatrix.of([Coded(self.groups.codes, len(self.groups))])
         return Sensitivity(matrix, weights * self.unit * self.kept, weights, self.unit)
 
-    def inflation(self) -> PerRow:
-        live = (
-            np.ones(len(self.kept))
-            if self.groups.included is None
-            else self.groups.included.astype(float)
+    def classes(self) -> Groups:
+        return self.groups
+
+    def refuse_lone(self, classes: Mask) -> InputError:
+        return InputError(
+            f"Only one row or cluster of {self._names(classes)} {self.verb}, from which no variance "
+            "can be estimated. Merge each such group with another."
         )
-        kept = self._sum(self.kept.astype(float))
-        if (alone := (kept == 1) & (self._sum(live) > 1)).any():
-            raise InputError(
-                f"Only one row of {self._names(alone)} {self.verb}, from which no variance can be "
-                "estimated. Merge each such group with another."
-            )
-        return np.maximum(divide(kept, kept - 1), 1)[self.groups.codes]
 
 
 def second_phase(
@@ -79,19 +75,21 @@ def second_phase(
     Args:
         design: The first phase.
         selected: Whether each row is in the second.
-        strata: The columns within which rows were selected by simple random sampling. Without
-            these or `probabilities`, there is one stratum.
+        strata: The columns within which rows or clusters were selected by simple random sampling.
+            Without these or `probabilities`, there is one stratum.
         probabilities: Each row's probability, if rows were selected independently.
-        clusters: With `probabilities`, the groups of rows that were selected together.
+        clusters: The groups of rows that were selected together. Their labels are nested in `strata`.
     """
     data, weights = check_design(design)._data, design._step.weights
     live = weights > 0
     kept = yes_or_no(data, selected, "selected", live) == 1
     if probabilities is None:
+        groups, unit = Groups.of(data, strata, "strata", live), divide(1.0, weights)
         if clusters is not None:
-            raise InputError("`clusters` goes with `probabilities`.")
-        groups = Groups.of(data, strata, "strata", None if live.all() else live)
-        return select(design, kept, Rates(groups, kept, divide(1.0, weights), "was selected"))
+            clusters = [*groups.labels, *columns.as_list(clusters)]
+            whole = Groups.of(data, clusters, "clusters", live)
+            unit /= sum_by(whole.codes, live.astype(float), len(whole))[whole.codes]
+        return select(design, kept, Rates(groups, kept, unit, "was selected"), clusters)
     if strata is not None:
         raise InputError("Give `strata` or `probabilities`, not both.")
     p = np.where(live, columns.numbers(data, probabilities, "probabilities", live), 1)

@@ -28,8 +28,9 @@ from calopt.weighting.options import Options
 class Piece:
     """A partition as a program, stored with narrow codes, and its input weights d."""
 
-    def __init__(self, program: Program, d: Floats, bounds: Bounds) -> None:
+    def __init__(self, program: Program, d: Floats, bounds: Bounds, notes: list[str]) -> None:
         self._program, self.d, self.bounds = _recoded(program, np.min_scalar_type), d, bounds
+        self.notes = frozenset(notes)
 
     @property
     def program(self) -> Program:
@@ -91,7 +92,7 @@ class Recipe:
             [np.full(len(m.low), m.amount is not None, float) for m in self.margins]
         )
         upper = close_zero_targets(replace(program, softness=amounts))[0].upper
-        return Piece(replace(program, upper=upper), d, bounds)
+        return Piece(replace(program, upper=upper), d, bounds, coder.notes)
 
     def first_row(self, frame: pd.DataFrame) -> Program | None:
         """A program of one row, which shows the shape of all."""
@@ -101,6 +102,11 @@ class Recipe:
 
     def weight_sum(self, frame: pd.DataFrame) -> float:
         return float(read_weights(self.description, frame).sum()) if len(frame) else 0.0
+
+
+def notes(piece: Piece | None) -> frozenset[str] | None:
+    """What was assumed in reading its labels."""
+    return None if piece is None else piece.notes
 
 
 def before(piece: Piece | None) -> tuple[Floats, Floats, int] | None:

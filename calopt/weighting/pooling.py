@@ -14,6 +14,7 @@ from scipy import sparse
 from calopt.convex.arrays import Ints, sum_by
 from calopt.convex.blocks import Coded
 from calopt.errors import InputError
+from calopt.tables.columns import is_name
 from calopt.tables.labels import match
 from calopt.weighting.margin import Margin
 from calopt.wording import check_count, plural, quote, some
@@ -24,6 +25,8 @@ Merge: TypeAlias = int | Mapping[Any, int | Sequence[Sequence[Hashable]]]
 def check_merge(merge: Merge | None, margins: Sequence[Margin]) -> None:
     """Raise if the rule names a variable that has no levels to merge."""
     names = [margin.name for margin in margins if margin.variables]
+    if not isinstance(merge, Mapping | None):
+        check_count("merge", merge)
     if isinstance(merge, Mapping) and (unknown := [key for key in merge if key not in names]):
         raise InputError(
             f"`merge` names {some(unknown)}, but the targets with levels are {some(names)}."
@@ -36,7 +39,7 @@ def pool(margin: Margin, counts: Ints, merge: Merge) -> tuple[Margin, Ints, list
     place = np.arange(len(counts))
     if rule is None:
         return margin, place, []
-    if isinstance(rule, Sequence):
+    if isinstance(rule, list | tuple):
         leaders = _as_listed(margin, rule)
     else:
         leaders = _thin_into_neighbours(margin, counts, check_count("merge", rule))
@@ -77,7 +80,7 @@ def _joined(labels: Sequence[Hashable]) -> Hashable:
 def _as_listed(margin: Margin, groups: Sequence[Sequence[Hashable]]) -> Ints:
     leaders, taken = np.arange(len(margin.levels)), set[int]()
     for group in groups:
-        if not isinstance(group, list | tuple) or not group:
+        if not isinstance(group, list | tuple) or not group or not all(map(is_name, group)):
             raise InputError('`merge` takes lists of levels, as in {"age": [["65-74", "75+"]]}.')
         places = match(margin.name, group, margin.labels)
         if (places < 0).any() or taken & set(places):

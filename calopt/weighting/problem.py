@@ -12,8 +12,9 @@ import numpy as np
 from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
 from calopt.convex.backend import Backend
 from calopt.convex.blocks import Block
-from calopt.convex.entropy import Logit
+from calopt.convex.entropy import Entropy, Logit
 from calopt.convex.feasibility import least_width
+from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.program import Program
 from calopt.convex.region import Region
 from calopt.design.steps import Step
@@ -30,6 +31,7 @@ from calopt.weighting.instruments import Instrumented
 from calopt.weighting.margin import Margin
 from calopt.weighting.methods import Start
 from calopt.weighting.options import Options
+from calopt.weighting.spreading import Spread
 from calopt.weighting.tabulation import as_keys, tabulate
 from calopt.wording import number
 
@@ -53,7 +55,9 @@ class Problem:
     Attributes:
         rows: The program with a row for each row of the data.
         constraints: The names of its targets.
-        bounds: The bounds as the user gave them.
+        bounds: All the bounds, in the user's terms.
+        asked: Those of them that this call's options gave.
+        kept: Those of the calibration that is being trimmed, if one is.
         domain: The bounds on r that the entropy alone sets.
         weights: The input weights d.
         households: The groups of rows that share a weight.
@@ -61,11 +65,17 @@ class Problem:
         notes: What was changed at the user's request.
         again: Poses the same targets with other options.
         instruments: The solver, if the weights depend on instruments.
+        growth: The population size over Σd, if the targets fix it.
+        spreads: The margins whose missing values are spread.
+        parts: The columns of each margin, if some of them move with estimated targets.
+        chosen: The notes on bounds that calopt chose.
     """
 
     rows: Program
     constraints: Constraints
     bounds: Bounds
+    asked: Bounds
+    kept: Bounds | None
     domain: Sides
     weights: Floats
     households: Households | None
@@ -73,6 +83,10 @@ class Problem:
     notes: tuple[str, ...]
     again: Callable[[Options], Problem] | None
     instruments: Instrumented | None
+    growth: float | None
+    spreads: tuple[Spread, ...]
+    parts: tuple[Block | Floats, ...]
+    chosen: tuple[str, ...]
 
     @classmethod
     def pose(cls, start: Start, margins: Sequence[Margin], options: Options) -> Problem:
@@ -87,12 +101,16 @@ class Problem:
         households = None
         if options.same_within is not None:
             households = Households.of(data, options.same_within, d)
-        coder = Coder(data, live, options.missing == "spread", options.merge)
-        parts, persons, homes = _columns(coder, margins, d, households, options)
+        coder, known = Coder(data, live, options.missing == "spread", options.merge, True), margins
+        if options.method == "gec":
+            size = methods.debiased_population(start, margins, options.frame, options.debias_total)
+            known = [*size, *margins]
+        parts, persons, homes = _columns(coder, known, d, households, options)
 
-        bounds = Bounds.read(data, options.ratio_bounds, options.weight_bounds, live)
+        asked = Bounds.read(data, options.ratio_bounds, options.weight_bounds, live)
         if households is not None:
-            bounds = households.tightest(bounds)
+            asked = households.tightest(asked)
+        bounds = asked.within(start.kept or Bounds())
         entropy = choose_entropy(options.entropy, options.method, bounds, d)
         rows = methods.Rows.of(start, entropy, options.method, bounds)
         v = methods.read_scale(data, options.scale, live)
@@ -100,18 +118,23 @@ class Problem:
             if start.phase is not None and options.frame is None and options.debias_total is None:
                 debiasing = methods.first_phase_debiasing(start, entropy, options.scale)
             else:
-                known = None if persons.follows_weights else persons.population
                 total = methods.debiasing_total(
-                    start, entropy, options.scale, options.frame, options.debias_total, known
+                    start,
+                    entropy,
+                    options.scale,
+                    options.frame,
+                    options.debias_total,
+                    persons.population,
                 )
                 debiasing = Margin.read((), methods.DEBIASING, total)
             parts.append((debiasing, methods.debiasing_column(data, d / start.outer, entropy, v)))
 
-        constraints = Constraints.of(parts, d, persons.growth or homes.growth or 1)
+        growth = persons.growth or homes.growth
+        constraints = Constraints.of(parts, d, growth or 1)
         if not options.best_effort:
             constraints.refuse_empty()
         low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
-        softness = se**2 * np.count_nonzero(d) / d.sum() if se.any() else se
+        softness = se**2 * _softness(entropy, options.method, d, growth or 1) if se.any() else se
         program = Program(
             entropy, constraints.matrix, rows.base, rows.offset, v, rows.lower, rows.upper,
             low, high, softness, constraints.sizes,
@@ -133,6 +156,8 @@ class Problem:
             program,
             constraints,
             bounds,
+            asked,
+            start.kept,
             rows.domain,
             d,
             households,
@@ -140,6 +165,10 @@ class Problem:
             notes,
             partial(cls.pose, start, margins),
             instruments,
+            growth,
+            tuple(coder.spreads),
+            tuple(part for _, part in parts) if any(each.moves for each in coder.spreads) else (),
+            start.notes,
         )
 
     @cached_property
@@ -162,8 +191,6 @@ class Problem:
 
         `others` gives the weights of the designs that targets were estimated from.
         """
-        if weights.min() < 0:
-            raise InputError("A weight to start from is negative.")
         rows = replace(self.rows, base=self.rows.base * divide(weights, self.weights))
         for source, loadings in self.constraints.sources.items():
             change = loadings @ (source.totals_at(others) - source.totals)
@@ -171,7 +198,19 @@ class Problem:
         for follower in self.followers:
             growth = np.where(follower.targets, np.sum(weights * follower.unit) / follower.size, 1)
             rows = replace(rows, low=rows.low * growth, high=rows.high * growth)
-        return replace(self, rows=rows, bounds=Bounds(), weights=weights, again=None)
+        problem = replace(self, rows=rows, bounds=Bounds(), kept=None, weights=weights, again=None)
+        if not self.parts:
+            return problem
+        parts = list(self.parts)
+        for spread in self.spreads:
+            parts[spread.place] = spread.moved(parts[spread.place], others)
+        matrix = ConstraintMatrix.of(parts)
+        return replace(
+            problem,
+            rows=replace(rows, matrix=matrix),
+            constraints=replace(self.constraints, matrix=matrix),
+            instruments=self.instruments and self.instruments.on(replace(self.rows, matrix=matrix)),
+        )
 
     @cached_property
     def region(self) -> Region:
@@ -180,7 +219,7 @@ class Problem:
 
     def region_under(self, bounds: Bounds, any_sign: bool = False) -> Region:
         """The constraints under other bounds and, unless `any_sign`, the domain of the entropy."""
-        live = self.weights > 0
+        live, bounds = self.weights > 0, bounds.within(self.kept or Bounds())
         lower, upper = (np.where(live, side, 0) for side in bounds.on_weights(self.weights))
         strict = self.region.strict * (not any_sign)
         if not any_sign:
@@ -205,15 +244,46 @@ def _columns(
 ) -> tuple[list[tuple[Margin, Block | Floats]], Agreed, Agreed]:
     """The columns of the targets of persons and of households, and what each kind agrees on."""
     rules = (options.rescale, options.tol or Backend.tol, options.best_effort)
-    persons = agree([m for m in margins if not m.households], float(d.sum()), *rules)
-    parts = [coder.code(margin, persons.population) for margin in persons.margins]
-    count = float(d @ households.share) if households else 1.0
-    homes = agree([m for m in margins if m.households], count, *rules)
-    for given in homes.margins:
-        assert households is not None
-        margin, part = coder.code(replace(given, households=True), homes.population)
-        parts.append((margin, households.once_each(margin, part)))
-    return parts, persons, homes
+    parts: list[tuple[Margin, Block | Floats]] = []
+    found: list[Agreed] = []
+    for unit in (None, households):
+        own = [m for m in margins if m.households == bool(found)]
+        try:
+            agreed = agree(own, float(d @ unit.share if unit else d.sum()), *rules)
+        except InputError:
+            # Sums fall short when a level has no target, and that is the better thing to say.
+            for margin in (m for m in own if m.variables):
+                Coder(coder.data, coder.live, coder.spread, None, True).code(margin)
+            raise
+        for given in agreed.margins:
+            spread = len(coder.spreads)
+            margin, part = coder.code(replace(given, households=bool(found)), agreed.population)
+            if len(coder.spreads) > spread:
+                coder.spreads[-1] = replace(
+                    coder.spreads[-1],
+                    counts=None if given.variables else agreed.leader,
+                    place=len(parts),
+                    factor=unit.share if unit else 1.0,
+                )
+            parts.append((margin, unit.once_each(margin, part) if unit else part))
+        found.append(agreed)
+    return parts, found[0], found[1]
+
+
+def _softness(entropy: Entropy, method: str, d: Floats, growth: float) -> float:
+    """s/se² of a `Near` target: d is scaled to the population, and its mean divides the distance.
+
+    Scaling d by γ divides the distance by γ·g′(γ)/g′(1). That is exact for Rényi's entropies, whose
+    weights do not depend on the scale. Those of "logit" are tied to d by their bounds.
+    """
+    softness = float(np.count_nonzero(d) / (growth * d.sum()))
+    low, high = entropy.domain
+    if method != "ds" or isinstance(entropy, Logit) or not low < growth < high:
+        return softness
+    with np.errstate(all="ignore"):
+        at_one, grown = entropy.curvature(np.array([1.0, growth]))
+        factor = float(growth * grown / at_one)
+    return softness / factor if 0 < factor < math.inf else softness
 
 
 def least_symmetric_width(problem: Problem) -> float:
@@ -242,4 +312,4 @@ def _with_automatic_bounds(start: Start, margins: Sequence[Margin], options: Opt
         start, margins, replace(options, ratio_bounds=(lower, round(1 + width, 3)))
     )
     note = f"The ratio bounds were chosen as ({number(lower)}, {number(1 + width)})."
-    return replace(chosen, notes=(*chosen.notes, note))
+    return replace(chosen, chosen=(note,))

@@ -13,13 +13,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows
+from calopt.convex.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    PerRow,
+    Table,
+    diagonal_table,
+    divide,
+    for_rows,
+    marked,
+    sum_by,
+)
 from calopt.convex.basis import Basis
+from calopt.convex.blocks import Coded
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.design.design import Design
 from calopt.design.influence import Influence, Term
-from calopt.design.steps import Step
+from calopt.design.steps import Step, Thinning
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.tables.columns import Column, Groups, Names
@@ -51,9 +64,13 @@ class Chances(ABC):
         """None if the probabilities do not depend on the weights."""
         return None
 
-    def inflation(self) -> PerRow:
-        """What the rows' squared residuals must be multiplied by to be unbiased."""
-        return 1.0
+    def classes(self) -> Groups | None:
+        """The groups that each have a rate of their own, if that is the rule."""
+        return None
+
+    def refuse_lone(self, classes: Mask) -> InputError:
+        """The error for classes of which just one item was kept."""
+        return InputError("No variance can be estimated from one unit.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +83,7 @@ class Known(Chances):
         return self.probabilities
 
 
-class Selection(Step):
+class Selection(Thinning):
     """The kept rows, with their weights divided by their probabilities.
 
     Attributes:
@@ -75,8 +92,6 @@ class Selection(Step):
         probabilities: For all rows.
     """
 
-    selects = True
-
     def __init__(
         self, design: Design, kept: Mask, chances: Chances, clusters: Names | None = None
     ) -> None:
@@ -84,11 +99,11 @@ class Selection(Step):
         self.data, self._kept, self._chances = design._data, kept, chances
         self.rows = np.flatnonzero(kept)
         self.probabilities = chances.fit(before.weights)
-        self._clusters = None
+        self._clusters: Groups | None = None
         if clusters is not None:
             groups = Groups.of(self.data, clusters, "clusters", before.weights != 0)
             self._check_clusters(groups, before)
-            self._clusters = (groups.codes[kept], len(groups))
+            self._clusters = groups
         super().__init__(before.weights[kept] / self.probabilities[kept], [before])
 
     def _check_clusters(self, groups: Groups, before: Step) -> None:
@@ -142,13 +157,72 @@ class Selection(Step):
     def positions(self) -> Ints:
         return self.inputs[0].positions()[self.rows]
 
-    def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
-        share = self.inputs[0].unseen() + (0 if replicated else self._chances.inflation() - 1)
-        h = (share * (1 - self.probabilities))[self.rows]
+    def variances(self, columns: Table) -> Floats:
+        own = np.arange(len(self.rows))
+        spread = sparse.csr_array(
+            (np.ones(len(own)), (self.rows, own)), (len(self._kept), len(own))
+        )
+        shares = (self.inputs[0].unseen() * (1 - self.probabilities))[self.rows]
+        t = diagonal_table(np.sqrt(shares)) @ columns
+        if self._clusters is not None:
+            t = Coded(self._clusters.codes[self.rows], len(self._clusters)).to_sparse().T @ t
+        return np.asarray(
+            self.inputs[0].variances(spread @ columns) + np.ones(t.shape[0]) @ (t * t)
+        )
+
+    @cached_property
+    def _counts(self) -> tuple[Ints, Floats, Floats]:
+        """The class of each row; and by class the items kept, m, and how the variance so far sees them.
+
+        For the n items of a class and the form Ω of that variance, the last is (tr Ω − 1′Ω1/n)/(n − 1).
+        It is 1 − π for items that are sampled units, and 0 for a class that lies within one.
+        """
+        classes, before = self._chances.classes(), self.inputs[0]
+        assert classes is not None
+        rows, count = np.flatnonzero(before.weights), len(classes)
+        items: Ints = np.arange(len(rows))
+        if self._clusters is not None:
+            pairs = self._clusters.codes[rows] * count + classes.codes[rows]
+            items = np.unique(pairs, return_inverse=True)[1]
+        sizes = np.bincount(items)
+        examples = rows[columns.any_row(items, len(sizes))]
+        of_item = classes.codes[examples]
+        each = sparse.csr_array((1 / sizes[items], (rows, items)), (len(self._kept), len(sizes)))
+        n, kept = np.bincount(of_item), sum_by(of_item, self._kept[examples].astype(float), count)
+        trace = sum_by(of_item, before.variances(each), count)
+        whole = before.variances(each @ Coded(of_item, count).to_sparse())
+        seen = divide(trace - whole / n, (n - 1).astype(float))
+        return classes.codes, kept, np.where(seen > 1e-9, seen, 0)
+
+    def _shares(self, replicated: bool) -> PerRow:
+        """How much of the variance of this selection the variance so far leaves out.
+
+        That is the share u which a finite population correction takes away. With a rate for each
+        class, the residuals lose a degree of freedom, and it is (m·u + s)/(m − 1) for the m and s of
+        `_counts`. Then simple random sampling in both phases has its exact variance, and so do classes
+        within first-stage units, which are a second stage.
+        """
+        unseen = self.inputs[0].unseen()
+        if self._chances.classes() is None or (replicated and not np.any(unseen)):
+            return unseen
+        codes, kept, seen = self._counts
+        shares = kept[codes] * unseen + (0 if replicated else seen[codes])
+        lone = (kept[codes] == 1) & self._kept & (shares * (1 - self.probabilities) > 0)
+        if lone.any() and not replicated:
+            raise self._chances.refuse_lone(marked(codes[lone], len(kept)))
+        return np.asarray(shares / np.maximum(kept[codes] - 1, 1))
+
+    def errors(self, gradient: Influence, replicated: bool) -> Influence | None:
+        h = (self._shares(replicated) * (1 - self.probabilities))[self.rows].clip(min=0)
         if not h.any():
-            return super().own_covariance(gradient, replicated)
-        values = self._split(gradient)[0].take(self.rows).scaled(self.weights * np.sqrt(h))
-        return (values if self._clusters is None else values.sum_by(*self._clusters)).gram(1.0)
+            return None
+        return self._split(gradient)[0].take(self.rows).scaled(self.weights * np.sqrt(h))
+
+    def by_item(self, errors: Influence) -> Influence:
+        clusters = self._clusters
+        return (
+            errors if clusters is None else errors.sum_by(clusters.codes[self.rows], len(clusters))
+        )
 
 
 def select(design: Design, kept: Mask, chances: Chances, clusters: Names | None = None) -> Design:

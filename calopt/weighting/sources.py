@@ -17,7 +17,6 @@ from calopt.design.influence import Term
 from calopt.design.replicates import Replication
 from calopt.design.steps import Draw, Step
 from calopt.errors import InputError
-from calopt.tables import columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +36,9 @@ class Source:
     consistent: bool = False
 
     @classmethod
-    def published(cls, covariance: object, count: int) -> Source:
+    def published(cls, matrix: Floats, figures: Floats) -> Source:
         """Figures known only by their covariance: a made-up sample with a row for each of its axes."""
-        targets = "targets, in the order in which the Targets print"
-        matrix = columns.square(covariance, count, "covariance", "numbers", targets)
+        count = len(matrix)
         units = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal())))
         units = np.where(units > 0, units, 1)
         scaled = matrix / units / units[:, None]
@@ -50,7 +48,9 @@ class Source:
             raise InputError("`covariance` must be finite, symmetric and positive semi-definite.")
         kept = variances >= min(1e-12, variances[-1])
         rows = (axes[:, kept] * np.sqrt(variances[kept].clip(min=0))).T * units
-        draw = Draw(np.ones(len(rows)), independent(0.0, len(rows)), pd.RangeIndex(len(rows)))
+        # With the figures among its columns, targets that are given twice are one sample.
+        data = pd.DataFrame(np.hstack([rows, np.broadcast_to(figures, rows.shape)]))
+        draw = Draw(np.ones(len(rows)), independent(0.0, len(rows)), data)
         draw.published = True
         return cls([draw], [ConstraintMatrix.of([Stored(rows)])])
 

@@ -2,48 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, add_diagonal, divide, each_row
+from calopt.convex.arrays import Floats, Mask, add_diagonal, divide, each_row, sum_by
 from calopt.convex.basis import Basis
 from calopt.convex.factor import Factor
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.program import Program
 from calopt.design.influence import Influence, Term
 from calopt.design.steps import Step
-from calopt.errors import CaloptError, InputError
-from calopt.weighting.fit import Fit, misses, solve, solve_nearby
+from calopt.errors import CaloptError, InfeasibleError, InputError
+from calopt.weighting import vanishing
+from calopt.weighting.fit import Fit, solve, solve_nearby
 from calopt.weighting.groups import Group, failure_of
+from calopt.weighting.margin import Margin
 from calopt.weighting.problem import Problem
-from calopt.wording import plural
+from calopt.weighting.sources import Source
+from calopt.wording import number, plural
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Weighted least squares on the targets that hold the weights, with a ridge on soft ones."""
+    """Weighted least squares on the targets that hold the weights, with a ridge on soft ones.
+
+    Attributes:
+        whole: Targets that are missed but whose sum is met. A constant column stands for them.
+    """
 
     h: Floats
     basis: Basis
     factor: Factor
+    whole: Mask | None = None
 
     @classmethod
-    def of(cls, fit: Fit, h: Floats, ridge_scale: float = 1.0) -> Projection:
+    def of(
+        cls,
+        fit: Fit,
+        h: Floats,
+        ridge_scale: float = 1.0,
+        missed: Mask | None = None,
+        whole: Mask | None = None,
+    ) -> Projection:
         program = fit.program
-        soft = program.softness > 0
-        binding = (program.low == program.high) | (fit.solution.multipliers != 0)
-        basis = Basis(program.matrix, h, binding & ~soft)
-        if not soft.any():
-            return cls(h, basis, basis.factor)
-        added = basis.matrix.shape[1] - len(soft)
-        gram = add_diagonal(basis.gram, np.pad(program.softness * ridge_scale, (0, added)))
-        return cls(h, basis, Factor(gram, 1e-14, basis.factor.kept | np.pad(soft, (0, added))))
+        matrix, ridge = program.matrix, program.softness * ridge_scale
+        binding = ((program.low == program.high) | (fit.solution.multipliers != 0)) & (ridge == 0)
+        if missed is not None:
+            binding &= ~missed
+        if whole is not None:
+            matrix, binding = matrix.extended([np.ones(len(h))]), np.append(binding, True)
+        basis = Basis(matrix, h, binding)
+        if not ridge.any():
+            return cls(h, basis, basis.factor, whole)
+        ridge = np.pad(ridge, (0, basis.matrix.shape[1] - len(ridge)))
+        factor = Factor(add_diagonal(basis.gram, ridge), 1e-14, basis.factor.kept | (ridge > 0))
+        return cls(h, basis, factor, whole)
+
+    def on_targets(self, in_basis: Floats) -> Floats:
+        """Coefficients on the columns of the basis, as coefficients on those of the targets."""
+        found = self.basis.restore(in_basis)
+        return found if self.whole is None else found[:-1] + np.outer(self.whole, found[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +78,9 @@ class Part:
     If y_i is the derivative of an estimate with respect to w_i, its derivative with respect to d_i
     is (w_i/d_i)(y_i − x_i′B), where B is the regression of y on x weighted by h = a/(v g′(r)). It
     is exact with r at the solution ("fitted"). Book 9.1, 9.4 and 10.2 take r at w = d ("design").
+
+    A target that a best effort misses is no regressor. Its total follows the rows that the effort
+    holds on their bounds, and those take no part in the regression.
     """
 
     group: Group
@@ -62,14 +90,53 @@ class Part:
     @classmethod
     def solved(cls, group: Group) -> Part:
         problem = pose(group)
-        return cls(group, problem, solve(problem, group.options))
+        try:
+            return cls(group, problem, solve(problem, group.options))
+        except vanishing.VanishingError:
+            return cls._of_fixed_size(group)
+
+    @classmethod
+    def _of_fixed_size(cls, group: Group) -> Part:
+        """With the sum of the weights kept, vanishing is no way out, and the conflict shows."""
+        total = float(group.start.weights.sum())
+        counted = any(m.amount is None and not m.households for m in group.margins)
+        size = Margin.read((), None, total if counted else 1.0, shares=not counted)
+        note = (
+            f"{vanishing.CAUSE} So it was taken as the sum of the input weights, {number(total)}."
+        )
+        problem = Problem.pose(
+            group.start, [replace(size, notes=(note,)), *group.margins], group.options
+        )
+        try:
+            return cls(group, problem, solve(problem, group.options))
+        except InfeasibleError as error:
+            error.args = (f"{note} {error}",)
+            raise
+
+    @cached_property
+    def _missed(self) -> Mask:
+        return (
+            self.problem.program.errors(self.fit.totals, self.fit.solution.multipliers)
+            > self.fit.tol
+        )
 
     @property
     def notes(self) -> list[str]:
-        notes = list(self.problem.notes)
-        if self.group.options.best_effort and (count := len(misses(self.problem, self.fit))):
+        notes = [*self.problem.notes, *self.problem.chosen]
+        if self.fit.pinned is not None and (count := int(self._missed.sum())):
             notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
+        if not self.fit.least:
+            notes.append(
+                "The search for the least misses was cut short, so smaller ones may exist."
+            )
+        notes += vanishing.notes_on(self.problem, self.fit.weights)
         return [f"{self.group.name}: {note}" if self.group.labels else note for note in notes]
+
+    def is_missed_in(self, replicate: Problem, weights: Floats) -> bool:
+        """Whether a replicate's weights miss a target of its problem that these weights meet."""
+        rows = replicate.rows
+        errors = rows.errors(rows.matrix.totals(weights), np.zeros(len(rows.low)))
+        return bool(((errors > 10 * self.fit.tol) & (rows.softness == 0) & ~self._missed).any())
 
     def replay(self, weights: Floats, others: Callable[[Step], Floats]) -> Floats:
         if not weights.any():
@@ -94,12 +161,39 @@ class Part:
 
     @cached_property
     def fitted_regression(self) -> Projection:
+        """That of the program which was solved, at its solution."""
         program, solution = self.fit.program, self.fit.solution
         ratios = divide(solution.weights, program.base)
         if not solution.stationary:  # only the multipliers tell which rows are on a bound
-            finite = np.where(np.isfinite(solution.multipliers), solution.multipliers, 0)
-            ratios = program._ratios(program._arguments(finite))
+            ratios = program._ratios(program._arguments(self._multipliers))
         return Projection.of(self.fit, program._flexibility(_snapped(program, ratios)))
+
+    @property
+    def _multipliers(self) -> Floats:
+        return np.where(
+            np.isfinite(self.fit.solution.multipliers), self.fit.solution.multipliers, 0
+        )
+
+    def _on_what_is_met(self, h: Floats, ridge_scale: float = 1.0) -> Projection:
+        if self.fit.pinned is None:
+            return Projection.of(self.fit, h, ridge_scale)
+        constraints, whole = self.problem.constraints, None
+        counts = [
+            m for m in constraints.margins if m.amount is None and m.exact and not m.households
+        ]
+        if counts:
+            whole = constraints.flags([m is counts[0] for m in constraints.margins])
+            kept = math.isclose(
+                self.fit.weights.sum(), counts[0].low.sum(), rel_tol=10 * self.fit.tol
+            )
+            whole = whole if kept else None
+        return Projection.of(self.fit, h * ~self.fit.pinned, ridge_scale, self._missed, whole)
+
+    @cached_property
+    def exact_regression(self) -> Projection:
+        """That which gives the derivative of the weights."""
+        fitted = self.fitted_regression
+        return fitted if self.fit.pinned is None else self._on_what_is_met(fitted.h)
 
     @cached_property
     def _design_regression(self) -> Projection:
@@ -108,10 +202,10 @@ class Part:
             divide(self.problem.merged(self.problem.weights), program.base), True
         )
         if not program.softness.any():
-            return Projection.of(self.fit, h)
+            return self._on_what_is_met(h)
         # A ridge is in the units of h at the solution, which may be far from those at the start.
         solved = program._flexibility(divide(self.fit.solution.weights, program.base), True)
-        return Projection.of(self.fit, h, float(divide(h.sum(), solved.sum()) or 1))
+        return self._on_what_is_met(h, float(divide(h.sum(), solved.sum()) or 1))
 
     def regress(self, gradient: Influence) -> tuple[Influence, Floats]:
         """The residuals y − x′B, and B."""
@@ -121,14 +215,15 @@ class Part:
             in_basis = problem.instruments.coefficients(
                 gradient, problem.rows._flexibility(_snapped(problem.rows, ratios))
             )
+            coefficients = basis.restore(in_basis)
         else:
             fitted = self.group.options.linearization == "fitted"
-            regression = self.fitted_regression if fitted else self._design_regression
+            regression = self.exact_regression if fitted else self._design_regression
             basis, merged = regression.basis, gradient
             if homes is not None:
                 merged = gradient.scaled(homes.share).sum_by(homes.groups.codes, len(homes.sizes))
             in_basis = regression.factor.solve(merged.cross(basis.matrix, regression.h))
-        coefficients = basis.restore(in_basis)
+            coefficients = regression.on_targets(in_basis)
         fit = (
             Term(basis.matrix, -in_basis)
             if homes is None
@@ -154,10 +249,34 @@ class Part:
                 slope += residual.totals(weights)
             unit = ConstraintMatrix.of([each_row(follower.unit, len(weights))])
             result = result.plus(Term(unit, slope[None, :] / follower.size))
-        sources = problem.constraints.sources.items()
-        return result, [
-            pair for s, loadings in sources for pair in s.terms(loadings.T @ coefficients)
-        ]
+        slopes = [(s, own.T @ coefficients) for s, own in problem.constraints.sources.items()]
+        slopes += self._through_spreads(residual, coefficients)
+        return result, [pair for source, own in slopes for pair in source.terms(own)]
+
+    def _through_spreads(
+        self, residual: Influence, coefficients: Floats
+    ) -> Iterator[tuple[Source, Floats]]:
+        """A change of x_i changes an estimate by h_i e_i λ − w_i B; the first part only if "fitted"."""
+        problem, homes = self.problem, self.problem.households
+        for spread in (each for each in problem.spreads if each.moves):
+            own = problem.constraints.flags(
+                [k == spread.place for k in range(len(problem.constraints.margins))]
+            )
+            codes, count = spread.patterns.astype(np.intp) + 1, int(spread.patterns.max()) + 2
+            held = sum_by(codes, self.fit.weights * spread.factor, count)[1:]
+            slopes = -held[:, None, None] * coefficients[own]
+            if self.group.options.linearization == "fitted" and problem.instruments is None:
+                if homes is None:
+                    pulls = residual.scaled(self.exact_regression.h)
+                else:
+                    means = residual.scaled(homes.share).sum_by(
+                        homes.groups.codes, len(homes.sizes)
+                    )
+                    pulls = means.scaled(self.exact_regression.h).take(homes.groups.codes)
+                    pulls = pulls.scaled(homes.part_of(problem.rows.base))
+                sums = pulls.scaled(spread.factor).sum_by(codes, count).array()[1:]
+                slopes = slopes + sums[:, None] * self._multipliers[own][:, None]
+            yield from spread.pull_back(slopes)
 
 
 def _snapped(program: Program, ratios: Floats) -> Floats:
@@ -220,6 +339,14 @@ class CalibrationStep(Step):
             return self.parts[k].replay(inputs[0] if rows is None else inputs[0][rows], others)
 
         return self._joined(for_each(self.groups, replay_group))
+
+    def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
+        others = dict(zip(self.inputs, inputs, strict=True)).__getitem__
+        for part in self.parts if self.groups[0].options.best_effort else ():
+            rows = slice(None) if part.group.rows is None else part.group.rows
+            if part.is_missed_in(part.problem.reweighted(inputs[0][rows], others), result[rows]):
+                return True
+        return False
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
         pieces: list[Influence] = []

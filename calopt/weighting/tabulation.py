@@ -16,12 +16,12 @@ from calopt.convex.matrix import ConstraintMatrix
 from calopt.design.design import Design
 from calopt.design.functions import least_squares_weights
 from calopt.design.influence import Influence, Term
-from calopt.design.steps import Linearization
+from calopt.design.linearization import Linearization
 from calopt.errors import InputError
-from calopt.tables import columns
+from calopt.tables import columns, keyed
 from calopt.tables.columns import Groups, Names
-from calopt.tables.labels import canonical
-from calopt.weighting.margin import Margin
+from calopt.tables.labels import common_reading
+from calopt.weighting.margin import POPULATION, Margin
 from calopt.weighting.sources import Source
 from calopt.wording import quote
 
@@ -31,7 +31,7 @@ def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
     keys: list[Hashable] = (
         [variables] if isinstance(variables, tuple) else columns.as_list(variables)
     )
-    if not all(isinstance(key, Hashable) for key in keys):
+    if not all(columns.is_name(key) for key in keys):
         raise InputError("A variable is a column's name, or a tuple of names for a cross-table.")
     return keys
 
@@ -116,7 +116,8 @@ def estimated(
 
     # Every cell of every key gets one number, whichever designs have it.
     cells: dict[Hashable, dict[Hashable, tuple[Hashable, ...]]] = {key: {} for key in keys}
-    names = [(key, tuple(map(canonical, level))) for key, m in found for level in m.levels]
+    read = common_reading(*(own for _, m in found for own in zip(*m.levels, strict=True)))
+    names = [(key, tuple(map(read, level))) for key, m in found for level in m.levels]
     for (key, name), level in zip(names, (x for _, m in found for x in m.levels), strict=True):
         cells[key].setdefault(name, level)
     number = {pair: k for k, pair in enumerate((key, name) for key in keys for name in cells[key])}
@@ -142,21 +143,12 @@ def estimated(
 
 def published(margins: Sequence[Margin], covariance: object) -> list[Margin]:
     """The margins as estimates with this covariance, which must respect the sums that they share."""
-    names = [
-        m.name if not level else level[0] if len(level) == 1 else level
-        for m in margins
-        for level in m.levels
-    ]
-    if (
-        isinstance(covariance, pd.DataFrame)
-        and len(set(names)) == len(names)
-        and set(covariance.index) == set(covariance.columns) == set(names)
-    ):
-        covariance = covariance.reindex(index=names, columns=names)
-    source = Source.published(covariance, len(names))
+    names = [_aliases(m, label) for m in margins for label in m.labels]
+    matrix = keyed.square(covariance, names, "covariance", "targets")
+    source = Source.published(matrix, np.concatenate([m.low for m in margins]))
     sums = np.repeat(np.eye(len(margins)), [len(m.levels) for m in margins], axis=0)
     moves = source.matrices[0].dot(sums)
-    sizes = np.sqrt(np.abs(np.diagonal(np.asarray(covariance, dtype=float))) @ sums)
+    sizes = np.sqrt(np.abs(matrix.diagonal()) @ sums)
     first: dict[Hashable, int] = {}
     for k, margin in enumerate(margins):
         j = k if margin.shares else first.setdefault(margin.amount, k)
@@ -170,6 +162,14 @@ def published(margins: Sequence[Margin], covariance: object) -> list[Margin]:
                 "the covariances too; or, if you have only standard errors, use Near."
             )
     return with_source(margins, source)
+
+
+def _aliases(margin: Margin, label: Hashable) -> list[Hashable]:
+    """What a target may be called in a covariance matrix: here, in `Estimate.cov`, or in R."""
+    name = margin.name
+    if label is None:
+        return [name, (name, None), *["population"] * (name == POPULATION)]
+    return [(name, label), label, f"{name}{label}"]
 
 
 def with_source(margins: Sequence[Margin], source: Source) -> list[Margin]:

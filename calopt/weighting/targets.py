@@ -10,12 +10,13 @@ import pandas as pd
 
 from calopt.design.design import Design
 from calopt.errors import InputError
-from calopt.tables import columns
+from calopt.tables import columns, keyed
+from calopt.tables.cells import is_table
 from calopt.tables.columns import Names
 from calopt.tables.display import Printable
-from calopt.weighting.margin import Between, Margin, Near, is_table
+from calopt.weighting.margin import Between, Margin, Near
 from calopt.weighting.tabulation import as_keys, estimated, published, tabulate
-from calopt.wording import plural, quote
+from calopt.wording import check_flag, plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
 
@@ -26,7 +27,8 @@ class Targets(Printable):
     Args:
         totals: For a numeric column, its total. For a categorical column, a mapping (or Series)
             from level to count. For a tuple of columns, the counts of their cross-table: a mapping
-            from tuples of levels, nested mappings, or a two-way frame.
+            from tuples of levels, nested mappings, or a frame, two-way or long. Named axes are
+            matched by their names, and a row or column of sums is left out.
         shares: The same as shares of the population, which sum to 1; for a numeric column, its
             mean. Without a population size or counts, the weights keep their sum.
         population: The number of units in the population.
@@ -34,7 +36,7 @@ class Targets(Printable):
             level to the total of the numeric column in that level.
         covariance: If the figures are estimates, their covariance matrix: for the population, the
             totals, the shares and the totals within levels, each in the order given. A frame
-            is matched by its labels, if these are the levels and the numeric columns.
+            is matched by its labels: levels, numeric columns, or pairs of column and level.
     """
 
     def __init__(
@@ -91,7 +93,10 @@ class Targets(Printable):
             categorical: Numeric columns that hold the codes of categories.
             population: Whether the population size is a target too. Counts imply it.
         """
-        outer, keys = columns.as_list(by), [()] * population + as_keys(variables)
+        outer, keys = (
+            columns.as_list(by),
+            [()] * check_flag("population", population) + as_keys(variables),
+        )
         if outer:
             keys = [(*outer, *columns.as_list(key)) for key in keys]
         coded = [*columns.as_list(categorical), *outer]
@@ -135,7 +140,7 @@ def _items(given: object, option: str) -> list[tuple[Hashable, Any]]:
             f'{{"sex": {{"f": 510, "m": 490}}, "income": 3.2e7}}; it is a {type(given).__name__}. '
             "For the figures of a population frame, use Targets.of(frame, variables)."
         )
-    return list(given.items())
+    return list(keyed.entries(given, option).items())
 
 
 def _margin(key: Hashable, value: object, shares: bool) -> Margin:

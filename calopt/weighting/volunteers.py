@@ -24,7 +24,7 @@ from calopt.weighting.fit import solve
 from calopt.weighting.groups import Group
 from calopt.weighting.margin import Margin
 from calopt.weighting.options import Options
-from calopt.weighting.step import CalibrationStep, pose
+from calopt.weighting.step import CalibrationStep, Part, pose
 from calopt.weighting.tabulation import estimated
 
 # Values for the volunteers, and for the rows of the frame or reference.
@@ -34,11 +34,18 @@ Pair = tuple[Floats, Floats]
 class Volunteers(Calibration):
     """A calibration whose variance Σ w (w − 1) e² takes 1/w as the chance of volunteering."""
 
-    def __init__(self, parent: Design, targets: Any, options: Options, make: Any) -> None:
+    def __init__(
+        self,
+        parent: Design,
+        targets: Any,
+        options: Options,
+        make: Any,
+        trimmed: Sequence[Part] = (),
+    ) -> None:
         own = Design.__new__(Design)
         own._data, own._description = parent._data, parent._description
         own._begin(parent._step.weights, draw_of(parent._step).sampling)
-        super().__init__(own, targets, options, make)
+        super().__init__(own, targets, options, make, trimmed)
         chances = 1 / np.maximum(self._step.weights, 1)
         units = None
         if options.same_within is not None:  # a household volunteers as one
@@ -87,6 +94,7 @@ class DebiasedStep(CalibrationStep):
         self._plain, self._reference, self.candidates = groups[0], reference, fit(before)
         options = self._plain.options
         bounds = Bounds.read(self._plain.start.data, None, options.weight_bounds, None)
+        bounds = bounds.within(self._plain.start.kept or Bounds())
         self._entropy = choose_entropy(options.entropy, options.method, bounds, before.weights)
         super().__init__(before, [self._group(lambda step: step.weights)])
         self.inputs += tuple(step for each in self.candidates for step in each.steps)
@@ -110,10 +118,17 @@ class DebiasedStep(CalibrationStep):
         problem = pose(group).reweighted(inputs[0], weights)
         return solve(problem, group.options, self.parts[0].fit.solution.multipliers).weights
 
+    def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
+        if not self._plain.options.best_effort:
+            return False
+        weights = dict(zip(self.inputs, inputs, strict=True)).__getitem__
+        problem = pose(self._group(weights)).reweighted(inputs[0], weights)
+        return self.parts[0].is_missed_in(problem, result)
+
     def pull_back(self, gradient: Influence) -> list[Influence]:
         out, [part] = super().pull_back(gradient), self.parts
         residual, coefficients = part.regress(gradient)
-        spread = residual.array() * part.fitted_regression.h[:, None]
+        spread = residual.array() * part.exact_regression.h[:, None]
         names = part.problem.constraints.labels["variable"].tolist()
         for k, each in enumerate(self.candidates):
             column = names.index(f"(debiasing {k + 1})")

@@ -20,6 +20,7 @@ from calopt.errors import InputError
 from calopt.models.formulas import stack
 from calopt.models.imputation.support import Completed, Support
 from calopt.tables import columns
+from calopt.tables.copies import concat, own
 from calopt.wording import plural, quote
 
 
@@ -87,7 +88,7 @@ def _joined(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
             column, values = column.astype("Int64"), values.astype("Int64")
         else:
             column = pd.Series(columns.to_floats(column, "The outcome"))
-    return pd.concat([column, values], ignore_index=True)
+    return concat([column, values], ignore_index=True)
 
 
 def _put(column: pd.Series[Any], rows: Ints, values: pd.Series[Any]) -> pd.Series[Any]:
@@ -161,7 +162,7 @@ class Imputation(Estimators):
         data, w, item = self._copies[0], self._design._step.weights, self._items[0]
         if item.method == "multiple":
             copies = [each.assign(imputation=k + 1) for k, each in enumerate(self._copies)]
-            return pd.concat(copies), np.tile(w / len(copies), len(copies))
+            return concat(copies), np.tile(w / len(copies), len(copies))
         if not item.fractional:
             return data, w
         if not len(item.rows):
@@ -180,7 +181,7 @@ class Imputation(Estimators):
         Multiple imputation repeats all rows, numbered in `imputation`. Fractional imputation has a
         row for each imputed value, with its `fraction`.
         """
-        return self._table[0].copy(deep=False)
+        return own(self._table[0])
 
     @property
     def weights(self) -> pd.Series[float]:
@@ -191,14 +192,20 @@ class Imputation(Estimators):
     @property
     def notes(self) -> tuple[str, ...]:
         """Those of the design, and on imputed values of a sign that no observed one has."""
-        notes, data = list(self._design.notes), self._table[0]
+        return (*self._design.notes, *self._own_notes.values())
+
+    @cached_property
+    def _own_notes(self) -> dict[Hashable, str]:
+        notes, data = {}, self._table[0]
         for item in self._items:
             if columns.is_numeric(data[item.name]):
                 below = columns.to_floats(data[item.name], "The outcome") < 0
                 if below.any() and data[item.flag].to_numpy()[below].all():
                     count = plural(int(below.sum()), "imputed value")
-                    notes.append(f"{quote(item.name)} has {count} below zero, and no observed one.")
-        return tuple(notes)
+                    notes[item.name] = (
+                        f"{quote(item.name)} has {count} below zero, and no observed one."
+                    )
+        return notes
 
     @property
     def _columns(self) -> list[Hashable]:
@@ -215,9 +222,20 @@ class Imputation(Estimators):
         }
         if not used:
             return work(self._design._holding(data))
+        estimate = self._imputed(work, data[[name for name in data if name in kinds]], used)
+        for item in used:
+            count = plural(len(item.rows), "value")
+            notes = [f"{quote(item.name)} has {count} imputed by {quote(item.method)}."]
+            notes += filter(None, [self._own_notes.get(item.name)])
+            for each in (estimate, *estimate._copies):
+                each._notes += notes
+        return estimate
+
+    def _imputed(
+        self, work: Callable[[Design], Estimate], data: pd.DataFrame, used: dict[Item, str]
+    ) -> Estimate:
         if self._items[0].method == "multiple":
             return by_rubins_rules([work(self._design._holding(each)) for each in self._copies])
-        data = data[[name for name in data if name in kinds]]
         try:
             return work(self._extended(data, used))
         except InputError:

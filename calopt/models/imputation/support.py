@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, divide, each_row, for_rows, sum_by
+from calopt.convex.arrays import Floats, Ints, PerRow, divide, each_row, for_rows, sum_by
 from calopt.design.influence import Influence
 from calopt.design.steps import Step
 from calopt.models.equations import Parameters
@@ -147,6 +147,10 @@ class Completed(Step):
 
     def positions(self) -> Ints:
         return np.asarray(self._repeated(self.inputs[0].positions()))
+
+    def unseen(self) -> PerRow:
+        shares = self.inputs[0].unseen()
+        return np.asarray(self._repeated(shares)) if np.ndim(shares) else shares
 
     def _repeated(self, values: Any) -> Any:
         return np.concatenate([values, *(values[rows] for rows in self._rows)])

@@ -1,0 +1,79 @@
+"""The rows that an estimate is about, and what they can tell of its variance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, each_row
+from calopt.design.steps import Draw, Step, draw_of
+
+ONE_UNIT = (
+    "A blank se marks an estimate whose rows all lie in one sampled unit, which cannot show its "
+    "variance. Merge that domain with another."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """The rows behind the estimates for one variable.
+
+    Attributes:
+        codes: The domain of each row.
+        present: The indicator of the rows that count.
+        estimates: Domains × estimates: above zero where an estimate rests on a domain.
+        centred: Whether the estimates are ratios, whose influence values sum to zero in the domain.
+    """
+
+    codes: Ints
+    present: Floats
+    estimates: Table
+    centred: bool
+
+
+def on_draw(extents: Sequence[tuple[Step, Extent]], draw: Draw) -> Table | None:
+    """The draw's rows × estimates: above zero where a row is in the domain of an estimate."""
+    parts = [
+        sparse.csr_array(
+            (extent.present, (step.positions(), extent.codes)),
+            shape=(len(draw.weights), extent.estimates.shape[0]),
+        )
+        @ extent.estimates
+        for step, extent in extents
+        if draw_of(step) is draw
+    ]
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+def within_one_unit(step: Step, codes: Ints, count: int, rows: Ints) -> Mask:
+    """For each code, whether those of the rows that have it lie in one unit that was left to chance."""
+    if not len(rows):
+        return np.zeros(count, dtype=bool)
+    keys = draw_of(step).sampling.unit_keys[step.positions()[rows]]
+    codes, example = codes[rows], np.full(count, np.nan)
+    example[codes] = keys
+    alone = ~np.isnan(example)
+    alone[codes[np.abs(keys - example[codes]) > 0.5]] = False
+    if alone.any():
+        alone[codes[each_row(step.unseen(), len(step.weights))[rows] >= 1]] = False
+    return np.asarray(alone)
+
+
+def population_per_weight(step: Step, shares: PerRow) -> float:
+    """The units of the population that a weight of 1 stands for; infinite if that is not known.
+
+    Weights that average less than 2 may well have been scaled to the sample. Then only a finite
+    population correction in the design tells the size of the population.
+    """
+    w = step.weights
+    rows = each_row(shares, len(w)) * (w != 0)
+    if w.sum() >= 2 * rows.sum():
+        return 1.0
+    chances = each_row(step.unseen(), len(w))[rows != 0]
+    if not (chances.all() and w.sum() > 0):
+        return np.inf
+    ratio = float(rows[rows != 0] @ (1 / chances) / w.sum())
+    return 1.0 if abs(ratio - 1) < 0.1 and w.sum() > 1.1 * rows.sum() else ratio
