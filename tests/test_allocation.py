@@ -303,8 +303,26 @@ def test_two_stages():
         calopt.allocate_two_stage(variance=found.variance, cluster_size=15, **costs).cost
         == found.cost
     )
-    with pytest.raises(calopt.InfeasibleError, match="all 5 clusters give"):
-        calopt.allocate_two_stage(variance=0.01, clusters=5, **costs)
+    assert (
+        calopt.allocate_two_stage(icc=0, cluster_cost=9, unit_cost=1, budget=3e5).units == 299_991
+    )
+
+
+@pytest.mark.parametrize("goal", [{"budget": 700}, {"budget": 1e6}, {"variance": 0.005}])
+def test_two_stages_of_a_finite_population_match_enumeration(goal):
+    within, between = 0.9, 1 + 9 * 0.1  # the S² of book 7.2, for 20 clusters of 10 and ρ = 0.1
+    plans = [
+        ((1 - n / 20) * between / (n * 10) + (1 - m / 10) * within / (n * m), n * (50 + 5 * m))
+        for n in range(1, 21)
+        for m in range(1, 11)
+    ]
+    found = calopt.allocate_two_stage(
+        icc=0.1, cluster_cost=50, unit_cost=5, clusters=20, cluster_size=10, **goal
+    )
+    if "budget" in goal:
+        assert found.variance == pytest.approx(min(v for v, c in plans if c <= goal["budget"]))
+    else:
+        assert found.cost == min(c for v, c in plans if v <= goal["variance"])
 
 
 def test_sample_sizes():
@@ -343,14 +361,25 @@ def test_clustering_by_its_definitions():
 def test_optimal_boundaries_match_brute_force(seed):
     x = np.sort(np.random.default_rng(seed).lognormal(0, 1, 16).round(1))
 
-    def cost(boundaries):
+    def variance(boundaries):
         parts = np.split(x, np.searchsorted(x, boundaries, side="right"))
-        return sum(len(p) * p.std(ddof=1) if len(p) > 1 else math.inf for p in parts)
+        sizes = itertools.product(*(range(2, min(len(p), 4) + 1) for p in parts))
+        return min(
+            (
+                sum(
+                    len(p) * (len(p) / m - 1) * p.var(ddof=1)
+                    for p, m in zip(parts, own, strict=True)
+                )
+                for own in sizes
+                if sum(own) <= 10
+            ),
+            default=math.inf,
+        )
 
     found = calopt.stratify(pd.DataFrame({"x": x}), "x", 4, n=10)
-    assert cost(found.boundaries) == pytest.approx(
-        min(map(cost, itertools.combinations(np.unique(x), 3)))
-    )
+    least = min(map(variance, itertools.combinations(np.unique(x), 3)))
+    assert found.exact
+    assert_allclose([variance(found.boundaries), found.variances[4]], least)
     assert found.variances.index.tolist() == [1, 2, 3, 4]
     assert found.variances[1] == pytest.approx(16**2 * (1 / 10 - 1 / 16) * x.var(ddof=1))
 

@@ -276,8 +276,8 @@ def test_a_draw_takes_an_allocation_and_knows_what_a_design_would(population):
     [
         ({"n": 2, "scheme": "pps"}, "needs a measure"),
         ({"n": 2, "scheme": "srs", "size": "x"}, "no use for"),
-        ({"n": 3, "scheme": "brewer", "size": "x"}, "n = 2"),
-        ({"n": 4, "strata": "g"}, "In g='a': n = 4 is out of reach"),
+        ({"n": 3, "scheme": "brewer", "size": "x"}, "two units"),
+        ({"n": 4, "strata": "g"}, "In g = 'a': n = 4 is out of reach"),
         ({"n": {"a": 1}, "strata": "g"}, "strata 'b'"),
         ({"n": {"a": 1, "b": 1, "c": 1}, "strata": "g"}, "no such strata"),
         ({"n": [2, 2]}, "with `clusters`"),

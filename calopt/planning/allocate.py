@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from calopt.planning.allocation import Allocation
 from calopt.planning.precision import Goals, Limit, Precision, amounts
 from calopt.tables import columns
 from calopt.tables.columns import Column, Names
-from calopt.wording import check_choice, check_count, check_number, number
+from calopt.wording import check_choice, check_count, check_flag, check_number, number, quote
 
 # Sizes in real numbers must be this close to optimal, relatively.
 _GAP = 1e-6
@@ -48,7 +47,7 @@ def allocate(
     maximum: Column | None = None,
     contrast: Column | Mapping[Hashable, float] | None = None,
     domains: Names | None = None,
-    domain_cv: Limit | Mapping[Hashable, Limit] = None,
+    domain_cv: Limit = None,
     confidence: float = 0.95,
     integer: bool = True,
     solver: str = "auto",
@@ -62,7 +61,8 @@ def allocate(
         strata: A row for each stratum, as from `strata_table`.
         n: The sample size.
         budget: The total cost.
-        variance: The limit on the variance of the total; a list for several variables.
+        variance: The limit on the variance of the total; for several variables a list, or a
+            mapping from their columns.
         cv: The limit on its coefficient of variation.
         margin: The limit on the margin of error of the mean, at `confidence`.
         method: `"neyman"`, `"proportional"`, `"huntington_hill"`, `"power"` or `"equal"`.
@@ -72,7 +72,7 @@ def allocate(
         size: The number of units N in each stratum.
         sd: The standard deviation within it (`"S"` by default), or a list of columns.
         mean: Its mean (`"mean"` by default), or a list of columns; needed for CVs.
-        cost: The cost of one unit; 1 by default.
+        cost: The cost of one unit: by default the column `"cost"` if there is one, and else 1.
         fixed_cost: The cost before any unit is sampled.
         minimum: The fewest units of a stratum, if it has that many.
         maximum: The most, beside N.
@@ -107,12 +107,12 @@ def allocate(
         raise InputError('`power` goes with method="power".')
     if method == "huntington_hill" and not integer:
         raise InputError('Huntington-Hill hands out whole units. Use method="proportional".')
-    population = amounts(strata, size, "size")
+    population, integer, notes = _population(strata, size), check_flag("integer", integer), []
+    if cost is None and (cost := columns.spelling(strata, "cost")) is not None:
+        notes.append(f"The cost of a unit is that of the column {quote(cost)}.")
     costs = np.ones(len(strata)) if cost is None else amounts(strata, cost, "cost", positive=True)
     fixed_cost = check_number("fixed_cost", fixed_cost, closed=True)
-    several = domains is not None or (
-        isinstance(sd, list | tuple) and len(sd) > 1 and isinstance(sd[0], str)
-    )
+    several = domains is not None or len(goals.spreads) > 1
     bankier = method == "power" and importance is not None
     weighs = bankier or (method == "neyman" and several and not goals.limited)
     precision = None
@@ -130,7 +130,7 @@ def allocate(
     elif budget is not None:
         limit = check_number("budget", budget) - fixed_cost
     prices_by_unit = np.ones(len(strata)) if n is not None else costs
-    program = _program(precision, shape, prices_by_unit, limit, goals.limited, importance)
+    program = _program(precision, shape, prices_by_unit, limit, goals, importance)
     used = program.variances.T @ np.ones(program.variances.shape[0]) > 0
     lower, upper = _box(
         strata, population, minimum, maximum, integer, used if shape is None else shape > 0
@@ -179,7 +179,32 @@ def allocate(
         priority,
         precision,
         worth,
+        (*notes, *_on_loose_limits(precision, population)),
     )
+
+
+def _population(strata: pd.DataFrame, size: Column) -> Floats:
+    population = amounts(strata, size, "size")
+    if (population.sum() < 1.5 and (population % 1).any()) or not population.any():
+        raise InputError(
+            f"{columns.name_of(size, 'size')} sums to {number(population.sum())}, but must count the "
+            "units of each stratum. Multiply shares by the size of the population."
+        )
+    return population
+
+
+def _on_loose_limits(precision: Precision | None, population: Floats) -> list[str]:
+    """The note on limits that look like percentages: one unit of each stratum would meet them."""
+    if precision is None:
+        return []
+    fewest = precision.variance_at(np.minimum(population, 1))
+    loose = (precision.ceilings >= precision.totals**2) | (precision.ceilings >= 4 * fewest)
+    if not (loose := loose & (fewest > 0)).any():
+        return []
+    return [
+        f"The limit for {precision.name(int(loose.argmax()))} is so wide that it hardly limits. A CV "
+        "or a margin of a share is a fraction: 0.05 is 5%."
+    ]
 
 
 def _shape(
@@ -203,7 +228,7 @@ def _shape(
         strata, means != 0, "The mean is zero", "Bankier's form needs a CV in every stratum."
     )
     return (
-        amounts(strata, goals.sd, "sd")
+        amounts(strata, goals.sd, "sd", live=population > 1)
         / np.abs(means)
         * amounts(strata, importance, "importance") ** exponent
     )
@@ -214,12 +239,12 @@ def _program(
     shape: Floats | None,
     cost: Floats,
     budget: float | None,
-    limited: bool,
+    goals: Goals,
     importance: Any,
 ) -> AllocationProgram:
     """The program, but for its bounds."""
     box = (cost, np.zeros(0), np.zeros(0))
-    if limited:
+    if goals.limited:
         assert precision is not None
         held = np.flatnonzero(~np.isnan(precision.ceilings))
         if not len(held) or (budget is not None and shape is not None):
@@ -235,17 +260,13 @@ def _program(
     assert precision is not None
     if precision.q.shape[0] == 1:
         return AllocationProgram(dense(precision.q), *box, budget)
-    count = precision.labels["variable"].nunique()
-    given = [1.0] * count if importance is None else importance
-    if not (
-        isinstance(given, Sequence)
-        and len(given) == count
-        and all(isinstance(x, Real) for x in given)
-    ):
-        raise InputError(f"`importance` must be a list of {count} numbers, one for each in `sd`.")
+    given = goals.by_variable(1 if importance is None else importance, "importance")
     weights = np.repeat(
-        [check_number("importance", x, closed=True) for x in given], len(precision.totals) // count
+        [check_number("Each `importance`", x, closed=True) for x in given],
+        len(precision.totals) // len(given),
     )
+    if not weights.any():
+        raise InputError("`importance` is zero for every variable. Give one some.")
     return AllocationProgram(
         (precision.q.T @ (weights / precision.totals**2))[None, :], *box, budget
     )

@@ -24,6 +24,7 @@ class Allocation(Printable):
         cost: The total cost, the fixed cost included.
         gap: The share by which better whole sizes could at most improve the objective.
         solver: The solver of the problem in real numbers.
+        notes: What was assumed, or looks unintended.
     """
 
     cost: float
@@ -37,6 +38,7 @@ class Allocation(Printable):
     _priority: Floats | None
     _precision: Precision | None
     _prices: Floats | None
+    notes: tuple[str, ...] = ()
 
     @property
     def sizes(self) -> pd.Series[Any]:
@@ -105,4 +107,4 @@ class Allocation(Printable):
         if self._precision is not None:
             line += f"; standard error {number(np.sqrt(self.variance), 5)}"
         gap = [f"Proved to be within {self.gap:.2g} of the optimum, relatively."] * (self.gap > 0)
-        return [line, *gap], self.table.reset_index(allow_duplicates=True)
+        return [line, *gap, *self.notes], self.table.reset_index(allow_duplicates=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -13,6 +13,7 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Ints, divide, sum_by
 from calopt.design.description import Description, StratumName
 from calopt.design.design import Design
+from calopt.design.partitioned import is_partitioned, unsupported
 from calopt.design.sampling import LONELY, Sampling, Stage
 from calopt.errors import CaloptError, InputError
 from calopt.planning.allocation import Allocation
@@ -20,9 +21,8 @@ from calopt.planning.max_entropy import Seed, generator
 from calopt.planning.precision import amounts
 from calopt.planning.schemes import SCHEMES, Scheme, Selection, log_binomial
 from calopt.planning.streams import STREAM_SCHEMES, reservoir, selection_rejection
-from calopt.tables import columns
+from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
-from calopt.tables.labels import match_groups
 from calopt.wording import check_choice, check_count, check_number, some
 
 Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series[Any]"
@@ -75,14 +75,16 @@ def draw(
             `"bernoulli"`, `"poisson"`, `"systematic"`, `"pps"`, `"lahiri"`, `"brewer"`, `"durbin"`,
             `"chao"`, `"reservoir"` or `"selection_rejection"`. For two stages, a list.
         size: The measure of size; for two stages, a list. A cluster's size is the sum over its rows.
-        strata: The columns of the strata. With an `Allocation`, those of its index by default.
-        clusters: The columns of the clusters.
+        strata: The columns to cross for the strata; by default those of an `Allocation`'s index.
+        clusters: The columns of the clusters. `"systematic"` takes them in the frame's order.
         population: The number of rows that a stream has, for `"selection_rejection"`.
         lonely: As for `Design`.
     """
     check_choice("lonely", lonely, LONELY)
     rng = generator(seed)
-    if scheme in STREAM_SCHEMES or not hasattr(frame, "columns"):
+    if is_partitioned(frame):
+        raise unsupported("`draw`")
+    if (isinstance(scheme, str) and scheme in STREAM_SCHEMES) or not hasattr(frame, "columns"):
         if any(option is not None for option in (size, strata, clusters)):
             raise InputError(
                 "One pass over a stream gives a simple random sample. Pass a whole frame."
@@ -98,6 +100,8 @@ def draw(
         _by_stage(x, len(wanted), name) for x, name in ((scheme, "scheme"), (size, "size"))
     )
     first_n = wanted[0].sizes if isinstance(wanted[0], Allocation) else wanted[0]
+    if isinstance(first_n, pd.DataFrame):
+        first_n = _sizes_in(first_n, strata)
     if strata is None and isinstance(first_n, pd.Series):
         strata = [name for name in first_n.index.names if name is not None] or None
 
@@ -113,6 +117,9 @@ def draw(
         None if measures[0] is None else sum_by(unit_of, amounts(data, measures[0], "size"), count)
     )
     members = columns.members(layers.codes[columns.any_row(unit_of, count)], len(layers))
+    if units is not None and isinstance(schemes[0], str) and schemes[0] == "systematic":
+        first_rows = np.unique(unit_of, return_index=True)[1]
+        members = [own[np.argsort(first_rows[own])] for own in members]
     describe = StratumName(layers.labels if strata is not None else None)
     first = _StageDraw.of(schemes[0], members, sizes, _per_stratum(first_n, layers), describe, rng)
     if units is None:
@@ -161,24 +168,33 @@ def _flat(groups: Sequence[Ints]) -> tuple[Ints, Ints]:
     return members, np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
 
+def _sizes_in(table: pd.DataFrame, strata: Names | None) -> pd.Series[Any]:
+    """The sizes in a table of strata: its column n, or its only one."""
+    names = [x for x in columns.as_list(strata) if columns.spelling(table, x) is not None]
+    table = table.set_index([columns.spelling(table, x) for x in names]) if names else table
+    if table.shape[1] != 1 and "n" not in table:
+        raise InputError("A table of sample sizes needs a column 'n'.")
+    return table.iloc[:, 0] if table.shape[1] == 1 else table["n"]
+
+
 def _per_stratum(n: Any, layers: Groups) -> list[float]:
     if not isinstance(n, Mapping | pd.Series):
         return [check_number("n", n)] * len(layers)
     if not layers.labels.shape[1]:
         raise InputError("Sample sizes by stratum need `strata`, the column that holds the strata.")
-    given = dict(n.items())
-    keys: list[Hashable] = list(given)
-    places = match_groups(layers, keys)
-    sizes = dict(zip(places, given.values(), strict=True))
+    sizes, others = keyed.by_group(n, layers, "n")
+    sizes, others = (
+        {k: check_number("n", x, closed=True) for k, x in own.items()} for own in (sizes, others)
+    )
     lacking = [key for k, key in enumerate(layers.keys()) if not sizes.get(k)]
-    absent = [key for key, place in zip(keys, places, strict=True) if place < 0 and given[key]]
+    absent = [key for key, size in others.items() if size]
     if lacking or absent:
         raise InputError(
             f"`n` has no size above zero for the strata {some(lacking)}. Give one, or drop their rows."
             if lacking
             else f"`n` has sizes for {some(absent)}, but the frame has no such strata."
         )
-    return [check_number("n", sizes[k]) for k in range(len(layers))]
+    return [sizes[k] for k in range(len(layers))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,12 +229,12 @@ class _StageDraw:
         rng: np.random.Generator,
         or_all: bool = False,
     ) -> _StageDraw:
-        name = name or ("srs" if sizes is None else "max_entropy")
-        check_choice("scheme", name, [*SCHEMES, *STREAM_SCHEMES * (not or_all)])
+        name = ("srs" if sizes is None else "max_entropy") if name is None else name
+        check_choice("scheme", name, SCHEMES)
         scheme = SCHEMES[name]
         if scheme.sized not in (None, sizes is not None):
             need = "needs a measure of `size`" if scheme.sized else "has no use for `size`"
-            raise InputError(f'scheme="{name}" {need}. See `help(calopt.draw)` for the others.')
+            raise InputError(f'The scheme "{name}" {need}. See `help(calopt.draw)` for the others.')
         expected = np.zeros(1 + max((int(own.max()) for own in members), default=0))
         selections, notes = [], []
         for k, (own, n) in enumerate(zip(members, wanted, strict=True)):
@@ -227,14 +243,7 @@ class _StageDraw:
                 whole = 0 if scheme.independent else check_count("n", n)
                 if or_all and not scheme.replaces and n >= np.count_nonzero(measure):
                     expected[own] = measure > 0
-                    form = (
-                        None
-                        if scheme.independent
-                        else sparse.csr_array((np.count_nonzero(measure),) * 2)
-                    )
-                    selections.append(
-                        Selection(np.flatnonzero(measure), 0.0, None if name == "srs" else form)
-                    )
+                    selections.append(Selection(np.flatnonzero(measure), 0.0))
                     continue
                 expected[own] = pi = scheme.expected_counts(measure, n)
                 selections.append(scheme.select(pi, whole, rng))
@@ -259,10 +268,11 @@ class _StageDraw:
     def stage(self, holder: Ints | None) -> Stage:
         """The stage for the variance, where `holder` gives each sampled row's drawn unit."""
         pi = 0.0 if self.scheme.replaces else self.counts
-        forms = [found.form for found in self.selections]
+        unformed = np.array([found.form is None for found in self.selections])
         form = None
-        if forms and all(each is not None for each in forms):
-            form = sparse.csr_array(sparse.block_diag([sparse.coo_array(f) for f in forms]))
+        if not unformed.all():
+            shapes = ((len(x.units),) * 2 if x.form is None else x.form for x in self.selections)
+            form = sparse.csr_array(sparse.block_diag([sparse.coo_array(x) for x in shapes]))
         return Stage(
             holder,
             self.strata,
@@ -271,13 +281,15 @@ class _StageDraw:
             self.describe,
             self.scheme.independent,
             form,
+            unformed=unformed,
         )
 
 
 def _from_stream(
     pieces: Any, n: int, scheme: Any, population: int | None, rng: np.random.Generator, lonely: str
 ) -> Sample:
-    scheme = scheme or ("reservoir" if population is None else "selection_rejection")
+    if scheme is None:
+        scheme = "reservoir" if population is None else "selection_rejection"
     check_choice("scheme", scheme, STREAM_SCHEMES)
     if hasattr(pieces, "columns"):
         pieces = [columns.as_frame(pieces, "population frame")]
@@ -292,7 +304,7 @@ def _from_stream(
         rows = selection_rejection(pieces, n, check_count("population", population), rng)
     stage = Stage(None, np.zeros(n, dtype=np.intp), 1, n / population, StratumName())
     return Sample(
-        rows,
+        columns.as_frame(rows),
         np.full(n, population / n),
         Sampling([stage], lonely),
         float(log_binomial(population, n)),

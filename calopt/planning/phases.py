@@ -16,6 +16,8 @@ from calopt.tables import columns
 from calopt.tables.columns import Column
 from calopt.wording import check_count, check_number, number
 
+_SMALL = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class TwoPhase:
@@ -162,7 +164,8 @@ def allocate_two_stage(
 ) -> TwoStage:
     """The best whole numbers n of clusters and m of units in each.
 
-    The mean has variance S² (1 + (m − 1) ρ)/(n m), and the cost is n (c₁ + c₂ m) (book 7.2).
+    With v(m) = S² (ρ + (1 − ρ)/m), the mean has variance v(m)/n − v(M)/N, for N clusters of M units.
+    That holds the corrections of both stages (book 7.2). The cost is n (c₁ + c₂ m).
 
     Args:
         icc: The intracluster correlation ρ.
@@ -171,8 +174,8 @@ def allocate_two_stage(
         budget: The total cost.
         variance: In place of `budget`, the variance of the mean to reach.
         sd: The standard deviation S of the outcome.
-        cluster_size: The number of units that a cluster has.
-        clusters: The number of clusters that there are.
+        cluster_size: M, the number of units that a cluster has; no limit by default.
+        clusters: N, the number of clusters that there are; no limit by default.
         fixed_cost: The cost before any cluster is sampled.
     """
     goal = one_of(budget=budget, variance=variance)
@@ -183,29 +186,38 @@ def allocate_two_stage(
     )
     c0 = check_number("fixed_cost", fixed_cost, closed=True)
     most = math.inf if clusters is None else check_count("clusters", clusters)
-    m = np.arange(
-        1.0, 1 + (100_000 if cluster_size is None else check_count("cluster_size", cluster_size))
-    )
+    largest = math.inf if cluster_size is None else check_count("cluster_size", cluster_size)
+    correction = s2 * (rho + (1 - rho) / largest) / most
+    # One of m and n is small at any optimum. So try every small m, and the best m for every small n.
+    few = np.arange(1.0, 1 + min(most, _SMALL))
+    if goal == "budget":
+        limit = check_number("budget", budget) - c0
+        others = np.floor((limit / few - c1) / c2 * (1 + 1e-12))
+    else:
+        limit = check_number("variance", variance) + correction
+        others = np.ceil(divide(s2 * (1 - rho), limit * few - s2 * rho) * (1 - 1e-12))
+    m = np.union1d(np.arange(1.0, 1 + min(largest, _SMALL)), others.clip(1, largest))
     spread, price = s2 * (rho + (1 - rho) / m), c1 + c2 * m
     if goal == "budget":
-        n = np.minimum(np.floor((check_number("budget", budget) - c0) / price * (1 + 1e-12)), most)
+        n = np.minimum(np.floor(limit / price * (1 + 1e-12)), most)
         if n[0] < 1:
             raise InfeasibleError(
                 f"The budget is too small: one unit costs {number(c0 + price[0])}."
             )
         best = int(np.where(n >= 1, divide(spread, n), math.inf).argmin())
     else:
-        n = np.ceil(spread / check_number("variance", variance) * (1 - 1e-12))
+        n = np.ceil(spread / limit * (1 - 1e-12))
         if n[-1] > most:
             raise InfeasibleError(
-                f"That variance is out of reach: all {most:,} clusters give {number(spread[-1] / most)}."
+                f"That variance is out of reach: all {most:,} clusters give "
+                f"{number(spread[-1] / most - correction)}."
             )
         best = int(np.where(n <= most, n * price, math.inf).argmin())
     count, units = int(n[best]), int(m[best])
     return TwoStage(
         count,
         units,
-        float(spread[best]) / count,
+        max(float(spread[best]) / count - correction, 0.0),
         c0 + count * float(price[best]),
         1 + (units - 1) * rho,
     )

@@ -4,25 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from calopt.convex.arrays import Floats, Table, divide
+from calopt.convex.arrays import Floats, Mask, Table, divide
 from calopt.errors import InputError
-from calopt.tables import columns
+from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
 from calopt.wording import check_number, quote, some
 
-Limit: TypeAlias = float | Sequence[float | None] | None
+Limit: TypeAlias = "float | Sequence[float | None] | Mapping[Any, Any] | pd.Series[Any] | None"
 
 
-def amounts(strata: pd.DataFrame, spec: Column, role: str, positive: bool = False) -> Floats:
-    """A column of numbers that cannot be negative, or that must be `positive`."""
-    values = columns.numbers(strata, spec, role)
+def amounts(
+    strata: pd.DataFrame, spec: Column, role: str, positive: bool = False, live: Mask | None = None
+) -> Floats:
+    """A column of numbers that cannot be negative, or must be `positive`. Only `live` rows need one."""
+    values = columns.numbers(strata, spec, role, live)
     problem = f"{columns.name_of(spec, role)} is {'not positive' if positive else 'negative'}"
     columns.require(
         strata, values > 0 if positive else values >= 0, problem, "Correct those values."
@@ -85,18 +86,40 @@ class Goals:
     variance: Limit
     cv: Limit
     margin: Limit
-    domain_cv: Limit | Mapping[Hashable, Limit]
+    domain_cv: Limit
     confidence: float
 
     @property
     def limited(self) -> bool:
         return any(x is not None for x in (self.variance, self.cv, self.margin, self.domain_cv))
 
+    @property
+    def spreads(self) -> list[Any]:
+        """The standard deviations of each variable."""
+        return _several(self.sd)
+
+    def by_variable(self, given: Any, option: str, default: Any = None) -> list[Any]:
+        """A value for each variable, which answers to its column of `sd`, of `mean`, or its own name."""
+        spreads, means = self.spreads, [] if self.mean is None else _several(self.mean)
+        names = [
+            [x if isinstance(x, str) else "y", *(m for m in means[k : k + 1] if isinstance(m, str))]
+            for k, x in enumerate(spreads)
+        ]
+        aliases = [[*own, own[0].removeprefix("S_")] for own in names]
+        if len(spreads) == 1 and isinstance(given, pd.Series) and len(given) == 1:
+            return given.tolist()
+        return keyed.for_each(given, aliases, option, "variables in `sd`", default)
+
+    def _limits(self, given: Any, option: str) -> Floats:
+        """A limit for each variable; NaN for none."""
+        values = self.by_variable(given, option)
+        return np.array([np.nan if x is None else check_number(option, x) for x in values])
+
     def read(self, strata: pd.DataFrame, sizes: Floats, need_means: bool) -> Precision:
-        spreads = _several(self.sd)
+        spreads = self.spreads
         names = [x if isinstance(x, str) else "y" for x in spreads]
         need_means |= self.cv is not None or self.domain_cv is not None
-        means = self._means(strata, len(spreads), need_means)
+        means = self._means(strata, sizes, need_means)
         a = self._coefficients(strata, sizes)
         if self.domain_cv is not None and self.domains is None:
             raise InputError("`domain_cv` needs `domains`, the column that groups the strata.")
@@ -109,7 +132,8 @@ class Goals:
                 for codes in (np.zeros(count, dtype=int), *(g.codes for g in groups))
             ]
         )
-        squares = [(a * amounts(strata, spread, "sd")) ** 2 for spread in spreads]
+        # A stratum of one unit has no standard deviation, and needs none.
+        squares = [(a * amounts(strata, spread, "sd", live=sizes > 1)) ** 2 for spread in spreads]
         q = sparse.csr_array(sparse.vstack([members * square for square in squares]))
         totals = np.concatenate([members @ (a * mean) for mean in means])
         labels = pd.DataFrame({"variable": np.repeat(names, len(keys))})
@@ -122,55 +146,49 @@ class Goals:
 
         per_variable = (len(names), len(keys))
         ceilings = np.full(per_variable, np.nan)
-        cvs = np.column_stack(
-            [_limits(self.cv, "cv", len(names)), *self._domain_cvs(keys[1:], len(names))]
-        )
+        cvs = np.column_stack([self._limits(self.cv, "cv"), *self._domain_cvs(keys[1:])])
         base = 1.0 if self.contrast is not None else sizes.sum()
-        margins = (
-            _limits(self.margin, "margin", len(names)) * base / normal_quantile(self.confidence)
-        )
-        ceilings[:, 0] = np.fmin(_limits(self.variance, "variance", len(names)), margins**2)
+        margins = self._limits(self.margin, "margin") * base / normal_quantile(self.confidence)
+        ceilings[:, 0] = np.fmin(self._limits(self.variance, "variance"), margins**2)
         ceilings = np.fmin(ceilings, (cvs * totals.reshape(per_variable)) ** 2)
         return Precision(labels, q, q @ divide(1.0, sizes), totals, ceilings.ravel())
 
-    def _means(self, strata: pd.DataFrame, count: int, needed: bool) -> list[Floats]:
+    def _means(self, strata: pd.DataFrame, sizes: Floats, needed: bool) -> list[Floats]:
+        count = len(self.spreads)
         if self.mean is None and not (needed or (count == 1 and "mean" in strata)):
             return [np.full(len(strata), np.nan)] * count
         specs = ["mean"] if self.mean is None else _several(self.mean)
         if len(specs) != count:
             raise InputError("CVs need the means: name a column in `mean` for each one in `sd`.")
-        return [columns.numbers(strata, spec, "mean") for spec in specs]
+        return [columns.numbers(strata, spec, "mean", sizes > 0) for spec in specs]
 
     def _coefficients(self, strata: pd.DataFrame, sizes: Floats) -> Floats:
         if self.contrast is None:
             return sizes
-        if not isinstance(self.contrast, Mapping):
+        if not isinstance(self.contrast, Mapping | pd.Series) or strata.index.has_duplicates:
             return columns.numbers(strata, self.contrast, "contrast")
-        if unknown := [key for key in self.contrast if key not in strata.index]:
-            raise InputError(
-                f"`contrast` names {some(unknown)}, but the strata are {some(list(strata.index))}."
-            )
-        return np.array([float(self.contrast.get(key, 0)) for key in strata.index])
+        labels = [[label] for label in strata.index]
+        given = keyed.for_each(self.contrast, labels, "contrast", "strata", 0, strata.index.names)
+        return columns.numbers(strata, given, "contrast")
 
-    def _domain_cvs(self, keys: list[Hashable], count: int) -> list[Floats]:
-        given = self.domain_cv
-        if not isinstance(given, Mapping):
-            return [_limits(given, "domain_cv", count)] * len(keys)
-        if unknown := [key for key in given if key not in keys]:
-            raise InputError(
-                f"`domain_cv` names {some(unknown)}, but the domains are {some(keys)}."
+    def _domain_cvs(self, keys: list[Hashable]) -> list[Floats]:
+        """Limits by domain, each one or one for each variable; or such limits for every domain."""
+        given: Any = self.domain_cv
+        if isinstance(given, pd.DataFrame):
+            given = given if keyed.names_any(given.index, keys) else given.T
+            given = dict(
+                zip(
+                    keyed.labels_of(given.index, "domain_cv"), given.to_dict("records"), strict=True
+                )
             )
-        return [_limits(given.get(key), "domain_cv", count) for key in keys]
+        labelled = isinstance(given, Mapping | pd.Series)
+        if not labelled or (len(self.spreads) > 1 and not keyed.names_any(given.keys(), keys)):
+            return [self._limits(given, "domain_cv")] * len(keys)
+        distinct = list(dict.fromkeys(keys))
+        own = keyed.for_each(given, [[key] for key in distinct], "domain_cv", "domains", None)
+        return [self._limits(own[distinct.index(key)], "domain_cv") for key in keys]
 
 
 def _several(spec: Any) -> list[Any]:
-    names = isinstance(spec, list | tuple) and all(isinstance(name, str) for name in spec)
-    return list(spec) if names else [spec]
-
-
-def _limits(given: Any, option: str, count: int) -> Floats:
-    """A limit for each variable; NaN for none."""
-    values = [given] * count if given is None or isinstance(given, Real) else list(given)
-    if len(values) != count:
-        raise InputError(f"`{option}` must be one number, or one for each of the {count} in `sd`.")
-    return np.array([np.nan if x is None else check_number(option, x) for x in values])
+    several = isinstance(spec, list | tuple | pd.Index) and len(spec)
+    return list(spec) if several and all(isinstance(name, str) for name in spec) else [spec]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,20 +14,49 @@ from calopt.convex.allocation import scale_to
 from calopt.convex.arrays import Floats, divide
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.precision import amounts, one_of
+from calopt.tables import columns
+from calopt.tables.copies import from_arrow
 from calopt.wording import check_number, number
 
 
 def as_amounts(
-    values: ArrayLike, role: str, count: int | None = None, positive: bool = False
+    values: ArrayLike, role: str, units: pd.Index[Any] | None = None, positive: bool = False
 ) -> Floats:
-    """Checked numbers that cannot be negative; one number stands for `count` of them."""
-    if count is not None and np.ndim(values) == 0:
-        values = np.full(count, values)
-    if np.ndim(values) != 1 or not np.size(values) or np.size(values) != (count or np.size(values)):
-        raise InputError(
-            f"`{role}` must hold one number for each unit; its shape is {np.shape(values)}."
-        )
-    return amounts(pd.DataFrame({role: values}), role, role, positive)
+    """Checked numbers that cannot be negative; one number stands for all the `units`."""
+    given: Any = from_arrow(values)
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if isinstance(given, Mapping):
+        given = pd.Series(given, dtype=object)
+    elif isinstance(given, tuple) or (
+        given is not values and hasattr(given, "array") and not isinstance(values, pd.DataFrame)
+    ):
+        given = list(given)
+    if not (isinstance(given, pd.Series) or columns.is_array(given)):
+        given = [given] * (0 if units is None else len(units))
+    if not len(given):
+        raise InputError(f"`{role}` must hold one number for each unit.")
+    if units is None:
+        units = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(given))
+    return amounts(pd.DataFrame(index=units), given, role, positive)
+
+
+def _units(*given: object) -> pd.Index[Any]:
+    """The labels of the first argument that has some; or else the positions in the longest."""
+    for each in given:
+        if isinstance(each, pd.Series | pd.DataFrame | Mapping):
+            return pd.Index(list(each)) if isinstance(each, Mapping) else each.index
+    lengths = (
+        len(x)
+        for x in map(from_arrow, given)
+        if isinstance(x, tuple | pd.Series) or columns.is_array(x)
+    )
+    return pd.RangeIndex(max(lengths, default=1))
+
+
+def in_range(sizes: Floats) -> Floats:
+    """Sizes scaled to at most 1 by a power of 2, which is exact, so that no sum of them overflows."""
+    return np.asarray(np.ldexp(sizes, -np.frexp(sizes.max())[1]))
 
 
 def proportional_to(sizes: Floats, n: float) -> Floats:
@@ -35,6 +66,7 @@ def proportional_to(sizes: Floats, n: float) -> Floats:
         raise InfeasibleError(
             f"n = {number(n)} is out of reach: {positive:,} units have a size above zero."
         )
+    sizes = in_range(sizes)
     pi = sizes * (n / sizes.sum())
     if pi.max() > 1:
         ones = np.ones(len(sizes))
@@ -70,6 +102,8 @@ def optimal_probabilities(
 ) -> OptimalProbabilities:
     """The probabilities that minimise the Godambe-Joshi bound Σ (1/π − 1) σ².
 
+    Series are matched by their labels, and the result is in the order of the first.
+
     Args:
         sd: Each unit's standard deviation under the model; |y| for plain Poisson sampling.
         n: The expected sample size.
@@ -84,20 +118,20 @@ def optimal_probabilities(
     goal = one_of(n=n, budget=budget)
     if (icc is None) != (cluster_sizes is None):
         raise InputError("`icc` and `cluster_sizes` go together.")
-    count = max(np.size(x) for x in (sd, weights, 1 if cluster_sizes is None else cluster_sizes))
-    sigma = as_amounts(sd, "sd", count) * as_amounts(weights, "weights", count)
+    units = _units(sd, weights, cluster_sizes, cost, minimum, maximum)
+    sigma = as_amounts(sd, "sd", units) * as_amounts(weights, "weights", units)
     if cluster_sizes is not None:
-        m = as_amounts(cluster_sizes, "cluster_sizes", count)
+        m = as_amounts(cluster_sizes, "cluster_sizes", units)
         sigma *= np.sqrt(m * (1 + (m - 1) * check_number("icc", icc, 0, 1, closed=True)))
-    costs = as_amounts(cost, "cost", count, positive=True)
+    costs = as_amounts(cost, "cost", units, positive=True)
     lower, upper = (
-        as_amounts(minimum, "minimum", count),
-        as_amounts(maximum, "maximum", count, positive=True),
+        as_amounts(minimum, "minimum", units),
+        as_amounts(maximum, "maximum", units, positive=True),
     )
     if not ((lower <= upper) & (upper <= 1)).all():
         raise InputError("The bounds must have minimum ≤ maximum ≤ 1 for every unit.")
     price, limit = (
-        (np.ones(count), check_number("n", n))
+        (np.ones(len(units)), check_number("n", n))
         if goal == "n"
         else (costs, check_number("budget", budget))
     )

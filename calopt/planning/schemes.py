@@ -15,7 +15,7 @@ from calopt.design.description import HAJEK
 from calopt.design.sampling import joint_form
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.max_entropy import MaxEntropy
-from calopt.planning.probabilities import proportional_to
+from calopt.planning.probabilities import in_range, proportional_to
 from calopt.wording import number
 
 Random = np.random.Generator
@@ -66,6 +66,7 @@ class Scheme:
         if self.replaces:
             if not sizes.any():
                 raise InfeasibleError("No unit has a size above zero.")
+            sizes = in_range(sizes)
             return sizes * (n / float(sizes.sum()))
         if n > len(sizes):
             raise InfeasibleError(
@@ -131,8 +132,10 @@ def _systematic(pi: Floats, n: int, rng: Random) -> Selection:
 
 def _pair(pi: Floats, n: int, rng: Random, brewer: bool) -> Selection:
     """Two units by the method of Brewer or of Durbin, which have the same π_ij (book 5.5)."""
-    if n != 2:
-        raise InputError("Brewer's and Durbin's methods draw n = 2. Use scheme=\"max_entropy\".")
+    if n != 2 and n < np.count_nonzero(pi):
+        raise InputError(
+            "Brewer's and Durbin's methods draw two units. Use scheme=\"max_entropy\"."
+        )
     if (pi == 1).any():
         return _max_entropy(
             pi, n, rng
@@ -204,12 +207,15 @@ def _chao(pi: Floats, n: int, rng: Random) -> Selection:
             if not stays_held:
                 pool.append(unit)
         pool += [k for _, k in older]
-    return Selection(np.sort([*pool, *(k for _, k in held)]), note=HAJEK)
+    units = np.sort([*pool, *(k for _, k in held)])
+    return Selection(units, note=HAJEK if pi[units].min() < 1 else None)
 
 
 def _max_entropy(pi: Floats, n: int, rng: Random) -> Selection:
     design = MaxEntropy(pi)
     units = design.draw(rng)
+    if pi[units].min() == 1:
+        return Selection(units, design.entropy)
     if n > _JOINT_UNITS:
         return Selection(units, design.entropy, note=HAJEK)
     form = joint_form(design.joint_probabilities(units), fixed_size=True)

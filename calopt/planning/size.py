@@ -14,7 +14,7 @@ from calopt.errors import InfeasibleError, InputError
 from calopt.planning.precision import normal_quantile
 from calopt.tables import columns
 from calopt.tables.columns import Groups, Names
-from calopt.wording import check_number, number
+from calopt.wording import check_flag, check_number, number
 
 
 def sample_size(
@@ -32,7 +32,7 @@ def sample_size(
     """The number of units to select so that a mean or proportion has this margin of error.
 
     Args:
-        margin: Half the width of the interval.
+        margin: Half the width of the interval; for a proportion, 0.03 is 3 percentage points.
         sd: The standard deviation of the outcome.
         proportion: In place of `sd`, the expected proportion; 0.5, the safest, by default.
         confidence: That of the interval.
@@ -49,6 +49,11 @@ def sample_size(
     size = math.inf if population is None else check_number("population", population, 1)
     if sd is None:
         p = check_number("proportion", 0.5 if proportion is None else proportion, 0, 1)
+        if check_number("margin", margin) >= 0.5:
+            raise InputError(
+                f"A margin of {number(margin)} covers every proportion. For {number(margin)} percentage "
+                f"points, pass margin={margin / 100:g}; for a mean, give its `sd`."
+            )
         spread = p * (1 - p) / (1 - 1 / size)
     else:
         spread = check_number("sd", sd) ** 2
@@ -99,7 +104,7 @@ def clustering(
         columns.numbers(data, outcome, "the outcome"),
         Groups.of(data, clusters, "clusters"),
     )
-    n, count = len(values), len(groups)
+    n, count, sample = len(values), len(groups), check_flag("sample", sample)
     sizes = np.bincount(groups.codes).astype(float)
     centred = values - values.mean()
     sums, squares = sum_by(groups.codes, centred, count), sum_by(groups.codes, centred**2, count)

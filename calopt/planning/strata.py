@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.convex.arrays import Floats, divide, sum_by
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.allocate import allocate
+from calopt.planning.boundaries import Search
 from calopt.tables import columns
 from calopt.tables.columns import Groups, Names
 from calopt.tables.display import Printable
 from calopt.wording import check_choice, check_count
-
-# The work of dynamic programming grows with the square of the number of possible boundaries.
-_CANDIDATES = 10_000
 
 
 def strata_table(
@@ -36,12 +34,12 @@ def strata_table(
     frame = columns.as_frame(frame, "population frame")
     groups = Groups.of(frame, strata, "strata")
     sizes = np.bincount(groups.codes)
-    table = groups.labels.assign(N=sizes, W=sizes / len(frame))
+    table = pd.DataFrame({"N": sizes, "W": sizes / len(frame)})
     for name in columns.as_list(outcome):
         values = columns.numbers(frame, name, "the outcome")
         means = sum_by(groups.codes, values, len(sizes)) / sizes
         squares = sum_by(groups.codes, (values - means[groups.codes]) ** 2, len(sizes))
-        suffix = f"_{name}" if isinstance(outcome, list | tuple) else ""
+        suffix = f"_{name}" if columns.as_list(outcome)[0] is not outcome else ""
         table[f"mean{suffix}"], table[f"S{suffix}"] = (
             means,
             np.sqrt(divide(squares, (sizes - 1).astype(float))),
@@ -50,7 +48,8 @@ def strata_table(
         table["cost"] = (
             sum_by(groups.codes, columns.numbers(frame, cost, "cost"), len(sizes)) / sizes
         )
-    return table.set_index(list(groups.labels)) if groups.labels.shape[1] else table
+    names = list(groups.labels)
+    return table.set_axis(groups.labels.set_index(names).index) if names else table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +61,7 @@ class Stratification(Printable):
         labels: The stratum of each row, from 1.
         table: The strata, as from `strata_table`, with the `low` and `high` of each.
         variances: The variance of the total under Neyman allocation, by number of strata.
-        exact: Whether every possible boundary was considered.
+        exact: Whether it is proved that no other boundaries give a smaller variance.
     """
 
     boundaries: Floats
@@ -72,7 +71,8 @@ class Stratification(Printable):
     exact: bool
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        return [f"{len(self.table)} strata"], self.table.reset_index()
+        proof = ", proved to be the best" if self.exact else ""
+        return [f"{len(self.table)} strata{proof}"], self.table.reset_index()
 
 
 def stratify(
@@ -91,9 +91,9 @@ def stratify(
         frame: A row for each unit of the population.
         x: The column to cut, a proxy for the outcome.
         count: The number of strata.
-        n: The sample size at which the variances are given.
-        method: `"optimal"` minimises Σ N·S by dynamic programming; `"cum_sqrt_f"` is the rule of
-            Dalenius and Hodges.
+        n: The sample size.
+        method: `"optimal"` minimises the variance of the total of x under Neyman allocation of n
+            whole units, with take-all strata. `"cum_sqrt_f"` is the rule of Dalenius and Hodges.
         minimum: The fewest units of a stratum to sample and, for `"optimal"`, to hold.
         bins: The intervals of equal width for `"cum_sqrt_f"`; 50 a stratum by default.
     """
@@ -104,7 +104,7 @@ def stratify(
     if method == "optimal":
         if bins is not None:
             raise InputError('`bins` goes with method="cum_sqrt_f".')
-        cuts, exact = _optimal(np.sort(values), count, minimum)
+        cuts, exact = _optimal(np.sort(values), count, check_count("n", n), minimum)
     else:
         cuts = _cumulative_root(
             values, count, 50 * count if bins is None else check_count("bins", bins)
@@ -139,32 +139,14 @@ def _cumulative_root(values: Floats, count: int, bins: int) -> list[Floats]:
     return cuts
 
 
-def _optimal(ordered: Floats, count: int, minimum: int) -> tuple[list[Floats], bool]:
-    """For 1 to `count` strata, the boundaries with the least Σ N·S, and whether none was skipped."""
-    ends = np.append(np.flatnonzero(np.diff(ordered)) + 1, len(ordered))
-    exact = len(ends) <= _CANDIDATES
-    if not exact:  # evenly by rank and evenly by value, which between them cover body and tails
-        by_value = np.searchsorted(
-            ordered[ends - 1], np.linspace(ordered[0], ordered[-1], _CANDIDATES // 2)
+def _optimal(ordered: Floats, count: int, n: int, minimum: int) -> tuple[list[Floats], bool]:
+    """For 1 to `count` strata, the best boundaries, and whether the last are proved to be."""
+    if not count * minimum <= n <= len(ordered):
+        raise InfeasibleError(
+            f"n = {n:,} is out of reach: {count:,} strata with at least {minimum:,} in each, from "
+            f"{len(ordered):,} units. Change `n`, `count` or `minimum`."
         )
-        by_rank = np.linspace(0, len(ends) - 1, _CANDIDATES // 2).astype(int)
-        ends = ends[np.union1d(by_value.clip(max=len(ends) - 1), by_rank)]
-    ends, centred = np.append(0, ends), ordered - ordered[len(ordered) // 2]
-    sums, squares = (np.append(0, np.cumsum(z))[ends] for z in (centred, centred**2))
-    best = np.full((count + 1, len(ends)), np.inf)
-    best[0, 0] = 0
-    previous: Ints = np.zeros(best.shape, dtype=np.intp)
-    for j in range(1, len(ends)):
-        size = ends[j] - ends[:j]
-        scatter = np.maximum(squares[j] - squares[:j] - (sums[j] - sums[:j]) ** 2 / size, 0)
-        last = np.where(size >= minimum, size * np.sqrt(scatter / np.maximum(size - 1, 1)), np.inf)
-        options = best[:-1, :j] + last
-        previous[1:, j] = options.argmin(axis=1)
-        best[1:, j] = options[np.arange(count), previous[1:, j]]
-    cuts = []
-    for strata in np.flatnonzero(np.isfinite(best[:, -1])):
-        places = [len(ends) - 1]
-        for k in range(strata, 1, -1):
-            places.append(int(previous[k, places[-1]]))
-        cuts.append(ordered[ends[places[:0:-1]] - 1])
-    return cuts or [np.zeros(0)], exact
+    search = Search(ordered, n, minimum)
+    counts = range(1, min(count, len(search.narrowest()) - 1) + 1)
+    cuts = [search.best(k, prove=k == count or len(search.places) <= 2000) for k in counts]
+    return [ordered[cut.ends[1:-1] - 1] for cut in cuts], cuts[-1].proved
