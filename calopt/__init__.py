@@ -38,7 +38,7 @@ from calopt.weighting.nonresponse import adjust_nonresponse
 from calopt.weighting.phases import second_phase
 from calopt.weighting.targets import Targets
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

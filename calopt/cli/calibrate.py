@@ -19,6 +19,7 @@ from calopt.report import page
 from calopt.weighting.methods import METHODS
 
 _BOUNDS = "numbers, columns or none"
+_STAGES = "Once for each stage. Cross columns as 'a*b'."
 
 problem_flags = common.flags(
     click.argument("sample"),
@@ -26,9 +27,11 @@ problem_flags = common.flags(
     click.option("--targets-sheet", help="The one sheet of the targets to read."),
     click.option("--weights", metavar="COLUMN", help="The design weights; 1 if absent."),
     click.option("--probabilities", metavar="COLUMN", help="The inclusion probabilities."),
-    click.option("--strata", metavar="COLUMN", multiple=True, help="Once for each stage."),
-    click.option("--clusters", metavar="COLUMN", multiple=True, help="Once for each stage."),
-    click.option("--fpc", metavar="COLUMN", multiple=True, help="Population counts, once a stage."),
+    click.option("--strata", metavar="COLUMN", multiple=True, help=_STAGES),
+    click.option("--clusters", metavar="COLUMN", multiple=True, help=_STAGES),
+    click.option(
+        "--fpc", metavar="COLUMN", multiple=True, help="Population counts or none, by stage."
+    ),
     click.option("--sampling", help="poisson, if each unit was drawn independently; or hajek."),
     click.option("--by", metavar="COLUMN", multiple=True, help="Calibrate each group separately."),
     click.option("--merge", type=int, metavar="ROWS", help="Merge levels with fewer rows."),
@@ -132,9 +135,8 @@ def compare(
         flags["report"] and Path(flags["report"]),
     )
     check_outputs(filter(None, [out, report]), pipeline.inputs.values(), flags["overwrite"])
-    bounds = [tuple(map(common.number_or_column, pair)) for pair in ratio_bounds]
-    pipeline.roles[0].extend(side for pair in bounds for side in pair if isinstance(side, str))
-    table = pipeline.compare(method, bounds)
+    pipeline.bounds = [tuple(map(common.number_or_column, pair)) for pair in ratio_bounds]
+    table = pipeline.compare(method)
     assert table is not None
     writers: dict[Path, Any] = {}
     if out:

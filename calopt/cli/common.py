@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +12,7 @@ import click
 import numpy as np
 import pandas as pd
 
+from calopt.cli.syntax import in_syntax_of
 from calopt.design.estimate import Estimate
 from calopt.errors import InputError
 from calopt.files import formats
@@ -24,7 +24,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path)
 BAD_INPUT = 2
-WANTS_JSON = "calopt.json"
 
 
 def flags(*options: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -38,16 +37,10 @@ def flags(*options: Callable[[Any], Any]) -> Callable[[F], F]:
     return decorate
 
 
-def _remember_json(ctx: click.Context, _: click.Parameter, value: bool) -> bool:
-    ctx.meta[WANTS_JSON] = value
-    return value
-
-
 json_flag = click.option(
     "--json",
     "as_json",
     is_flag=True,
-    callback=_remember_json,
     help="Print the results, or the error, as JSON.",
 )
 reading_flags = flags(
@@ -104,25 +97,15 @@ def plain(value: Any) -> Any:
 
 def estimate_records(estimates: Sequence[Estimate]) -> list[dict[str, Any]]:
     return [
-        {"estimand": each._quantity.title, "df": each.df, "table": each.table} for each in estimates
+        {"estimand": each._quantity.title, "df": each.df, "table": each.table, "notes": each.notes}
+        for each in estimates
     ]
 
 
 def show(as_json: bool, record: Mapping[str, Any], *results: object) -> None:
     """Print the record as JSON, or the results as text."""
-    click.echo(json.dumps(plain(record), indent=2) if as_json else "\n\n".join(map(str, results)))
-
-
-def with_flags(message: str, command: click.Command) -> str:
-    """The library's message, with its options spelt as the flags of this command."""
-    if any(option.name == "omit_missing" for option in command.params):
-        message = message.replace('missing="omit"', "--omit-missing")
-    for option in command.params:
-        if isinstance(option, click.Option):
-            flag = option.opts[0]
-            name = flag.removeprefix("--").replace("-", "_")
-            message = re.sub(rf"(?<![\w'-]){name}=True|`{name}`", flag, message)
-            message = re.sub(rf"(?<![\w'-]){name}=", f"{flag} ", message)
-            if "_" in name:
-                message = re.sub(rf"(?<![\w'-]){name}\b", flag, message)
-    return message
+    if as_json:
+        click.echo(json.dumps(plain(record), indent=2))
+    else:
+        command = click.get_current_context().command
+        click.echo(in_syntax_of(command, "\n\n".join(map(str, results)), names=False))

@@ -72,9 +72,9 @@ def execute(
         record = json.dumps(common.plain(_provenance(pipeline, hashes) | results), indent=2)
         writers[paths["record"]] = lambda path: path.write_text(record + "\n", encoding="utf-8")
     write_all(writers)
-    common.show(
-        as_json, results, weighted, *estimates, *[] if comparison is None else [shown(comparison)]
-    )
+    misses = [f"Misses\n{render(weighted.misses)}"] * bool(len(weighted.misses))
+    compared = [] if comparison is None else [shown(comparison)]
+    common.show(as_json, results, weighted, *misses, *estimates, *compared)
 
 
 def shown(comparison: pd.DataFrame) -> str:

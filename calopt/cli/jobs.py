@@ -15,6 +15,7 @@ from calopt.cli import common
 from calopt.cli.common import FILE
 from calopt.cli.execution import digest, execute, stacked
 from calopt.cli.pipeline import Pipeline
+from calopt.cli.syntax import in_either_reading
 from calopt.errors import InputError
 from calopt.files import documents, formats, job
 from calopt.files.output import write_all
@@ -114,7 +115,7 @@ def _with_new_columns(pipeline: Pipeline, path: Path) -> Table:
     asked = {
         x.casefold()
         for w in pipeline.job.estimates
-        for x in (w.outcome, w.over or w.outcome, *w.by)
+        for x in (w.outcome, w.over or w.outcome, *in_either_reading(w.by))
     }
     own = {str(x).casefold() for x in sample.cells}
     new = [x for x in weighted.cells if str(x).casefold() in asked - own]

@@ -17,12 +17,20 @@ from calopt.cli.demo import demo
 from calopt.cli.jobs import estimate, run
 from calopt.cli.planning import allocate, draw
 from calopt.cli.preparing import check, targets
+from calopt.cli.syntax import in_syntax_of
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
 
 _STATUS: dict[type[CaloptError], int] = {InfeasibleError: 3, ConvergenceError: 4}
 
 
+_WANTS_JSON = "calopt.json"
+
+
 class _Commands(click.Group):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        ctx.meta[_WANTS_JSON] = "--json" in args  # before any flag can be refused
+        return super().resolve_command(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # a label that the terminal cannot show
@@ -35,12 +43,18 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except CaloptError as error:
             bar.finish()
-            messages.show(f"Error: {error}")
-            status = _STATUS.get(type(error), common.BAD_INPUT)
-            if ctx.meta.get(common.WANTS_JSON):
-                tables = {name: x for name, x in vars(error).items() if x is not None}
-                common.show(True, {"error": str(error), "status": status, **tables})
+            message = messages.show(f"Error: {error}").removeprefix("Error: ")
+            status = next(
+                (x for kind, x in _STATUS.items() if isinstance(error, kind)), common.BAD_INPUT
+            )
+            if ctx.meta.get(_WANTS_JSON):
+                tables = {k: x for k, x in vars(error).items() if x is not None and k[0] != "_"}
+                common.show(True, {"error": message, "status": status, **tables})
             ctx.exit(status)
+        except click.UsageError as error:
+            if ctx.meta.get(_WANTS_JSON):
+                common.show(True, {"error": error.format_message(), "status": error.exit_code})
+            raise
         finally:
             logging.getLogger("calopt").removeHandler(messages)
             progress.LOG.removeHandler(bar)
@@ -57,9 +71,10 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self.show(f"Note: {record.getMessage()}")
 
-    def show(self, message: str) -> None:
-        name = self._ctx.invoked_subcommand or ""
-        click.echo(common.with_flags(message, self._group.commands[name]), err=True)
+    def show(self, message: str) -> str:
+        message = in_syntax_of(self._group.commands[self._ctx.invoked_subcommand or ""], message)
+        click.echo(message, err=True)
+        return message
 
 
 class _Bar(logging.Handler):

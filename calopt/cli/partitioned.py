@@ -31,14 +31,15 @@ def execute_on_dask(pipeline: Pipeline, scheduler: str | None, as_json: bool) ->
         raise InputError(
             f"{out} cannot be written. Name a new folder, in one that exists, outside the input."
         )
-    options, name = pipeline.options, job.output.weight_name
+    name = job.output.weight_name
     with _connected(scheduler):
         data = _read(source)
         if out and name.casefold() in data.columns.str.casefold():
             raise InputError(
                 f"{source.name} has a column {quote(name)}. Choose another weight_name."
             )
-        weighted = calibrate(Design(data, **job.design.given()), pipeline.targets[0], **options)
+        design = Design(data, **pipeline.described(data.columns))
+        weighted = calibrate(design, pipeline.targets[0], **pipeline.options_on(data.columns))
         estimates = [
             weighted.mean(wanted.outcome, **wanted.given("outcome")) for wanted in job.estimates
         ]

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from calopt.cli.common import number_or_column
+from calopt.cli.syntax import crossed, in_either_reading
 from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
@@ -40,11 +41,16 @@ def entropy_of(text: str) -> str | Entropy:
     return entropy
 
 
+def _flat(groups: Sequence[Sequence[str]]) -> list[str]:
+    return [name for group in groups for name in group]
+
+
 class Pipeline:
     """A job whose files are in `folder`. Each stage runs when it is first needed."""
 
     def __init__(self, job: Job, folder: Path = Path()) -> None:
         self.job, self.folder = job, folder
+        self.bounds: Sequence[Any] = ()  # the pairs of ratio bounds that a comparison goes through
 
     def path(self, name: str) -> Path:
         return self.folder / name
@@ -69,7 +75,8 @@ class Pipeline:
                 options[key] = tuple(number_or_column(str(side)) for side in options[key])
         if given.frame is not None:
             table = formats.read(self.inputs["frame"], given.frame.dialect, self._in_frame)
-            options["frame"] = table.frame(self._in_frame, given.by)
+            groups = _flat(crossed(given.by, list(table.cells.columns)))
+            options["frame"] = table.frame(self._in_frame, groups)
         return options
 
     @property
@@ -77,28 +84,50 @@ class Pipeline:
         design = self.job.design
         return [x for x in (design.weights, design.probabilities, self.job.calibration.scale) if x]
 
-    @cached_property
-    def roles(self) -> tuple[list[Hashable], list[Hashable]]:
-        """The columns that the weighting reads as numbers, and as labels."""
+    def options_on(self, known: Any) -> dict[str, Any]:
+        """The same for a sample with these columns, in which "a*b" is two of them."""
+        given = {key: self.options[key] for key in ("by", "same_within") if key in self.options}
+        return self.options | {key: _flat(crossed(own, known)) for key, own in given.items()}
+
+    def described(self, known: Any) -> dict[str, Any]:
+        """The keywords of `Design` for such a sample."""
+        given = self.job.design.given()
+        for key in {"strata", "clusters"} & set(given):
+            given[key] = [own if own[1:] else own[0] for own in crossed(given[key], known)]
+        if "fpc" in given:
+            given["fpc"] = [
+                None if x.lower() == "none" and x not in known else x for x in given["fpc"]
+            ]
+        return given
+
+    def roles_on(self, known: Any | None) -> tuple[list[Hashable], list[Hashable]]:
+        """The columns that the weighting reads as numbers, and as labels; or may, if none is known."""
         design, weighting, response = self.job.design, self.job.calibration, self.job.nonresponse
         numeric, labels = columns_used(*self.targets)
         pairs = [self.options.get(key) for key in ("ratio_bounds", "weight_bounds")]
-        sides = [side for pair in pairs if isinstance(pair, tuple) for side in pair]
-        numeric += [*self._in_frame, *design.fpc, *(x for x in sides if isinstance(x, str))]
-        labels += [*design.strata, *design.clusters, *weighting.same_within, *weighting.by]
+        sides = [
+            side for pair in [*pairs, *self.bounds] if isinstance(pair, tuple) for side in pair
+        ]
+        counts = design.fpc if known is None else self.described(known).get("fpc", [])
+        numeric += [*self._in_frame, *(x for x in (*counts, *sides) if isinstance(x, str))]
+        groups = [*design.strata, *design.clusters, *weighting.same_within, *weighting.by]
         if response is not None:
-            labels += [*response.categorical, *response.clusters]
+            labels += response.categorical
+            groups += response.clusters
+        labels += in_either_reading(groups) if known is None else _flat(crossed(groups, known))
         return numeric, labels
 
     @cached_property
     def table(self) -> Table:
-        return formats.read(
-            self.inputs["sample"], self.job.sample.dialect, [*self.roles[0], *self.roles[1]]
-        )
+        numeric, labels = self.roles_on(None)
+        return formats.read(self.inputs["sample"], self.job.sample.dialect, [*numeric, *labels])
+
+    def _columns(self, given: Sequence[str]) -> list[str]:
+        return _flat(crossed(given, list(self.table.cells.columns)))
 
     @cached_property
     def data(self) -> pd.DataFrame:
-        table, (numeric, labels) = self.table, map(list, self.roles)
+        table, (numeric, labels) = self.table, self.roles_on(self.table.cells.columns)
         either: list[Hashable] = []
         if (response := self.job.nonresponse) is not None:
             either += [part for key in response.variables for part in split_cross(key)]
@@ -107,7 +136,10 @@ class Pipeline:
                 stored = table.column(name).dtype.kind in "fi"
                 (numeric if stored else either).append(name)
         for wanted in self.job.estimates:
-            labels += [*wanted.by, *[wanted.outcome] * (wanted.statistic == "proportion")]
+            labels += [
+                *self._columns(wanted.by),
+                *[wanted.outcome] * (wanted.statistic == "proportion"),
+            ]
             if wanted.statistic in ("mean", "ratio", "quantile"):
                 numeric += [wanted.outcome, *filter(None, [wanted.over])]
             either.append(wanted.outcome)
@@ -122,15 +154,20 @@ class Pipeline:
     @cached_property
     def design(self) -> Design:
         """The design that the calibration starts from."""
-        design, response = Design(self.data, **self.job.design.given()), self.job.nonresponse
+        design, response = (
+            Design(self.data, **self.described(self.data.columns)),
+            self.job.nonresponse,
+        )
         if response is None:
             return design
         keys = [split_cross(key) for key in response.variables]
-        return adjust_nonresponse(design, variables=keys, **response.given("variables"))
+        given = response.given("variables")
+        given["clusters"] = self._columns(response.clusters) or None
+        return adjust_nonresponse(design, variables=keys, **given)
 
     @cached_property
     def weighted(self) -> Calibration:
-        result = calibrate(self.design, self.targets[0], **self.options)
+        result = calibrate(self.design, self.targets[0], **self.options_on(self.data.columns))
         return result.replicate(**self.job.replicates.given()) if self.job.replicates else result
 
     @cached_property
@@ -142,17 +179,19 @@ class Pipeline:
         statistic = wanted.statistic or ("mean" if numeric else "proportion")
         estimator = getattr(self.weighted, statistic)
         names = [wanted.outcome, *filter(None, [wanted.over])]
-        estimate: Estimate = estimator(*names, **wanted.given("outcome", "over", "statistic"))
+        given = wanted.given("outcome", "over", "statistic") | {
+            "by": self._columns(wanted.by) or None
+        }
+        estimate: Estimate = estimator(*names, **given)
         return estimate
 
-    def compare(
-        self, methods: Sequence[str] = (), bounds: Sequence[Any] = ()
-    ) -> pd.DataFrame | None:
+    def compare(self, methods: Sequence[str] = ()) -> pd.DataFrame | None:
         """The job's comparison, if it has one; over several methods or bounds if given."""
         if (wanted := self.job.comparison) is None:
             return None
-        options = {key: value for key, value in self.options.items() if key != "entropy"}
-        for key, values in (("method", methods), ("ratio_bounds", bounds)):
+        options = self.options_on(self.data.columns)
+        del options["entropy"]
+        for key, values in (("method", methods), ("ratio_bounds", self.bounds)):
             if values:
                 options[key] = list(values) if len(values) > 1 else values[0]
         entropies = [entropy_of(text) for text in wanted.entropies or ENTROPIES]

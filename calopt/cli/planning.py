@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import shlex
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,8 @@ import pandas as pd
 
 from calopt.cli import common
 from calopt.cli.common import FILE
+from calopt.cli.drawn import described
+from calopt.cli.syntax import crossed, in_either_reading
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
@@ -25,7 +29,7 @@ from calopt.tables.display import render
 @click.argument("file", type=FILE)
 @click.option("--out", type=FILE, help="Where to write the strata with their sizes in a column n.")
 @click.option(
-    "--strata", metavar="COLUMN", multiple=True, help="FILE is a population with these strata."
+    "--strata", metavar="COLUMN", multiple=True, help="FILE is a population. Cross strata as 'a*b'."
 )
 @click.option(
     "--outcome", metavar="COLUMN", multiple=True, help="With --strata: the variables to plan for."
@@ -83,7 +87,8 @@ def allocate(
         raise InputError(
             "Use `outcome` with `strata` for a population, or `sd` and `mean` for a table."
         )
-    table = formats.read(file, dialect, [*strata, *outcome] or [options["size"]])
+    table = formats.read(file, dialect, [*in_either_reading(strata), *outcome] or [options["size"]])
+    strata = tuple(_columns(strata, table))
     if strata:
         frame = table.frame([*outcome, *numeric], strata)
         rows = strata_table(frame, list(strata), [*outcome, *numeric])
@@ -95,7 +100,11 @@ def allocate(
         options |= {"sd": [f"S_{y}" for y in outcome], "mean": [f"mean_{y}" for y in outcome]}
     else:
         present = {str(name).casefold() for name in table.cells}
-        usual = [name for name in ("S", "mean") if name.casefold() in present]
+        usual = [
+            name
+            for name in ("S", "mean", *["cost"] * (options["cost"] is None))
+            if name.casefold() in present
+        ]
         rows = table.frame(
             [options["size"], *options["sd"], *options["mean"], *usual, *numeric],
             options["domains"],
@@ -121,6 +130,7 @@ def allocate(
         "variance": found.variance,
         "gap": found.gap,
         "strata": shown,
+        "notes": found.notes,
     }
     record["precision"] = precision[0] if precision else None
     common.show(as_json, record, "\n".join(found._summary()[0]), *map(render, [shown, *precision]))
@@ -134,7 +144,7 @@ def allocate(
 @click.option(
     "--allocation", "plan", type=FILE, help="Sizes by stratum, as `calopt allocate` writes them."
 )
-@click.option("--strata", metavar="COLUMN", multiple=True, help="Several columns are crossed.")
+@click.option("--strata", metavar="COLUMN", multiple=True, help="Cross columns as 'a*b'.")
 @click.option("--clusters", metavar="COLUMN", help="Draw these, and not rows.")
 @click.option("--within", type=float, help="The rows to take from each drawn cluster.")
 @click.option(
@@ -162,10 +172,11 @@ def draw(
     formats.check_output(out, filter(None, [frame, plan]), overwrite)
     if (n is None) == (plan is None) or (plan and not options["strata"]):
         raise InputError("Give `n`, or `allocation` with `strata`.")
-    strata = list(options["strata"])
-    labels = [*strata, *filter(None, [options["clusters"]])]
-    table = formats.read(frame, dialect, [*labels, *options["size"]])
-    common.check_new_column(table, weight_name, "weight_name")
+    given = [options["strata"], list(filter(None, [options["clusters"]]))]
+    table = formats.read(
+        frame, dialect, in_either_reading([*given[0], *given[1], *options["size"]])
+    )
+    strata, clusters = (_columns(own, table) for own in given)
     sizes: Any = n
     if plan:
         listed = formats.read(plan, replace(dialect, sheet=None), strata)
@@ -174,20 +185,29 @@ def draw(
             .set_index([listed.column(name).name for name in strata])
             .iloc[:, 0]
         )
-    population = table.frame(options["size"], labels)
+    population = table.frame(options["size"], [*strata, *clusters])
     for key in ("scheme", "size"):
         options[key] = (
             list(options[key]) if len(options[key]) > 1 else next(iter(options[key]), None)
         )
-    options["strata"] = strata or None
+    options |= {"strata": strata or None, "clusters": clusters or None}
     drawn = selection.draw(population, sizes if within is None else [sizes, within], **options)
-    common.write_with(out, table, drawn.weights.to_frame(weight_name))
+    added, design, notes = described(drawn, weight_name, strata, clusters)
+    for name in added:
+        common.check_new_column(table, str(name), "weight_name")
+    common.write_with(out, table, added)
+    flags = shlex.join(x for key, own in design.items() for word in own for x in (f"--{key}", word))
     record = {
         "rows": len(drawn.weights),
         "weight_sum": drawn.weights.sum(),
         "entropy": drawn.entropy,
     }
-    common.show(as_json, {**record, "notes": drawn.notes}, drawn)
+    advice = "\n".join([f"For its standard errors, describe it with: {flags}", *notes])
+    common.show(as_json, {**record, "flags": flags, "notes": [*drawn.notes, *notes]}, drawn, advice)
+
+
+def _columns(given: Sequence[str], table: Table) -> list[str]:
+    return [name for own in crossed(given, list(table.cells.columns)) for name in own]
 
 
 def _refuse_total_row(table: Table, size: str) -> None:

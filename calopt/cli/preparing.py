@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,13 @@ from calopt.cli import common
 from calopt.cli.calibrate import pipeline_of, problem_flags
 from calopt.cli.common import FILE
 from calopt.cli.pipeline import Pipeline
+from calopt.cli.syntax import in_syntax_of
 from calopt.design.design import Design
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
 from calopt.files.target_layouts import CROSS, split_cross
+from calopt.tables.columns import as_list
 from calopt.tables.display import render
 from calopt.tables.labels import spelt
 from calopt.weighting.audit import Finding, audit
@@ -100,11 +102,9 @@ def _rows(margin: Margin, filled: bool, percent: bool) -> pd.DataFrame:
 )
 def check(thin: int, **flags: Any) -> None:
     """List every problem of SAMPLE and its targets that shows without solving."""
-    findings = list(dict.fromkeys(_findings(pipeline_of(flags), thin)))
-    lines = [
-        f"{each.severity.capitalize()}: {common.with_flags(each.message, check)}"
-        for each in findings
-    ]
+    found = dict.fromkeys(_findings(pipeline_of(flags), thin))
+    findings = [replace(each, message=in_syntax_of(check, each.message)) for each in found]
+    lines = [f"{each.severity.capitalize()}: {each.message}" for each in findings]
     common.show(
         flags["as_json"],
         {"problems": [asdict(x) for x in findings]},
@@ -115,10 +115,11 @@ def check(thin: int, **flags: Any) -> None:
 
 
 def _findings(pipeline: Pipeline, thin: int) -> Iterator[Finding]:
-    table, options, found = pipeline.table, Options.given(pipeline.options), []
+    table, found = pipeline.table, []
+    options = Options.given(pipeline.options_on(table.cells.columns))
     readable: tuple[list[Any], list[Any]] = ([], [])
     for names, good, read in zip(
-        pipeline.roles, readable, (table.numbers, table.column), strict=True
+        pipeline.roles_on(table.cells.columns), readable, (table.numbers, table.column), strict=True
     ):
         for name in dict.fromkeys(names):
             try:
@@ -127,10 +128,10 @@ def _findings(pipeline: Pipeline, thin: int) -> Iterator[Finding]:
             except InputError as error:
                 found.append(Finding("error", str(error)))
     data = table.frame(*readable)
-    weights, design = np.ones(len(data)), pipeline.job.design
-    if all(name in readable[0] + readable[1] for name in _design_columns(design.given("sampling"))):
+    weights, design = np.ones(len(data)), pipeline.described(table.cells.columns)
+    if all(name in readable[0] + readable[1] for name in _design_columns(design)):
         try:
-            weights = Design(data, **design.given())._step.weights
+            weights = Design(data, **design)._step.weights
         except InputError as error:
             found.append(Finding("error", str(error)))
     for each in filter(None, pipeline.targets):
@@ -144,7 +145,6 @@ def _findings(pipeline: Pipeline, thin: int) -> Iterator[Finding]:
             yield Finding("error", str(error))
 
 
-def _design_columns(given: dict[str, Any]) -> list[str]:
-    return [
-        name for value in given.values() for name in ([value] if isinstance(value, str) else value)
-    ]
+def _design_columns(given: dict[str, Any]) -> list[Any]:
+    stages = (x for key in given if key != "sampling" for x in as_list(given[key]))
+    return [name for stage in stages for name in as_list(stage)]

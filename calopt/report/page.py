@@ -6,6 +6,8 @@ import base64
 import html
 import io
 import os
+import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import pandas as pd
 
 from calopt.design.estimate import Estimate
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
+from calopt.extras import need
 from calopt.files.output import check_outputs, write_all
 from calopt.report.plots import plot
 from calopt.studies.compare import main_columns
@@ -24,6 +27,9 @@ Failure = InfeasibleError | ConvergenceError
 
 # A longer table is folded away; and past the second number, cut.
 _OPEN_ROWS, _MOST_ROWS = 30, 5000
+
+# Matplotlib's settings and the filters of warnings are global: one thread at a time borrows them.
+_DRAWING = threading.Lock()
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; max-width: 60rem; margin: 2rem auto;
@@ -106,7 +112,7 @@ def page(
             _picture(comparison, None),
             _table(rows.round({"seconds": 3}).reset_index()),
         ]
-        if (failed := comparison["status"] != "ok").any():
+        if (failed := comparison["reason"] != "").any():
             parts.append(_table(comparison.loc[failed, ["reason"]].reset_index()))
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
@@ -162,7 +168,14 @@ def _paragraph(*lines: str) -> str:
 
 def _picture(result: Calibration | pd.DataFrame, kind: str | None) -> str:
     image = io.BytesIO()
-    plot(result, kind).savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    figure = plot(result, kind)
+    # As text, a label is drawn by the browser, which has fonts for scripts that Matplotlib lacks.
+    settings = need("matplotlib", "A plot").rc_context({"svg.fonttype": "none"})
+    with _DRAWING, settings, warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing from|Matplotlib currently does not support"
+        )
+        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     data = base64.b64encode(image.getvalue()).decode()
     return f'<img alt="Plot of the {kind or "comparison"}" src="data:image/svg+xml;base64,{data}">'
 

@@ -53,6 +53,11 @@ def _names(table: pd.DataFrame, last: str) -> list[str]:
     return [": ".join(filter(None, row)) for row in cells.to_numpy()]
 
 
+def _literal(text: str) -> str:
+    """The text, in which Matplotlib will see no formula."""
+    return text.replace("$", r"\$")
+
+
 def _label_rows(axes: Any, names: list[str]) -> None:
     short = [name if len(name) <= 45 else f"{name[:44]}…" for name in names]
     axes.set_yticks(range(len(names)), short, parse_math=False, fontsize=9)
@@ -105,7 +110,7 @@ def _convergence(result: Calibration) -> Figure:
     steps = np.arange(len(errors)) if found.history else [found.iterations]
     axes.semilogy(steps, errors, "o-", color=_BLUE)
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    axes.set(xlabel=f"Iteration of {found.solver}", ylabel="Largest relative error")
+    axes.set(xlabel=_literal(f"Iteration of {found.solver}"), ylabel="Largest relative error")
     return figure
 
 
@@ -174,7 +179,8 @@ def _sweep(rows: pd.DataFrame, along: str, lines: list[str], label: str) -> Figu
     names = _names(rows[[*lines, "status"]], "status") if lines else [""] * len(rows)
     for axes, (key, title) in zip(panels, measures.items(), strict=True):
         for name, own in rows.groupby(np.array(names), sort=False):
-            axes.plot(own[along].tolist(), own[key], "o-", markersize=4, label=name)
+            places = [_literal(x) if isinstance(x, str) else x for x in own[along]]
+            axes.plot(places, own[key], "o-", markersize=4, label=_literal(str(name)))
         axes.set_xlabel(label)
         axes.set_title(title, fontsize=10)
         _in_full(axes.yaxis, axes.set_ylim)
