@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from calopt.wording import check_seed
+
 # Households in the population and in the sample.
 _REGIONS = {"East": (6000, 180), "North": (2000, 140), "South": (8000, 200), "West": (4000, 160)}
 _AGES = ["16-29", "30-44", "45-64", "65+"]
@@ -20,7 +22,9 @@ def synthetic_survey(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     The population is the same for every seed.
     """
     population = _population()
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(
+        seed if isinstance(seed, np.random.Generator | None) else check_seed(seed)
+    )
     starts = np.cumsum([0, *(size for size, _ in _REGIONS.values())])
     chosen = [
         start + rng.choice(size, n, replace=False)

@@ -1,15 +1,19 @@
-"""Pieces of messages."""
+"""Pieces of messages, and the checks of options that hold one value."""
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import math
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral, Real
+from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from calopt.errors import InputError
+from calopt.errors import CaloptError, InputError
 
 
 def quote(label: object) -> str:
@@ -89,9 +93,44 @@ def check_number(
     raise InputError(f"{option} must be a number {limits}, not {quote(value)}.")
 
 
-def check_count(option: str, value: object, least: int = 1) -> int:
-    """The option as a whole number of at least `least`."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, Real) and whole and not isinstance(value, bool) and not value < least:
-        return int(value)  # type: ignore[call-overload, no-any-return]
-    raise InputError(f"{option} must be a whole number of at least {least}, not {quote(value)}.")
+def check_count(option: str, value: object, least: int = 1, most: float = 1e15) -> int:
+    """The option as a whole number from `least` to `most`."""
+    whole = isinstance(value, Integral) or (
+        isinstance(value, float | np.floating) and value.is_integer()
+    )
+    if not whole or isinstance(value, bool) or (count := int(cast("int", value))) < least:
+        raise InputError(
+            f"{option} must be a whole number of at least {least}, not {quote(value)}."
+        )
+    if count > most:
+        raise InputError(f"{option} is {count:,}, which is too large. Give at most {most:,.0f}.")
+    return count
+
+
+def check_seed(seed: object) -> int:
+    """A seed of any length."""
+    return check_count("seed", seed, 0, math.inf)
+
+
+def check_text(option: str, value: object) -> None:
+    """Raise unless the option is text or None."""
+    if not isinstance(value, str | None):
+        raise InputError(f"{option} must be text, not {quote(value):.60}.")
+
+
+def check_path(path: object) -> Path:
+    """The name of a file, as a path."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"`path` must be the name of a file, not a {type(path).__name__}.")
+    return Path(path)
+
+
+@contextlib.contextmanager
+def callers_code(what: str) -> Iterator[None]:
+    """Reports the usual slips in a function that the caller passed as bad input."""
+    try:
+        yield
+    except CaloptError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{what} It raised {type(error).__name__}: {error}") from error

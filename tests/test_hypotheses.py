@@ -146,7 +146,7 @@ def test_any_estimate_has_a_wald_test(design):
         (lambda d: calopt.calibrate(d, {"x": 99}).total("x").test(null=99), "no standard error"),
         (lambda d: glm(supplied(d, "jackknife"), "y ~ x").test(method="bootstrap"), "sum to 1"),
         (lambda d: d.mean("y").test(method="rao_scott"), "no likelihood"),
-        (lambda d: glm(d, "y ~ x").test("z"), "no estimate 'z'"),
+        (lambda d: glm(d, "y ~ x").test("z"), "names 'z', but"),
         (lambda d: glm(d, "y ~ x").test(null=[1, 2]), "one for each"),
         (lambda d: glm(d, "y ~ x").test(method="bootstrap"), "replicate"),
         (lambda d: glm(d.replicate("jackknife"), "y ~ x").test(method="bootstrap"), "replicate"),

@@ -215,7 +215,7 @@ def test_the_augmented_equation_is_that_of_the_book(data):
         (lambda t, rows: rows["y"] - t.sum(), [1, 2], InputError, r"shape \(40,\)"),
         (lambda t, rows: np.log(rows["y"] - t), 5, InputError, "missing or infinite"),
         (lambda t, rows: rows["x"] + t**2, 1, calopt.ConvergenceError, "No root"),
-        (lambda t, rows: rows["y"].sort_values() - t, 1, InputError, "order"),
+        (lambda t, rows: rows["y"].iloc[1:] - t, 1, InputError, "index of the data"),
         (lambda t, rows: rows[["x", "y"]] - t.sum(), [1, 1], calopt.ConvergenceError, "determined"),
     ],
 )

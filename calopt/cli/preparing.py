@@ -29,7 +29,7 @@ from calopt.weighting.audit import Finding, audit
 from calopt.weighting.calibration import prepare
 from calopt.weighting.margin import Margin
 from calopt.weighting.options import Options
-from calopt.weighting.step import pose
+from calopt.weighting.part import pose
 from calopt.weighting.targets import Targets
 from calopt.wording import plural, quote, some
 

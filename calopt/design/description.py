@@ -14,7 +14,7 @@ from calopt.design.sampling import LONELY, Sampling, Stage, joint_form
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
-from calopt.wording import check_choice, number, quote
+from calopt.wording import check_choice, number, plural, quote
 
 HAJEK = "The variance is Hájek's approximation, which needs no joint probabilities."
 
@@ -59,6 +59,13 @@ class Description:
             stages[0].probabilities
         ):
             notes.append(_LATER_STRATA)
+        if not weights.all() and (
+            count := len(stages[0].strata) - len(np.unique(stages[0].row_units[weights > 0]))
+        ):
+            notes.append(
+                f"In {plural(count, 'sampled unit')} every weight is zero. For the variance such units "
+                "still count as sampled, and as outside every domain."
+            )
         return weights, Sampling(stages, self.lonely, notes)
 
     def read_weights(self, data: pd.DataFrame) -> Floats | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -153,11 +152,11 @@ class Design(Estimators):
         draw, result = draw_of(self._step), copy.copy(self)
         if isinstance(draw.sampling, Supplied):
             raise InputError("This design has the replicate weights that you gave it already.")
-        factors, made = check_flag("factors", factors), Request("bootstrap", None, seed)
+        factors, fay = check_flag("factors", factors), 0 if fay is None else fay
         if weights is None and method is not None and multipliers is None is df and not factors:
             request = Request(method, count, seed, fay)
         elif weights is not None and multipliers is not None and method is None is count:
-            request = replace(made, fay=fay)
+            request = Request("bootstrap", None, seed, fay)
             if self._step is not draw:
                 raise InputError(
                     "Give replicate `weights` to the design as drawn, before any step."

@@ -26,7 +26,7 @@ from calopt.design.steps import ancestry, draws_behind
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
 from calopt.tables.display import Printable
-from calopt.wording import check_choice, check_count, check_number, some
+from calopt.wording import callers_code, check_choice, check_count, check_number, check_seed, some
 
 _log = logging.getLogger(__name__)
 
@@ -39,7 +39,6 @@ _ONLY_LONELY = (
     "A blank se marks an estimate whose strata all have one sampled unit, so that no other's "
     "variance can stand in. Merge those strata."
 )
-_OUTSIDE = "Negative weights put a share outside 0 to 1. Its interval is the plain symmetric one."
 
 
 class Estimate(Printable):
@@ -261,10 +260,7 @@ class Estimate(Printable):
         return keyed.for_each(given, labels, option, "estimates", default, list(index.names))
 
     def _positions(self, labels: Sequence[Hashable]) -> Ints:
-        known = list(self._index)
-        if unknown := [label for label in labels if label not in known]:
-            raise InputError(f"There is no estimate {some(unknown)}, only {some(known, 12)}.")
-        return np.array([known.index(label) for label in labels], dtype=np.intp)
+        return keyed.places(labels, [[label] for label in self._index], "terms", "estimates")
 
     def test(
         self,
@@ -334,7 +330,7 @@ class Estimate(Printable):
             raise InputError("`log_prior` must be a function. Give the number of draws as `count`.")
         if not np.isfinite(self._errors).all():
             raise InputError("Some estimate has no standard error. Leave it out with `contrast`.")
-        rng = np.random.default_rng(check_count("seed", seed, 0))
+        rng = np.random.default_rng(check_seed(seed))
         root, count = posterior.normal_root(self._covariance), check_count("count", count)
 
         def frame(z: Floats) -> pd.DataFrame:
@@ -344,7 +340,7 @@ class Estimate(Printable):
             return frame(rng.normal(size=(count, root.shape[1])))
 
         def checked(z: Floats) -> Floats:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), callers_code("`log_prior` must take a frame of draws."):
                 logs = np.asarray(log_prior(frame(z)), dtype=float).ravel()
             if len(logs) != len(z) or not (logs < np.inf).all():
                 raise InputError("`log_prior` must give one number, or −inf, for each row.")
@@ -364,38 +360,6 @@ class Estimate(Printable):
         if (rest := len(notes) - _NOTES_SHOWN) > 1:
             notes[_NOTES_SHOWN:] = [f"… and {rest:,} more notes."]
         return [f"{title[0].upper()}{title[1:]} ({heading})", *notes], self.table
-
-
-class Proportions(Estimate):
-    """Estimates whose intervals stay between 0 and 1.
-
-    They are formed on the logit scale, and at 0 or 1 are Clopper and Pearson's for n rows.
-    """
-
-    @property
-    def _outside(self) -> Mask:
-        return np.asarray(np.abs(self._values - 0.5) > 0.5 + 1e-12)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return (_OUTSIDE,) * bool(self._outside.any()) + super().notes
-
-    def _interval(self) -> tuple[Floats, Floats]:
-        p, plain = self._values, super()._interval()
-        low, high = plain
-        inside = (p > 1e-12) & (p < 1 - 1e-12)
-        safe = np.where(inside, p, 0.5)
-        margin = self._critical * self._errors / (safe * (1 - safe))
-        unseen = 1 - ((1 - self.confidence) / 2) ** (1 / np.maximum(self._quantity.counts, 1))
-        low = np.where(
-            inside, special.expit(special.logit(safe) - margin), np.minimum(low, 1 - unseen)
-        )
-        high = np.where(
-            inside, special.expit(special.logit(safe) + margin), np.maximum(high, unseen)
-        )
-        # Rounding can leave a share of 0 or 1 just beyond it.
-        low, high = np.minimum(np.clip(low, 0, 1), p), np.maximum(np.clip(high, 0, 1), p)
-        return np.where(self._outside, plain[0], low), np.where(self._outside, plain[1], high)
 
 
 def _as_typed(term: Hashable) -> frozenset[str]:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calopt.design.estimate import Estimate, Proportions, derived, numbered
+from calopt.design.estimate import Estimate, derived, numbered
+from calopt.design.proportions import Proportions
 from calopt.design.quantiles import Quantiles, shares_below
 from calopt.design.quantities import Affine
 from calopt.design.statistics import Sums
@@ -119,7 +120,7 @@ class Estimators(Printable):
         confidence: float = 0.95,
     ) -> Estimate:
         """The share of the population whose y is at most each value of `at`."""
-        marks = [check_number("at", x, -np.inf) for x in np.ravel(at).tolist()]
+        marks = [check_number("at", x, -np.inf) for x in columns.as_numbers(at)]
 
         def work(design: Design) -> Estimate:
             domains = design._domains(by, missing)
@@ -142,7 +143,7 @@ class Estimators(Printable):
         confidence: float = 0.95,
     ) -> Estimate:
         """The least y at which the distribution reaches each q, with Woodruff's interval."""
-        marks = [check_number("q", x, 0, 1) for x in np.ravel(q).tolist()]
+        marks = [check_number("q", x, 0, 1) for x in columns.as_numbers(q)]
 
         def work(design: Design) -> Estimate:
             domains = design._domains(by, missing)

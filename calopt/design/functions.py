@@ -15,6 +15,7 @@ from calopt.design.estimate import Estimate, derived, numbered
 from calopt.design.quantities import Affine, Weighted
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
+from calopt.wording import callers_code
 
 
 def _checked(estimates: Sequence[object]) -> Sequence[Estimate]:
@@ -34,14 +35,10 @@ class _OnParts:
     ends: Ints
 
     def __call__(self, values: Floats) -> Floats:
-        try:
-            with np.errstate(all="ignore"):
-                result = self.function(*np.split(values.copy(), self.ends[:-1]))
+        what = "The function must take an array for each estimate and return numbers."
+        with np.errstate(all="ignore"), callers_code(what):
+            result = self.function(*np.split(values.copy(), self.ends[:-1]))
             return np.asarray(result, dtype=float).ravel()
-        except (TypeError, ValueError, IndexError) as error:
-            raise InputError(
-                f"The function must take an array for each estimate and return numbers: {error}"
-            ) from error
 
 
 def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate:

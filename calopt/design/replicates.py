@@ -16,7 +16,7 @@ from calopt.design.sampling import Supplied
 from calopt.design.steps import Draw, Step, ancestry
 from calopt.errors import CaloptError, InputError
 from calopt.progress import tracked
-from calopt.wording import check_choice, check_count, check_number, plural
+from calopt.wording import check_choice, check_count, check_number, check_seed, plural
 
 METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
 
@@ -45,12 +45,11 @@ class Request:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
-        check_count("seed", self.seed, 0)
+        check_seed(self.seed)
         if self.count is not None:
             check_count("count", self.count, 2)
-        if check_number("fay", self.fay or 0, 0, 1, closed=True) and (
-            self.method != "brr" or self.fay >= 1
-        ):
+        check_number("fay", self.fay, 0, 1, closed=True)
+        if self.fay and (self.method != "brr" or self.fay >= 1):
             raise InputError('`fay` goes with the method "brr", and is below 1.')
 
     def scheme(self, draw: Draw, position: int = 0) -> Scheme:

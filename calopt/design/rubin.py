@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
-from calopt.design.estimate import Estimate, Proportions
+from calopt.design.estimate import Estimate
 from calopt.design.linearization import Linearization
+from calopt.design.proportions import Proportions
 from calopt.errors import InputError
 
 

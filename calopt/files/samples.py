@@ -17,7 +17,7 @@ from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
 from calopt.files.variable import Variable
 from calopt.tables import columns
-from calopt.wording import some
+from calopt.wording import check_flag, check_path, some
 
 _log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ def read_sample(
     """
     labels, amounts = columns.as_list(categorical), columns.as_list(numeric)
     table = formats.read(
-        Path(path), Dialect(encoding, delimiter, decimal, sheet), [*labels, *amounts]
+        check_path(path), Dialect(encoding, delimiter, decimal, sheet), [*labels, *amounts]
     )
     frame = table.whole(amounts, labels)
     origin = {"path": str(table.path.resolve()), "dialect": asdict(table.dialect)}
@@ -67,10 +67,12 @@ def write_sample(
     If they come from `read_sample`, their columns get back the codes, labels and user-missing
     values of that file, where the format can hold them. That file is replaced only with `overwrite`.
     """
-    data, out = columns.as_frame(data).rename(columns=str), Path(path)
+    data, out = columns.as_frame(data).rename(columns=str), check_path(path)
     origin = json.loads(data.attrs.get(_ORIGIN, "null"))
     data.attrs = {}
-    formats.check_output(out, [Path(origin["path"])] if origin else [], overwrite)
+    formats.check_output(
+        out, [Path(origin["path"])] if origin else [], check_flag("overwrite", overwrite)
+    )
     source = Table(Path(), pd.DataFrame())
     if origin and Path(origin["path"]).is_file() and data.columns.is_unique:
         amounts, labels = origin["roles"]

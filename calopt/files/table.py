@@ -19,7 +19,7 @@ from calopt.files.numerals import Numerals
 from calopt.files.variable import Variable
 from calopt.tables import columns
 from calopt.tables.labels import VALUE_LABELS, spelt
-from calopt.wording import check_choice, quote
+from calopt.wording import check_choice, check_text, quote
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Dialect:
 
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, [None, ".", ","])
+        check_text("encoding", self.encoding)
+        check_text("delimiter", self.delimiter)
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise InputError(
                 f"delimiter={quote(self.delimiter)} must be one character, such as ';'."

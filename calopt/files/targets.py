@@ -20,7 +20,7 @@ from calopt.files.target_layouts import (
 )
 from calopt.weighting.margin import POPULATION, Between, Near
 from calopt.weighting.targets import Targets
-from calopt.wording import check_choice, quote, some
+from calopt.wording import check_choice, check_path, quote, some
 
 _UNITS = ("person", "household")
 
@@ -43,7 +43,7 @@ def read_targets(
         encoding: As for `read_sample`, like `delimiter` and `decimal`.
     """
     check_choice("unit", unit, [None, *_UNITS])
-    persons, households = read_both(Path(path), Dialect(encoding, delimiter, decimal, sheet))
+    persons, households = read_both(check_path(path), Dialect(encoding, delimiter, decimal, sheet))
     if unit is None and households is not None:
         raise InputError(
             f'{path} has targets for households. Read them with unit="household", for '

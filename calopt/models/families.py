@@ -153,7 +153,7 @@ GAUSSIAN, BINOMIAL, POISSON = _Gaussian(), _Binomial(), _Poisson()
 def family_named(name: str) -> Family:
     """The family for the option `family`."""
     known = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}
-    if name == "normal":  # by its spelling, the hint would be "binomial"
+    if isinstance(name, str) and name == "normal":  # by its spelling, the hint would be "binomial"
         raise InputError('The normal distribution is family="gaussian".')
     check_choice("family", name, known)
     return known[name]

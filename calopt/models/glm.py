@@ -25,7 +25,7 @@ from calopt.tables import columns
 from calopt.tables.columns import Column
 from calopt.weighting.selection import check_design
 from calopt.weighting.tabulation import as_keys
-from calopt.wording import check_choice, some
+from calopt.wording import check_choice, check_flag, some
 
 _METHODS = ("pseudo", "efficient", "smoothed", "conditional", "observed")
 
@@ -75,7 +75,7 @@ def glm(
     names = formulas.mentioned(formula, check_data(design)._columns)
     uses = Uses(other=names + [each for each in (offset, domain) if isinstance(each, str)])
     if method == "pseudo":
-        superpopulation = superpopulation or False
+        superpopulation = check_flag("superpopulation", superpopulation)
     else:
         check_design(design)
     options = (method, offset, domain, propensity, frame, superpopulation, missing, confidence)

@@ -20,15 +20,16 @@ from calopt.models import formulas
 from calopt.models.equations import NUDGE, Equations, Parameters, Readout, jacobian
 from calopt.models.regression import Solved
 from calopt.models.rows import rows_in, rows_of, superpopulation_of, whole_population
-from calopt.tables import columns
+from calopt.tables import columns, keyed
 from calopt.tables.columns import Column
 from calopt.tables.copies import own
 from calopt.weighting.calibrate import calibrate
 from calopt.weighting.selection import check_design
-from calopt.wording import check_number
+from calopt.wording import callers_code, check_flag, check_number
 
 Function = Callable[[Any, pd.DataFrame], ArrayLike]
 
+_SIGNATURE = "The function must take the parameters of `start` and the data, and return numbers."
 _NOT_SMOOTH = "For a quantile or another step function of θ, use `quantile` or smooth the step."
 
 
@@ -61,7 +62,7 @@ def solve_equation(
         raise InputError("`function` must be a function of the parameters and the data.")
     guess: Any = start
     named = isinstance(start, Mapping | pd.Series)
-    given = dict(guess.items() if named else enumerate(np.ravel(guess).tolist()))
+    given = keyed.entries(guess, "start") if named else dict(enumerate(columns.as_numbers(guess)))
     theta = np.array([check_number("start", x, -np.inf) for x in given.values()])
     if not len(theta):
         raise InputError("`start` needs a number for each parameter.")
@@ -72,7 +73,15 @@ def solve_equation(
     labels = pd.DataFrame({"parameter": list(given)})
     if named:
         function = partial(_by_name, function, list(given))
-    work = partial(_solve, function, theta, labels, domain, superpopulation or False, confidence)
+    work = partial(
+        _solve,
+        function,
+        theta,
+        labels,
+        domain,
+        check_flag("superpopulation", superpopulation),
+        confidence,
+    )
     return check_data(design)._analyse(work, Uses(other=design._columns))
 
 
@@ -123,14 +132,17 @@ class _Own(Equations):
         self.start = theta / self.units
 
     def _call(self, theta: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            found = self._function(theta.copy(), own(self._data))
+        with np.errstate(all="ignore"), callers_code(_SIGNATURE):
+            found: Any = self._function(theta.copy(), own(self._data))
         shape = (len(self._data), len(theta))
         if isinstance(found, pd.Series | pd.DataFrame):
-            if not found.index.equals(self._data.index):
-                raise InputError("The function must return the rows in the order of the data.")
-            found = found.to_numpy(dtype=float, na_value=np.nan)
-        scores = np.asarray(found, dtype=float)
+            order = columns.order_of(found.index, self._data.index)
+            if order is None:
+                raise InputError("The function must return the rows with the index of the data.")
+            found = found.iloc[order]
+        with callers_code(_SIGNATURE):
+            plain = isinstance(found, pd.Series | pd.DataFrame)
+            scores = found.to_numpy(float, na_value=np.nan) if plain else np.asarray(found, float)
         if scores.shape != shape and (scores.shape, shape[1]) != (shape[:1], 1):
             raise InputError(
                 f"The function returned the shape {scores.shape}, and needs {shape}: a row for each "

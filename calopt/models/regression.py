@@ -23,6 +23,7 @@ from calopt.models.formulas import Terms, independent_columns
 from calopt.models.likelihood import Likelihood, Observations
 from calopt.models.rows import Counts, superpopulation_of
 from calopt.progress import tracked
+from calopt.wording import check_flag
 
 
 class Solved(Estimate):
@@ -208,7 +209,8 @@ class Regression(Solved):
         except CaloptError as error:
             raise InputError(f"With the weights among the terms: {error}") from error
         title = "DuMouchel-Duncan test that the weights do not matter"
-        if draw_of(design._step).sampling.first.units is not None if robust is None else robust:
+        clustered = draw_of(design._step).sampling.first.units is not None
+        if clustered if robust is None else check_flag("robust", robust):
             found = Solved(
                 design, terms.rows, fit, Readout("", numbered(x.shape[1]), 0, wider.back)
             )

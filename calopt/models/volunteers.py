@@ -76,7 +76,7 @@ def weight_volunteers(
         raise InputError(f"`{fixed[0]}` has no place in weight_volunteers. Leave it out.")
     if propensity is None and (likelihood != "pseudo" or formula is not None):
         raise InputError("`likelihood` and `formula` go with `propensity`.")
-    if formula is None and family != "gaussian":
+    if family_named(family).name != "gaussian" and formula is None:
         raise InputError("`family` goes with `formula`.")
     if formula is not None and likelihood != "pseudo":
         raise InputError(

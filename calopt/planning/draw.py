@@ -82,6 +82,7 @@ def draw(
     """
     check_choice("lonely", lonely, LONELY)
     rng = generator(seed)
+    strata, clusters = (names if columns.as_list(names) else None for names in (strata, clusters))
     if is_partitioned(frame):
         raise unsupported("`draw`")
     if (isinstance(scheme, str) and scheme in STREAM_SCHEMES) or not hasattr(frame, "columns"):
@@ -294,7 +295,7 @@ def _from_stream(
     if hasattr(pieces, "columns"):
         pieces = [columns.as_frame(pieces, "population frame")]
         population = len(pieces[0]) if population is None and scheme != "reservoir" else population
-    if not isinstance(pieces, Iterable) or (population is None) != (scheme == "reservoir"):
+    if not np.iterable(pieces) or (population is None) != (scheme == "reservoir"):
         raise InputError(
             'Pass a frame or its pieces, with `population` for "selection_rejection" only.'
         )

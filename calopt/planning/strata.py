@@ -107,7 +107,7 @@ def stratify(
         cuts, exact = _optimal(np.sort(values), count, check_count("n", n), minimum)
     else:
         cuts = _cumulative_root(
-            values, count, 50 * count if bins is None else check_count("bins", bins)
+            values, count, 50 * count if bins is None else check_count("bins", bins, most=1e8)
         )
     if len(cuts) < count or len(cuts[-1]) < count - 1:
         raise InfeasibleError(
@@ -128,6 +128,8 @@ def stratify(
 
 def _cumulative_root(values: Floats, count: int, bins: int) -> list[Floats]:
     """For 1 to `count` strata, the boundaries that cut the cumulative √frequency most evenly."""
+    if np.ptp(values) <= 4 * bins * np.spacing(np.abs(values).max()):
+        return [np.zeros(0)]
     frequencies, edges = np.histogram(values, bins)
     filled = np.flatnonzero(frequencies)
     roots, ordered = np.cumsum(np.sqrt(frequencies[filled])), np.sort(values)

@@ -10,7 +10,9 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from calopt.design.estimate import Estimate
@@ -18,10 +20,10 @@ from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.extras import need
 from calopt.files.output import check_outputs, write_all
 from calopt.report.plots import plot
-from calopt.studies.compare import main_columns
+from calopt.studies.compare import is_comparison, main_columns
 from calopt.tables.display import as_text
 from calopt.weighting.calibration import Calibration
-from calopt.wording import number, plural
+from calopt.wording import check_path, check_text, number, plural
 
 Failure = InfeasibleError | ConvergenceError
 
@@ -67,12 +69,19 @@ def write_report(
         comparison: The table of `compare`.
         title: The heading.
     """
-    text = page(
-        result, [estimates] if isinstance(estimates, Estimate) else estimates, comparison, title
-    )
-    check_name(Path(path))
-    check_outputs([Path(path)], [], overwrite=False)
-    write_all({Path(path): lambda draft: draft.write_text(text, encoding="utf-8")})
+    given: Any = () if estimates is None else estimates
+    shown = list(given) if np.iterable(given) else [given]
+    if not all(isinstance(each, Estimate) for each in shown):
+        raise InputError(
+            "`estimates` must be an estimate, such as result.mean('y'), or a list of them."
+        )
+    if not (comparison is None or is_comparison(comparison)):
+        raise InputError("`comparison` must be the table that `compare` gives.")
+    check_text("title", title)
+    check_name(out := check_path(path))
+    text = page(result, shown, comparison, title or "")
+    check_outputs([out], [], overwrite=False)
+    write_all({out: lambda draft: draft.write_text(text, encoding="utf-8")})
 
 
 def check_name(path: Path) -> None:

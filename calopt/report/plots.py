@@ -11,6 +11,7 @@ import pandas as pd
 from calopt.convex.arrays import divide
 from calopt.errors import InputError
 from calopt.extras import need
+from calopt.studies.compare import is_comparison
 from calopt.tables.display import as_text
 from calopt.weighting.calibration import Calibration
 from calopt.wording import check_choice, number
@@ -32,7 +33,7 @@ def plot(result: Calibration | pd.DataFrame, kind: str | None = None) -> Figure:
     if isinstance(result, Calibration):
         check_choice("kind", kind, [None, *_KINDS])
         return _KINDS[kind or "margins"](result)
-    if kind is None and isinstance(result, pd.DataFrame) and {"status", "alpha"} <= set(result):
+    if kind is None and is_comparison(result):
         return _comparison(result)
     raise InputError("Plot a Calibration, or the table of `compare` without a `kind`.")
 

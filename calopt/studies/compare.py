@@ -20,6 +20,7 @@ from calopt.tables.columns import Column
 from calopt.weighting.bounds import Pair
 from calopt.weighting.calibrate import as_design
 from calopt.weighting.calibration import Calibration
+from calopt.weighting.methods import METHODS
 from calopt.weighting.options import Options
 from calopt.weighting.targets import Tables, Targets
 from calopt.wording import check_choice
@@ -73,8 +74,12 @@ def compare(
         raise InputError("List what to compare in `entropies`, and leave out `entropy`.")
     if outcome is not None:
         columns.numbers(start._data, outcome, "outcome", start._live)
-    entropies = [entropies] if isinstance(entropies, str | Entropy) else list(entropies)
-    methods = [method] if isinstance(method, str) else list(method)
+    given: tuple[Any, Any] = (entropies, method)
+    entropies, methods = (
+        list(x) if np.iterable(x) and not isinstance(x, str) else [x] for x in given
+    )
+    for own in methods:
+        check_choice("method", own, METHODS)
     sweep = isinstance(ratio_bounds, list | tuple) and any(
         isinstance(x, list | tuple) for x in ratio_bounds
     )
@@ -107,6 +112,11 @@ def compare(
     index = ["entropy", *["method"] * (not isinstance(method, str)), *["ratio_bounds"] * sweep]
     table = pd.DataFrame(rows).set_index(index).reindex(columns=_COLUMNS)
     return table.astype(dict.fromkeys(_COUNTS, "Int64"))
+
+
+def is_comparison(table: object) -> bool:
+    """Whether it is a table that `compare` gave."""
+    return isinstance(table, pd.DataFrame) and {"status", "alpha"} <= set(table)
 
 
 def main_columns(comparison: pd.DataFrame) -> pd.DataFrame:

@@ -25,7 +25,7 @@ from calopt.weighting.calibration import Calibration
 from calopt.weighting.nonresponse import adjust_nonresponse
 from calopt.weighting.options import Options
 from calopt.weighting.targets import as_targets
-from calopt.wording import check_choice, check_count, check_number, quote
+from calopt.wording import check_choice, check_count, check_flag, check_number, check_seed, quote
 
 Draws: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame, np.random.Generator], Design]
 Method: TypeAlias = Mapping[str, Any] | Callable[[Design], Design | Estimate] | None
@@ -88,7 +88,7 @@ def simulate(
         outcome,
         statistic,
         _chances(frame, response),
-        check_count("seed", seed, 0),
+        check_seed(seed),
         confidence,
     )
     count = check_count("samples", samples, 2)
@@ -98,6 +98,8 @@ def simulate(
 
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    if not (executor is None or (hasattr(executor, "map") and not hasattr(executor, "shape"))):
+        raise InputError("`executor` must be an Executor of concurrent.futures, or a Dask Client.")
     if isinstance(executor, ProcessPoolExecutor):
         # Tried here, because a pool that fails to pickle a task can hang when it shuts down.
         try:
@@ -107,7 +109,7 @@ def simulate(
                 "A function cannot be sent to other processes. Define it at the top of a module."
             ) from error
     rows: list[list[_Result]] = []
-    with tqdm(total=count, unit="sample", disable=not progress) as bar:
+    with tqdm(total=count, unit="sample", disable=not check_flag("progress", progress)) as bar:
         for batch in (executor.map if executor else map)(study.run, batches):
             rows += batch
             bar.update(len(batch))
@@ -175,11 +177,9 @@ class _Study:
         if self.response is not None:
             frame[_RESPONDED] = rng.random(len(frame)) < self.response
             frame[self.outcome] = frame[self.outcome].astype(float).where(frame[_RESPONDED])
-        return (
-            self.design(frame, rng)
-            if callable(self.design)
-            else draw(frame, seed=rng, **self.design)
-        )
+        if not callable(self.design):
+            return draw(frame, seed=rng, **self.design)
+        return self.design(frame, rng)
 
     def _apply(self, method: Method, design: Design) -> _Result:
         try:

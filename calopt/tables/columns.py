@@ -62,6 +62,11 @@ def as_list(names: Names | None) -> list[Hashable]:
     return [names]
 
 
+def as_numbers(given: object) -> list[Any]:
+    """One value or several, as a flat list that is still to be checked."""
+    return list(np.ravel(np.array(from_arrow(given), dtype=object)))
+
+
 def is_array(given: object) -> bool:
     """Whether it holds values in order, without labels."""
     kinds = (list, range, pd.Index, pd.api.extensions.ExtensionArray)

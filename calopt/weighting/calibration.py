@@ -21,9 +21,10 @@ from calopt.weighting.groups import Group, split
 from calopt.weighting.households import with_equal_weights
 from calopt.weighting.methods import Start
 from calopt.weighting.options import Options
+from calopt.weighting.part import Part
 from calopt.weighting.prices import prices
 from calopt.weighting.selection import Selection
-from calopt.weighting.step import CalibrationStep, Part
+from calopt.weighting.step import CalibrationStep
 from calopt.wording import check_flag, number, plural
 
 

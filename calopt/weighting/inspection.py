@@ -20,8 +20,9 @@ from calopt.weighting.calibrate import as_design
 from calopt.weighting.calibration import prepare
 from calopt.weighting.groups import Group
 from calopt.weighting.options import Options
+from calopt.weighting.part import Part, pose
 from calopt.weighting.problem import least_symmetric_width
-from calopt.weighting.step import Part, for_each, pose
+from calopt.weighting.step import for_each
 from calopt.weighting.targets import Tables, Targets
 from calopt.weighting.ways import through_calibrate
 

@@ -13,7 +13,7 @@ from calopt.convex.backend import Backend
 from calopt.convex.conic import SOLVERS
 from calopt.convex.entropy import Entropy
 from calopt.errors import InputError
-from calopt.tables import keyed
+from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Names
 from calopt.tables.copies import frozen
 from calopt.weighting.bounds import Pair
@@ -57,6 +57,8 @@ class Options:
             if name not in known:
                 raise InputError(f"There is no option `{name}`.{suggest(name, known)}")
         given = frozen(dict(options))
+        for name in {"by", "same_within", "instruments"} & set(given):
+            given[name] = given[name] if columns.as_list(given[name]) else None
         if isinstance(given.get("merge"), pd.Series):
             given["merge"] = keyed.entries(given["merge"], "merge")
         if isinstance(given.get("entropy"), Entropy) and not given["entropy"]._built_in:

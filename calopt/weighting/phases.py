@@ -85,7 +85,7 @@ def second_phase(
     kept = yes_or_no(data, selected, "selected", live) == 1
     if probabilities is None:
         groups, unit = Groups.of(data, strata, "strata", live), divide(1.0, weights)
-        if clusters is not None:
+        if columns.as_list(clusters):
             clusters = [*groups.labels, *columns.as_list(clusters)]
             whole = Groups.of(data, clusters, "clusters", live)
             unit /= sum_by(whole.codes, live.astype(float), len(whole))[whole.codes]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.factor import Factor
-from calopt.weighting.step import Part
+from calopt.weighting.part import Part
 
 _BATCH = 500
 

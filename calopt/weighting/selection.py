@@ -100,7 +100,7 @@ class Selection(Thinning):
         self.rows = np.flatnonzero(kept)
         self.probabilities = chances.fit(before.weights)
         self._clusters: Groups | None = None
-        if clusters is not None:
+        if columns.as_list(clusters):
             groups = Groups.of(self.data, clusters, "clusters", before.weights != 0)
             self._check_clusters(groups, before)
             self._clusters = groups

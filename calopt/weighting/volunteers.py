@@ -24,7 +24,8 @@ from calopt.weighting.fit import solve
 from calopt.weighting.groups import Group
 from calopt.weighting.margin import Margin
 from calopt.weighting.options import Options
-from calopt.weighting.step import CalibrationStep, Part, pose
+from calopt.weighting.part import Part, pose
+from calopt.weighting.step import CalibrationStep
 from calopt.weighting.tabulation import estimated
 
 # Values for the volunteers, and for the rows of the frame or reference.
@@ -42,18 +43,16 @@ class Volunteers(Calibration):
         make: Any,
         trimmed: Sequence[Part] = (),
     ) -> None:
-        own = Design.__new__(Design)
+        own, units, count = Design.__new__(Design), None, len(parent._data)
+        if options.same_within is not None:  # a household volunteers as one
+            households = columns.Groups.of(parent._data, options.same_within, "same_within", None)
+            units, count = households.codes, len(households)
         own._data, own._description = parent._data, parent._description
-        own._begin(parent._step.weights, draw_of(parent._step).sampling)
+        own._begin(parent._step.weights, independent(0.0, count, units))
         super().__init__(own, targets, options, make, trimmed)
         chances = 1 / np.maximum(self._step.weights, 1)
-        units = None
-        if options.same_within is not None:  # a household volunteers as one
-            households = columns.Groups.of(self._data, options.same_within, "same_within", None)
-            units = households.codes
-            chances = chances[columns.any_row(units, len(households))]
-        draw = draw_of(self._step)
-        draw.sampling = independent(chances, len(chances), units)
+        chances = chances if units is None else chances[columns.any_row(units, count)]
+        draw_of(self._step).sampling = independent(chances, count, units)
 
 
 class Candidate(ABC):

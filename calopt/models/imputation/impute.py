@@ -20,7 +20,7 @@ from calopt.models.imputation.support import Recipients
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.weighting.selection import check_design
-from calopt.wording import check_choice, check_count, quote, suggest
+from calopt.wording import check_choice, check_count, check_seed, quote, suggest
 
 _RANDOM = ("stochastic", "hot_deck", "model")
 _SEVERAL = ("multiple", "fractional", "fractional_hot_deck")
@@ -91,7 +91,7 @@ def impute(
     values = columns.find(pool.data, name, "the source").iloc[:1000].astype(str)
     marks = [zlib.crc32(str(name).encode()), zlib.crc32(rows.astype("<i8").tobytes())]
     marks.append(zlib.crc32("".join(values).encode()))
-    rng = np.random.default_rng([check_count("seed", seed, 0), *marks])
+    rng = np.random.default_rng([check_seed(seed), *marks])
     task = Task(
         name, right, distribution, pool, recipients, data.iloc[rows], scale, classes, size, rng
     )
