@@ -1,6 +1,8 @@
 import io
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,6 +59,26 @@ def command(tmp_path, monkeypatch):
     return lambda line: CliRunner().invoke(main, line, catch_exceptions=False)
 
 
+@pytest.fixture
+def run_examples(command):
+    """Runs the blocks of a page of the manual, and gives the names that its Python has made."""
+
+    def run(blocks, page):
+        names = {"__name__": "example"}
+        for kind, code in blocks:
+            if kind == "python":
+                exec(compile(code, page, "exec"), names)
+            elif kind == "console":
+                for line in re.findall(r"^\$ calopt (.*)", code.replace("\\\n", ""), re.MULTILINE):
+                    done = command(line)
+                    assert done.exit_code == 0, done.output
+            else:
+                Path(kind.partition("=")[2]).write_text(code, "utf-8")
+        return names
+
+    return run
+
+
 @pytest.fixture(scope="session")
 def r(tmp_path_factory):
     """Runs R code on frames; each `give(name, numbers)` in it becomes an entry of the result."""
@@ -80,3 +102,12 @@ def r(tmp_path_factory):
         return {row[1]: np.array(row[2:], dtype=float) for row in rows}
 
     return run
+
+
+def pytest_addoption(parser):
+    parser.addoption("--rounds", type=int, default=1, help="Rounds of the suite of invariances.")
+
+
+def pytest_generate_tests(metafunc):
+    if "round_" in metafunc.fixturenames:
+        metafunc.parametrize("round_", range(metafunc.config.getoption("rounds")))

@@ -1,0 +1,1 @@
+"""Every public call, with random combinations of its options, through the same invariances."""
