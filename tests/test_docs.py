@@ -11,17 +11,9 @@ BLOCK = re.compile(r"^```(python|console|\w+ file=\S+)\n(.*?)^```", re.DOTALL | 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, command):
-    text, names = page.read_text("utf-8"), {"__name__": "example"}
-    for kind, code in BLOCK.findall(text):
-        if kind == "python":
-            exec(compile(code, page.name, "exec"), names)
-        elif kind == "console":
-            for line in re.findall(r"^\$ calopt (.*)", code.replace("\\\n", ""), re.MULTILINE):
-                done = command(line)
-                assert done.exit_code == 0, done.output
-        else:
-            Path(kind.partition("=")[2]).write_text(code, "utf-8")
+def test_examples_run_and_links_lead_somewhere(page, run_examples):
+    text = page.read_text("utf-8")
+    names = run_examples(BLOCK.findall(text), page.name)
     for table in re.findall(r"\| Call \|\n((?:\|.*\n)+)", text):
         for cell in re.findall(r" \| ((?:`[^`]+`(?:, )?)+) \|$", table, re.MULTILINE):
             for call in re.findall(r"`([^`]+)`", cell):
