@@ -66,11 +66,19 @@ def _aliases(name: Hashable) -> list[Hashable]:
 
 
 def _refuse_factors(values: Floats, d: Floats) -> None:
-    """A row's replicate weights scatter about its weight, and its factors about 1."""
-    means = values.mean(axis=0)
-    from_weights, from_one = np.abs(means / d - 1).mean(), np.abs(means - 1).mean()
-    if from_weights > max(2 * from_one, 0.05) and from_one < 0.5:
+    """A row's replicate weights scatter about its weight d, and its factors about 1.
+
+    So the regression of their mean less 1 on d − 1 has a slope of 1 or of 0. The rows of a cluster
+    that repeat one another count once.
+    """
+    x, y = np.unique(np.column_stack([d, values.mean(axis=0)]), axis=0).T - 1
+    if np.abs(x).mean() < 0.02 or abs(y.mean()) > 0.5:
+        return
+    slope = x @ y / (x @ x)
+    error = np.hypot.reduce(x * (y - slope * x)) / (x @ x)
+    if slope < min(0.4, 1 - 5 * error):
         raise InputError(
             "The replicate `weights` scatter about 1, and not about the weights of their rows, so "
-            "they are factors. Pass factors=True to multiply them by the weights."
+            "they are factors. Pass factors=True to multiply them by the weights. If they are weights "
+            "after all, divide them by the weights first."
         )

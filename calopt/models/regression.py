@@ -41,7 +41,7 @@ class Solved(Estimate):
         [alone] = within_one_unit(design._step, np.zeros(len(design._data), np.intp), 1, rows)
         super().__init__(
             Weighted(readout, fit),
-            design._replicates_of(fit),
+            None if alone else design._replicates_of(fit),
             max(df, 1),
             confidence,
             np.full(len(readout.labels), alone),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -102,10 +101,11 @@ def sums_among(
         return none
 
     def summed(level: Level) -> tuple[bool, ...]:
-        """The axes that the cell sums over. pandas leaves the later parts of such a label empty."""
+        """The axes that the cell sums over. pandas leaves the other parts of such a label empty."""
         named = [label in own for label, own in zip(level, marks, strict=True)]
-        after = itertools.accumulate(named, max)
-        return tuple(x or (y and z == "") for x, y, z in zip(named, after, level, strict=True))
+        return tuple(
+            x or (any(named) and label == "") for x, label in zip(named, level, strict=True)
+        )
 
     patterns = [summed(level) for level in levels]
     sums = np.array([any(pattern) for pattern in patterns])

@@ -99,6 +99,8 @@ def solve(problem: Problem, options: Options, start: Floats | None = None) -> Fi
             retry = None if problem.again is None else partial(_retry, problem.again, options)
             raise explain(problem, proof, misses(problem, fit), retry)
         if not fit.passed:
+            if vanishing.can_vanish(problem) and vanishing.shrinkage(problem, fit.weights) < 1e-4:
+                raise vanishing.VanishingError(vanishing.CAUSE)
             raise _not_converged(problem, fit)
     return _in_earnest(problem, options, backend, fit)
 
