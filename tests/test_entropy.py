@@ -110,7 +110,7 @@ def test_a_subclass_whose_methods_disagree_is_refused(small, method):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"entropy": "cross"}, 'Use method="gec" or method="bregman"'),
+        ({"entropy": "cross"}, 'Use method="gec" with a frame, method="bregman"'),
         ({"entropy": "shifted_kl"}, 'Use method="gec"'),
         ({"entropy": "sinh", "method": "bregman"}, 'Use method="ds"'),
         ({"entropy": "logit"}, "Pass some, such as ratio_bounds="),

@@ -252,3 +252,54 @@ def test_systematic_clusters_are_taken_in_the_order_of_the_frame():
     drawn = calopt.draw(frame, 5, scheme="systematic", clusters="c", seed=2)
     assert np.diff(drawn.data["y"][::2]).tolist() == [12] * 4
     assert drawn.total("y").se ** 2 == pytest.approx((1 - 1 / 6) * 5 / 2 * (6 * 24) ** 2)
+
+
+@pytest.mark.parametrize("entropy", ["kl", "chi2", "el"])
+def test_near_pulls_alike_under_every_method(small, entropy):
+    targets = Targets({"x": Near(1000, 20)}, population=300)
+    ds, bregman = (
+        calopt.calibrate(small[0], targets, entropy=entropy, method=x) for x in ("ds", "bregman")
+    )
+    assert_allclose(bregman.weights, ds.weights, rtol=1e-7)
+
+
+def test_a_vast_take_all_stratum_does_not_drown_the_variance_of_the_others():
+    table = pd.DataFrame({"N": [20, 2], "S": [6, 1e10]})
+    assert calopt.allocate(table, 8, minimum=2).variance == pytest.approx(20 * 14 * 36 / 6)
+    cut = calopt.stratify(pd.DataFrame({"x": np.r_[1:21, 1e10, 2e10]}), "x", 3, n=8)
+    assert cut.boundaries.tolist() == [10, 20]
+    with pytest.raises(calopt.ConvergenceError, match="sd of 0"):
+        calopt.allocate(table, variance=700)
+    assert calopt.allocate(table.assign(S=[6, 0]), variance=700, minimum=[1, 2]).sizes.tolist() == [
+        11,
+        2,
+    ]
+
+
+def test_a_level_in_one_cluster_leaves_its_coefficient_blank_and_the_others_not(areas):
+    design = Design(areas.assign(one=1.0), 5, clusters="c")
+    assert calopt.glm(design, "y ~ 0 + area + x").table["se"].isna().tolist() == [
+        True,
+        False,
+        False,
+    ]
+    assert calopt.glm(design, "y ~ x + C(c)").table.dropna()["term"].tolist() == ["x"]
+    ratios = calopt.derive(np.divide, *(design.total(name, by="area") for name in ("y", "one")))
+    assert_allclose(ratios.table["se"], design.mean("y", by="area").table["se"], rtol=1e-4)
+
+
+def test_near_counts_are_not_weighed_against_weights_of_another_scale(small):
+    counts = {"h": {"u": Near(900, 10), "v": Near(700, 10)}}
+    with pytest.raises(InputError, match="Add the population size"):
+        calopt.calibrate(small[0], counts)
+    found = calopt.calibrate(small[0], Targets(counts, population=1600))
+    assert_allclose(found.margins["after"][1:], [900, 700], atol=10)
+    assert (
+        "more than 4 standard errors from 'x'"
+        in calopt.calibrate(small[0], {"x": Near(9e3, 90)}).notes[0]
+    )
+
+
+def test_a_best_effort_keeps_the_population_when_a_mean_is_given_as_a_total(small):
+    found = calopt.calibrate(small[0], Targets({"x": 3}, population=3000), best_effort=True)
+    assert found.misses["variable"].tolist() == ["x"]

@@ -162,3 +162,75 @@ def test_certain_clusters_give_the_degrees_of_freedom_of_their_rows(rows):
     counts = np.where(rows["h"] == 0, 6, 50)
     assert Design(rows, strata="h", clusters="c", fpc=counts).total("y").df == 4 * 5
     assert Design(rows, strata="h", clusters="c", fpc=[counts, 9]).total("y").df == 4 * 5 + 6 * 2
+
+
+@pytest.mark.parametrize("method", [None, "jackknife"])
+def test_a_second_phase_of_clusters_after_two_stages_is_a_smaller_first_stage(rows, method):
+    first, kept = Design(rows, clusters="c", fpc=[40, 9]), rows["c"] % 6 == 0
+    found = calopt.second_phase(
+        first.replicate(method) if method else first, kept, clusters="c"
+    ).total("y")
+    direct = Design(rows[kept], clusters="c", fpc=[40, 9]).total("y")
+    assert (found.se, found.df) == (pytest.approx(direct.se, rel=0.05 if method else 1e-9), 4)
+
+
+def test_rows_of_each_cluster_after_two_stages_are_a_smaller_second_stage(rows):
+    first = Design(rows, clusters="c", fpc=[32, 50])
+    direct = Design(rows[rows["kept"]], clusters="c", fpc=[32, 50]).total("y")
+    for each in (first, first.replicate("jackknife")):
+        assert calopt.second_phase(each, "kept", strata="c").total("y").se == pytest.approx(
+            direct.se
+        )
+
+
+def test_a_spread_total_beside_shares_follows_the_sum_of_the_weights(rows):
+    gaps = rows.assign(x=rows["x"].where(rows["kept"]))
+    targets = Targets({"x": 9500}, shares={"s": {"u": 0.5, "v": 0.5}})
+
+    def total(d):
+        return calopt.calibrate(
+            gaps, targets, weights=d, missing="spread", linearization="fitted"
+        ).total("y")
+
+    found, nudge = total(rows["d"]), 1e-5 * rows["y"]
+    slope = (total(rows["d"] * (1 + nudge)).value - total(rows["d"] * (1 - nudge)).value) / 2
+    assert nudge @ found.influence.iloc[:, 0] == pytest.approx(slope, rel=1e-4)
+    assert_influence_is_the_derivative(found)
+
+
+def test_what_two_designs_share_is_counted_once_or_is_said(rows):
+    def gap(make, *given):
+        return calopt.derive(np.subtract, *(make(x).total("y") for x in given))
+
+    census = gap(lambda data: calopt.adjust_nonresponse(Design(data, fpc=90), "kept"), rows, rows)
+    published = gap(lambda _: calopt.calibrate(rows, Targets({"y": 900}, covariance=[[400]])), 1, 2)
+    assert_allclose([census.se, published.se], 0, atol=1e-6)
+    design = Design(rows.assign(y=rows["y"].where(rows["kept"])), fpc=200)
+    assert (
+        "same unknown values" in gap(lambda x: calopt.impute(design, x), "y ~ x", "y ~ g").notes[-1]
+    )
+    poisson = [Design(rows, w, sampling="poisson") for w in (2, 5)]
+    assert gap(lambda x: x.replicate("jackknife"), *poisson).se == pytest.approx(
+        gap(lambda x: x, *poisson).se
+    )
+    replicates = Design(rows).replicate("bootstrap", 9).replicate_weights
+    with pytest.raises(InputError, match="differently"):
+        gap(
+            lambda x: Design(rows).replicate(weights=x, multipliers=1),
+            replicates,
+            replicates.iloc[:, ::-1],
+        )
+    with pytest.raises(InputError, match="differently"):
+        gap(lambda x: calopt.adjust_nonresponse(Design(rows, fpc=x), "kept"), 200, None)
+
+
+def test_the_units_of_supplied_replicates_show_through_rounding(rows):
+    own = Design(rows, 30, clusters="c").replicate("bootstrap", 40).replicate_weights
+    d = 30 + rows["x"]
+    design = Design(rows, d).replicate(weights=own.mul(d / 30, axis=0).round(), multipliers=1 / 40)
+    assert design.mean("y", by="c").table["se"].isna().all()
+    deleted = Design(rows).replicate("jackknife")
+    design = Design(rows).replicate(weights=deleted.replicate_weights, multipliers=89 / 90)
+    assert design.mean("y", by="c").table["se"].gt(0).all()
+    census = calopt.second_phase(Design(rows, fpc=30, clusters="c"), rows["c"] < 9, clusters="c")
+    assert census.mean("y", by="c").table["se"].isna().all()

@@ -176,3 +176,21 @@ def test_replicates_and_their_designs_do_not_hold_on_to_each_other(small):
         weighted.replicate("bootstrap", 30, seed=seed)
         calopt.calibrate(replicated, {"x": 900 + seed})
     assert sizes == [len(pickle.dumps(each)) for each in (weighted, replicated)]
+
+
+def test_a_table_that_bears_the_name_of_another_column_is_noted():
+    counts = PEOPLE["b"].value_counts()
+    assert "labelled 'b'" in calopt.calibrate(CELLS, {"a": counts}).notes[0]
+    assert "labelled 'b'" in calopt.draw(PEOPLE, counts // 4, strata="a").notes[0]
+    assert calopt.calibrate(CELLS, {"a": counts.rename_axis("code")}).notes == ()
+
+
+def test_means_go_with_their_standard_deviations_and_no_cost_goes_unused(population):
+    table = calopt.strata_table(population, "region", ["income", "employed"])
+    given = {"sd": ["S_income", "S_employed"], "cv": {"employed": 0.05, "income": 0.02}}
+    found = calopt.allocate(table, mean=["mean_employed", "mean_income"], **given)
+    assert found.sizes.equals(
+        calopt.allocate(table, mean=["mean_income", "mean_employed"], **given).sizes
+    )
+    with pytest.raises(InputError, match='cost="unit_cost"'):
+        calopt.allocate(table.assign(unit_cost=9), budget=900, sd="S_income")

@@ -107,7 +107,14 @@ def allocate(
         ]
         rows = table.frame(
             [options["size"], *options["sd"], *options["mean"], *usual, *numeric],
-            options["domains"],
+            [
+                *options["domains"],
+                *(
+                    x
+                    for x in table.cells
+                    if "cost" in str(x).casefold() != "cost" and x not in numeric
+                ),
+            ],
         )
         _refuse_total_row(table, options["size"])
         if out and "n" in table.cells:
@@ -185,6 +192,10 @@ def draw(
             .set_index([listed.column(name).name for name in strata])
             .iloc[:, 0]
         )
+        if sizes.index.has_duplicates:
+            raise InputError(
+                f"{plan.name} has several rows for one stratum. Give `strata` all its columns."
+            )
     population = table.frame(options["size"], [*strata, *clusters])
     for key in ("scheme", "size"):
         options[key] = (

@@ -33,6 +33,7 @@ _PHRASES = {
     "call .compute() first": "give the sample as one file",
     "Use `proportion`": 'Use statistic="proportion"',
     "give a mapping from level to count": "give a target for each level",
+    "or in a mapping from each group to its own targets": "such as group*variable",
     "`misses`": "the table of misses",
 }
 

@@ -77,7 +77,9 @@ class Design(Estimators):
 
     def __new__(cls, data: Any = None, *given: Any, **described: Any) -> Self:
         if is_partitioned(data):
-            return cast("Self", PartitionedDesign(data, Description(*given, **described)))
+            return cast(
+                "Self", PartitionedDesign(data, Description(*frozen(given), **frozen(described)))
+            )
         return super().__new__(cls)
 
     vars(__new__)["__wrapped__"] = __init__  # so that `help` shows those arguments
@@ -118,7 +120,7 @@ class Design(Estimators):
         """The approximations in the variance, and what was changed at the caller's request."""
         replicates = self._replication.notes(self._step) if self._replication else []
         steps = (note for step in ancestry(self._step) for note in step.notes)
-        return tuple(dict.fromkeys([*steps, *notes_on(samples_behind(self._step)), *replicates]))
+        return tuple(dict.fromkeys([*steps, *notes_on(self._step), *replicates]))
 
     def replicate(
         self,
@@ -235,11 +237,13 @@ class Design(Estimators):
         schemes = self._replication.schemes if self._replication else {}
         leads = [each.lead for each in samples_behind(self._step) if not each.lead.published]
         df = min(schemes.get(d, d).df for d in leads if d.varies or d is leads[0])
-        # A later phase cannot have more freedom than those of its rows give that chance chose.
+        # A later phase cannot have more freedom than those of its units give that chance chose.
         count = self._sampled or len(self._data)
         chosen = each_row(self._step.unseen(), len(self._data)) < 1
-        chosen = chosen if self._live is None else chosen & self._live
-        return max(min(df, (int(np.count_nonzero(chosen[:count])) or count) - 1), 1)
+        rows = np.flatnonzero((chosen if self._live is None else chosen & self._live)[:count])
+        thinned = count < len(draw_of(self._step).weights)
+        units = len(np.unique(self._step.unit_keys()[rows])) if thinned else len(rows)
+        return max(min(df, (units or count) - 1), 1)
 
     def _estimate(
         self, statistic: Statistic, confidence: float, kind: type[Estimate] = Estimate

@@ -16,12 +16,13 @@ from scipy import sparse, special
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table
 from calopt.design import posterior
+from calopt.design.extents import ONE_UNIT
 from calopt.design.hypotheses import HypothesisTest, wald
 from calopt.design.influence import Influence
 from calopt.design.linearization import Linearization
 from calopt.design.quantities import Affine, Derived, Quantity, Weighted
 from calopt.design.replicates import Replication
-from calopt.design.samples import notes_on, samples_behind
+from calopt.design.samples import notes_on
 from calopt.design.steps import ancestry, draws_behind
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
@@ -96,7 +97,7 @@ class Estimate(Printable):
         """What was assumed, changed or left blank, here and in all that the estimates rest on."""
         steps = self._quantity.steps
         notes = [*self._notes, *(note for step in ancestry(*steps) for note in step.notes)]
-        notes += notes_on(samples_behind(*steps))
+        notes += notes_on(*steps)
         notes += self._replication.notes(*steps) if self._replication else []
         return tuple(dict.fromkeys(notes))
 
@@ -395,5 +396,23 @@ def derived(
     replication = known[0].through(*quantity.steps, others=known) if known else None
     blank = abs(sparse.csr_array(jacobian)) @ np.concatenate([each._blank for each in sources]) > 0
     notes = [*notes, *(note for source in sources for note in source._notes)]
+    if (cancelled := _ratios_in_one_unit(sources, sparse.csr_array(jacobian))).any():
+        blank, notes = blank | cancelled, [*notes, ONE_UNIT]
     df, confidence = min(source.df for source in sources), sources[0].confidence
     return Estimate(quantity, replication, df, confidence, blank, notes)
+
+
+def _ratios_in_one_unit(sources: Sequence[Estimate], jacobian: Table) -> Mask:
+    """The functions of totals within one unit that stay the same when all its weights grow."""
+    values = np.nan_to_num(np.concatenate([each._values for each in sources]))
+    level = np.abs(jacobian @ values) < 1e-4 * (abs(jacobian) @ np.abs(values))
+    if level.any():
+        quantities = (each._quantity for each in sources)
+        parts = [
+            q.within_one_unit(centred=False)
+            if isinstance(q, Weighted)
+            else np.zeros(len(q.labels), bool)
+            for q in quantities
+        ]
+        level &= abs(jacobian) @ ~np.concatenate(parts) == 0
+    return np.asarray(level)

@@ -161,6 +161,7 @@ class Estimators(Printable):
 
         def work(design: Design) -> Estimate:
             domains = design._domains(None, "raise")
+            domains.advice = "Impute the values: the proxy's total is over all rows."
             outcomes = [domains.amount(name, relative=False) for name in (y, proxy)]
             both = design._estimate(Sums("total", domains, outcomes), confidence)
             title = f"difference estimate of the total of {y}"

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, each_row
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, each_row, sum_by
+from calopt.design.sampling import Supplied
 from calopt.design.steps import Draw, Step, draw_of
 
 ONE_UNIT = (
-    "A blank se marks an estimate whose rows all lie in one sampled unit, which cannot show its "
-    "variance. Merge that domain with another."
+    "A blank se marks an estimate that rests on one sampled unit, which cannot show its variance. "
+    "Merge that domain or level with another."
 )
 
 
@@ -52,14 +53,40 @@ def within_one_unit(step: Step, codes: Ints, count: int, rows: Ints) -> Mask:
     """For each code, whether those of the rows that have it lie in one unit that was left to chance."""
     if not len(rows):
         return np.zeros(count, dtype=bool)
-    keys = draw_of(step).sampling.unit_keys[step.positions()[rows]]
-    codes, example = codes[rows], np.full(count, np.nan)
-    example[codes] = keys
-    alone = ~np.isnan(example)
-    alone[codes[np.abs(keys - example[codes]) > 0.5]] = False
+    sampling, keys, codes = draw_of(step).sampling, step.unit_keys(), codes[rows]
+    example = np.full(count, -1)
+    example[codes] = rows
+    alone = example >= 0
+    apart = np.flatnonzero(keys[rows] != keys[example[codes]])
+    if isinstance(sampling, Supplied):  # its units show in the replicates; a few rows settle most
+        positions = step.positions()
+        for part in (apart[:: len(apart) // (5 * count) + 1], apart):
+            part = part[alone[codes[part]]]
+            same = sampling.together(positions[rows[part]], positions[example[codes[part]]])
+            alone[codes[part[~same]]] = False
+    else:
+        alone[codes[apart]] = False
     if alone.any():
         alone[codes[each_row(step.unseen(), len(step.weights))[rows] >= 1]] = False
     return np.asarray(alone)
+
+
+def resting_on_one_unit(step: Step, rows: Ints, x: Floats, readout: Floats) -> Mask:
+    """The estimates readout·θ of a regression on x that some sampled unit alone determines.
+
+    Such a unit has a leverage of 1, so its residuals cannot show its error. With orthonormal columns Q,
+    the eigenvectors of Q′Q over its rows with the eigenvalue 1 are the directions that it decides.
+    """
+    q, r = np.linalg.qr(x * (step.weights[rows] != 0)[:, None])
+    readout = readout @ np.linalg.pinv(r)
+    keys, codes = np.unique(step.unit_keys()[rows], return_inverse=True)
+    chosen = each_row(step.unseen(), len(step.weights))[rows] < 1
+    resting = np.zeros(len(readout), dtype=bool)
+    for unit in np.flatnonzero(sum_by(codes, (q * q).sum(axis=1) * chosen, len(keys)) > 1 - 1e-9):
+        leverages, axes = np.linalg.eigh(q[codes == unit].T @ q[codes == unit])
+        along = np.hypot.reduce(readout @ axes * (leverages > 1 - 1e-9), axis=1)
+        resting |= along > 1e-6 * np.hypot.reduce(readout, axis=1)
+    return resting
 
 
 def population_per_weight(step: Step, shares: PerRow) -> float:

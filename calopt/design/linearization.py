@@ -75,6 +75,8 @@ class Linearization:
             if not isinstance(step, Draw | Thinning):
                 parts.append(step.own_covariance(gradient, replicated))
         for twins in self._thinnings():
+            for step in twins:
+                self._samples[draw_of(step)].check_selection(draw_of(step))
             parts += self._thinned(twins, replicated)
         return np.asarray(sum(parts))
 
@@ -96,9 +98,10 @@ class Linearization:
     def _thinned(self, twins: list[Thinning], replicated: bool) -> list[Floats]:
         first, parts = twins[0], []
         for step in twins:
-            if (errors := step.errors(self.gradients[step], replicated)) is not None:
-                if step is not first:
-                    ranks = np.argsort(np.argsort(self._places(first)))
-                    errors = errors.take(np.argsort(self._places(step))[ranks])
-                parts.append(errors)
-        return [first.by_item(functools.reduce(operator.add, parts)).gram(1.0)] if parts else []
+            errors = step.errors(self.gradients[step], replicated)
+            if errors and step is not first:
+                order = np.argsort(self._places(step))[np.argsort(np.argsort(self._places(first)))]
+                errors = [each.take(order) for each in errors]
+            parts += [errors] * bool(errors)
+        sums = [functools.reduce(operator.add, own) for own in zip(*parts, strict=False)]
+        return [first.covariance(sums)] if sums else []

@@ -63,11 +63,11 @@ class Weighted(Quantity):
     def extents(self) -> list[tuple[Step, Extent]]:
         return [(self.steps[0], extent) for extent in self.statistic.extents()]
 
-    def within_one_unit(self) -> Mask:
-        """The ratios whose rows all lie in one sampled unit, where their influence values cancel."""
+    def within_one_unit(self, centred: bool = True) -> Mask:
+        """The ratios, or else the totals, whose rows all lie in one sampled unit."""
         alone = np.zeros(len(self.labels))
         for step, extent in self.extents():
-            if extent.centred:
+            if extent.centred == centred:
                 rows, count = (
                     np.flatnonzero(extent.present * step.weights),
                     extent.estimates.shape[0],

@@ -29,7 +29,7 @@ INCOMPLETE = (
 )
 
 _WAYS_OUT = (
-    'Merge thin levels or widen the bounds; or pass on_failure="drop" to `replicate`, which tends '
+    'Merge thin levels or widen the bounds; or give the replicates on_failure="drop", which tends '
     "to understate the variance."
 )
 
@@ -116,11 +116,15 @@ class Scheme:
 
     def covering(self, sample: Sample) -> Scheme:
         """These replicates of the sample's lead, for all of its draws."""
+        sample.check()
         factors, units = self.members[sample.lead]
         members = dict(self.members)
         for draw in (each for each in sample.orders if each not in members):
             places = sample.places(draw)
-            members[draw] = (factors, places if units is None else units[places])
+            own = factors
+            if self.method != "supplied" and ((roots := sample.roots(draw)) != 1).any():
+                own = 1 + (factors - 1) * roots
+            members[draw] = (own, places if units is None else units[places])
             if isinstance(draw.sampling, Supplied):
                 members[draw] = (draw.sampling.factors, None)
         return replace(self, members=members)

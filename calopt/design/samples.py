@@ -13,9 +13,14 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, Table, divide, submatrix
 from calopt.design.influence import Influence
 from calopt.design.sampling import Sampling, Stage, Supplied
-from calopt.design.steps import Draw, Step, draws_behind
+from calopt.design.steps import Draw, Step, ancestry, draw_of, draws_behind
 from calopt.errors import InputError
 from calopt.tables import columns
+
+_DIFFERENT = (
+    "Two designs here hold the same rows, but describe their sampling differently. Give both the same "
+    "strata, clusters, corrections and replicates, so that they can keep their covariance."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,7 @@ class Sample:
         sampling = self.lead.sampling
         if len(self.orders) == 1:
             return sampling.covariance(influences[self.lead], start, domains)
+        self.check()
         if isinstance(sampling, Supplied):
             changes = sum(self._changes(draw, influences[draw]) for draw in self.orders)
             return sampling.of_changes(np.asarray(changes), start)
@@ -94,17 +100,31 @@ class Sample:
     def check(self) -> None:
         """Raise if two of the draws tell different stories of how the rows were sampled."""
         if not all(self.follows(draw) or self._agrees(draw) for draw in self.orders):
-            raise InputError(
-                "Two designs here hold the same rows, but describe their sampling differently. Give "
-                "both the same strata, clusters and replicates, so that they can keep their covariance."
-            )
+            raise InputError(_DIFFERENT)
+
+    def check_selection(self, draw: Draw) -> None:
+        """Raise if a selection of the draw's rows would lose variance to the lead's correction."""
+        if self.follows(draw) and np.any(self.lead.unseen() != draw.unseen()):
+            raise InputError(_DIFFERENT)
+
+    def roots(self, draw: Draw) -> Floats:
+        """For each first-stage unit of the lead, how much further a replicate must move the draw's."""
+        ours, theirs = self.lead.sampling.first.factors, self._factors(draw, 0)
+        if ((ours == 0) & (theirs > 0)).any():
+            raise InputError(_DIFFERENT)
+        return np.sqrt(np.where(ours > 0, divide(theirs, ours), 1))
 
     def _agrees(self, draw: Draw) -> bool:
         ours, theirs, order = self.lead.sampling, draw.sampling, self.orders[draw]
         if draw is self.lead:
             return True
         if isinstance(ours, Supplied) and isinstance(theirs, Supplied):
-            return np.array_equal(ours.multipliers, theirs.multipliers)
+            if not np.array_equal(ours.multipliers, theirs.multipliers):
+                return False
+            # The same replicates under other weights move the rows alike.
+            live = (self.lead.weights > 0) & (draw.weights[order] > 0)
+            a, b = ours.factors[:, live] - 1, theirs.factors[:, order][:, live] - 1
+            return bool(np.vdot(a, b) >= 0.6 * np.sqrt(np.vdot(a, a) * np.vdot(b, b)))
         if len(ours.stages) != len(theirs.stages):
             return False
         return all(
@@ -156,7 +176,7 @@ def same_rows(first: Draw, second: Draw) -> bool:
             return False
         kinds.append(a)
     whole = ours <= theirs or theirs <= ours
-    return any(_distinct(a) > (1 if whole else len(a) / 2) for a in kinds)
+    return any(_distinct(a) > (min(len(a) - 1, 1) if whole else len(a) / 2) for a in kinds)
 
 
 def _equal(first: pd.Series, second: pd.Series) -> bool:
@@ -178,20 +198,18 @@ def samples_behind(*steps: Step) -> list[Sample]:
     """The independent samples that the steps depend on; first, that of the first step's rows."""
     groups: list[list[Draw]] = []
     for draw in draws_behind(*steps):
-        # A census has no variance, and so nothing to share.
-        own = (g for g in groups if draw.varies and g[0].varies and same_rows(g[0], draw))
+        # A census shares no variance with a sample, only a later selection with another census.
+        own = (g for g in groups if draw.varies == g[0].varies and same_rows(g[0], draw))
         if (group := next(own, None)) is None:
             groups.append([draw])
         else:
             group.append(draw)
-    samples = [Sample.of(group) for group in groups]
-    for sample in samples:
-        sample.check()
-    return samples
+    return [Sample.of(group) for group in groups]
 
 
-def notes_on(samples: list[Sample]) -> list[str]:
-    """What was assumed of how the designs behind a result are related."""
+def notes_on(*steps: Step) -> list[str]:
+    """What was assumed of how the designs behind these steps are related."""
+    samples = samples_behind(*steps)
     notes, varying = [], [sample.lead for sample in samples if sample.lead.varies]
     if (count := sum(not draw.published for draw in varying)) > 1:
         notes.append(
@@ -200,9 +218,18 @@ def notes_on(samples: list[Sample]) -> list[str]:
         )
     if len(varying) > 1 and any(draw.published for draw in varying):
         notes.append("The published figures count as independent of any sample and other figures.")
-    if any(sample.follows(draw) for sample in samples for draw in sample.orders):
+    joined = [each for each in samples if len({draw.token for draw in each.orders}) > 1]
+    if any(each.lead.varies and not each.lead.published for each in joined):
+        notes.append("Designs here have the same index and columns, and count as one sample.")
+    if any(sample.follows(draw) for sample in joined for draw in sample.orders):
+        notes.append("A design that says less of how its rows were drawn follows the other.")
+    places = {draw: k for k, sample in enumerate(samples) for draw in sample.orders}
+    unknown = [
+        (x.stands_for, places[draw_of(x)]) for x in ancestry(*steps) if x.selects and x.stands_for
+    ]
+    if len(set(unknown)) < len(unknown):
         notes.append(
-            "Designs here hold the same rows. One that says less of how they were drawn follows the "
-            "strata, clusters or replicates of another."
+            "Several imputations or models here stand for the same unknown values. Their errors count "
+            "as separate, which overstates the variance of a difference and understates that of a sum."
         )
     return notes

@@ -210,6 +210,22 @@ class Stage:
             out += np.ravel((t * (self.form @ t)).sum(axis=0))
         return np.asarray(out)
 
+    def within_items(self, values: Influence, rows: Ints, items: Ints) -> Floats:
+        """`covariance` by the usual formula for values in these rows, without products across items."""
+        units = self.row_units[rows]
+        if self.independent:
+            return by_pair(values.scaled(np.sqrt(self.factors[units])), units, items)
+        h = self.factors * divide(self.sizes, self.sizes - 1)[self.strata]
+        means = h * np.sqrt(divide(1.0, sum_by(self.strata, h, self.count)))[self.strata]
+        squares = by_pair(values.scaled(np.sqrt(h[units])), units, items)
+        return squares - by_pair(values.scaled(means[units]), self.strata[units], items)
+
+
+def by_pair(values: Influence, first: Ints, second: Ints) -> Floats:
+    """The sums of squares and products of the totals for each pair of codes."""
+    pairs, codes = np.unique(first * (int(second.max()) + 1) + second, return_inverse=True)
+    return values.sum_by(codes, len(pairs)).gram(1.0)
+
 
 def _sums(codes: Ints, count: int) -> Table:
     """The matrix that adds up the rows that have each code."""
@@ -257,9 +273,10 @@ class Sampling:
                 out += stage.covariance(influence, self.lonely, domains)
         return out
 
-    def variances(self, columns: Table) -> Floats:
+    def variances(self, columns: Table, start: int = 0) -> Floats:
         """The diagonal of that, for many sparse columns."""
-        return np.asarray(sum(stage.variances(columns) for stage in self.stages))
+        parts = (stage.variances(columns) for stage in self.stages[start:])
+        return sum(parts, np.zeros(columns.shape[1]))
 
     def _leading(self) -> Iterator[tuple[Stage, Mask]]:
         """Each stage, with those of its units at which chance first comes in."""
@@ -267,9 +284,9 @@ class Sampling:
             yield stage, (stage.factors > 0) & np.equal(stage.reach, 1)
 
     @cached_property
-    def unit_keys(self) -> Floats:
+    def unit_keys(self) -> Ints:
         """For each row, a number that it shares only with those drawn in one unit with it."""
-        keys = np.arange(len(self.first.row_units), dtype=float)
+        keys = np.arange(len(self.first.row_units))
         for k, (stage, leading) in enumerate(self._leading()):
             if stage.units is not None:
                 keys = np.where(leading[stage.units], stage.units + (k + 1) * len(keys), keys)
@@ -320,18 +337,17 @@ class Supplied(Sampling):
     ) -> Floats:
         return self.of_changes(self.changes(influence), start)
 
-    def variances(self, columns: Table) -> Floats:
-        squares = (((row - 1) @ columns) ** 2 for row in self.factors)
-        return np.asarray(sum(c * own for c, own in zip(self.multipliers, squares, strict=True)))
+    def variances(self, columns: Table, start: int = 0) -> Floats:
+        pairs = () if start else zip(self.multipliers, self.factors, strict=True)
+        return sum((c * ((row - 1) @ columns) ** 2 for c, row in pairs), np.zeros(columns.shape[1]))
 
-    @cached_property
-    def unit_keys(self) -> Floats:
-        """Rows whose factors agree in every replicate, but for rounding in a file, are one unit."""
-        mix = np.sin(1.0 + np.arange(len(self.factors)) ** 2)
-        keys = mix @ self.factors
-        # Rows that no replicate moves are certain, and each stands alone.
-        still = np.abs(keys - mix.sum()) < 1e-9
-        return np.where(still, 1e9 + np.arange(len(keys)), keys * (1e4 / (np.ptp(keys) or 1)))
+    def together(self, rows: Ints, others: Ints) -> Mask:
+        """Whether the replicates move each row as they move the other, but for rounding in a file."""
+        apart, moved = np.zeros((2, len(rows)))
+        for factors in self.factors:
+            apart += (factors[rows] - factors[others]) ** 2
+            moved += (factors[others] - 1) ** 2
+        return np.asarray(apart < 0.05**2 * moved)
 
     def degrees_of_freedom(self, live: Mask | None) -> int:
         return self._df

@@ -90,6 +90,7 @@ class Domains:
         shares: PerRow = 1.0,
     ) -> None:
         check_choice("missing", missing, ["raise", "omit"])
+        self.advice = _MISSING_ADVICE
         self.data, self.omit, self.shares = data, missing == "omit", shares
         self.groups = Groups.of(data, by, "by", live, self.omit, _MISSING_ADVICE)
         self.codes, self.count = self.groups.codes, len(self.groups)
@@ -98,7 +99,7 @@ class Domains:
         included = self.groups.included
         if not self.omit:
             good = known if included is None else known | ~included
-            columns.require(self.data, good, f"Column {quote(name)} is missing", _MISSING_ADVICE)
+            columns.require(self.data, good, f"Column {quote(name)} is missing", self.advice)
         return known if included is None else known & included
 
     def numbers(self, name: Hashable, advice: str = "") -> tuple[Floats, Mask]:

@@ -25,11 +25,13 @@ class Step(ABC):
         writes_out: Whether its pull-back needs memory for rows × estimates.
         selects: Whether it keeps rows at random, and so has a variance of its own.
         notes: What the user should know of it.
+        stands_for: The unknown values whose variance it adds, if another step could add it too.
     """
 
     writes_out = False
     selects = False
     notes: tuple[str, ...] = ()
+    stands_for: Hashable = None
 
     def __init__(self, weights: Floats, inputs: Sequence[Step]) -> None:
         self.weights = weights
@@ -48,9 +50,17 @@ class Step(ABC):
         """Whether a replay misses something that the step itself meets."""
         return False
 
-    def variances(self, columns: Table) -> Floats:
-        """What the variance so far gives for each sparse column, were it weighted influence values."""
-        return self.inputs[0].variances(columns)
+    def variances(self, columns: Table, start: int) -> Floats:
+        """What the variance so far, from stage `start` on, gives for each sparse column of values."""
+        return self.inputs[0].variances(columns, start)
+
+    def within(self, values: Influence, rows: Ints, items: Ints) -> Floats:
+        """What it gives after the first stage for values in these rows, without products across items."""
+        return self.inputs[0].within(values, rows, items)
+
+    def unit_keys(self) -> Ints:
+        """For each row, a number that it shares only with those that chance took in one unit with it."""
+        return self.inputs[0].unit_keys()
 
     def unseen(self) -> PerRow:
         """The share of a row's own randomness that the variance so far leaves out.
@@ -83,12 +93,12 @@ class Thinning(Step):
     selects = True
 
     @abstractmethod
-    def errors(self, gradient: Influence, replicated: bool) -> Influence | None:
-        """Values whose squares, once summed by item, are its own covariance; None if it has none."""
+    def errors(self, gradient: Influence, replicated: bool) -> list[Influence]:
+        """Values for its rows, linear in the gradient, that give its own covariance if it has any."""
 
     @abstractmethod
-    def by_item(self, errors: Influence) -> Influence:
-        """The sum for each item."""
+    def covariance(self, errors: Sequence[Influence]) -> Floats:
+        """That covariance, also for the sum of several steps' errors."""
 
 
 class Draw(Step):
@@ -131,8 +141,15 @@ class Draw(Step):
     def positions(self) -> Ints:
         return np.arange(len(self.weights))
 
-    def variances(self, columns: Table) -> Floats:
-        return self.sampling.variances(columns)
+    def variances(self, columns: Table, start: int) -> Floats:
+        return self.sampling.variances(columns, start)
+
+    def within(self, values: Influence, rows: Ints, items: Ints) -> Floats:
+        parts = (stage.within_items(values, rows, items) for stage in self.sampling.stages[1:])
+        return sum(parts, np.zeros((values.shape[1],) * 2))
+
+    def unit_keys(self) -> Ints:
+        return self.sampling.unit_keys
 
     @property
     def varies(self) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from calopt.convex.arrays import Floats, Ints, for_rows
+from calopt.convex.arrays import Floats, Ints, Mask, for_rows
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate, numbered
-from calopt.design.extents import ONE_UNIT, within_one_unit
+from calopt.design.extents import ONE_UNIT, resting_on_one_unit, within_one_unit
 from calopt.design.hypotheses import HypothesisTest, f_test, wald, weighted_f_tail
 from calopt.design.influence import Influence
 from calopt.design.linearization import Linearization
@@ -36,16 +36,18 @@ class Solved(Estimate):
         fit: Parameters,
         readout: Readout,
         confidence: float = 0.95,
+        blank: Mask | None = None,
     ) -> None:
         df = design._df_among(rows) - len(readout.labels) + 1
         [alone] = within_one_unit(design._step, np.zeros(len(design._data), np.intp), 1, rows)
+        blank = np.full(len(readout.labels), alone) | (False if blank is None else blank)
         super().__init__(
             Weighted(readout, fit),
             None if alone else design._replicates_of(fit),
             max(df, 1),
             confidence,
-            np.full(len(readout.labels), alone),
-            [ONE_UNIT] * bool(alone),
+            blank,
+            [ONE_UNIT] * bool(blank.any()),
         )
         if df < 1 and not alone:
             self._notes.append(
@@ -77,7 +79,8 @@ class Regression(Solved):
         self._terms, self._count = terms.groups, design._count(terms.rows)
         matrix = np.pad(observed.back, ((0, 0), (0, len(fit.weights) - len(observed.back))))
         readout = Readout(title, pd.DataFrame({"term": terms.names}), self._count, matrix)
-        super().__init__(design, terms.rows, fit, readout, confidence)
+        blank = resting_on_one_unit(design._step, terms.rows, observed.model.matrix, observed.back)
+        super().__init__(design, terms.rows, fit, readout, confidence, blank)
 
     def _likelihood(self, what: str) -> Likelihood:
         equations = self._fit.equations

@@ -66,7 +66,7 @@ class Superpopulation(Step):
     count too, in the share that the first stage's finite population correction takes away.
     """
 
-    selects = True
+    selects, stands_for = True, "the model's population"
 
     def __init__(self, step: Step) -> None:
         super().__init__(step.weights, [step])

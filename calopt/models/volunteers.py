@@ -85,7 +85,7 @@ def weight_volunteers(
     if targets is not None:
         if propensity is not None or variables is not None:
             raise InputError("Known `targets` name their own variables, and allow no `propensity`.")
-        goals = Targets._from([m.without_sums(data) for m in as_targets(targets)._margins])
+        goals = Targets._from([m.for_sample(data) for m in as_targets(targets)._margins])
     else:
         source = (
             check_design(reference, "reference")

@@ -110,6 +110,13 @@ def allocate(
     population, integer, notes = _population(strata, size), check_flag("integer", integer), []
     if cost is None and (cost := columns.spelling(strata, "cost")) is not None:
         notes.append(f"The cost of a unit is that of the column {quote(cost)}.")
+    if cost is None and n is None and (alike := [x for x in strata if "cost" in str(x).casefold()]):
+        unused = f'To use the column {quote(alike[0])}, pass cost="{alike[0]}"'
+        if budget is not None:
+            raise InputError(
+                f"A budget needs the cost of a unit. {unused}; to count units, cost=1."
+            )
+        notes.append(f"Every unit costs 1. {unused}.")
     costs = np.ones(len(strata)) if cost is None else amounts(strata, cost, "cost", positive=True)
     fixed_cost = check_number("fixed_cost", fixed_cost, closed=True)
     several = domains is not None or len(goals.spreads) > 1
@@ -153,6 +160,8 @@ def allocate(
         gap = _relative_gap(program, sizes, bound, population)
     if n is not None:
         sizes = _top_up(program, sizes, integer)
+    if precision is not None and limit is None:
+        _check_limits(precision, sizes)
     outlay = float(costs @ sizes) + fixed_cost
     worth = None
     if precision is not None and goals.limited:
@@ -181,6 +190,16 @@ def allocate(
         worth,
         (*notes, *_on_loose_limits(precision, population)),
     )
+
+
+def _check_limits(precision: Precision, sizes: Floats) -> None:
+    """The program holds Σ q/n, in which a vast q of a take-all stratum can round the others away."""
+    missed = precision.variance_at(sizes) > precision.ceilings * (1 + 1e-4)
+    if missed.any():
+        raise ConvergenceError(
+            f"The limit for {precision.name(int(missed.argmax()))} is lost in rounding beside a stratum "
+            "that varies far more. Give such a stratum an sd of 0, and its size as `minimum`."
+        )
 
 
 def _population(strata: pd.DataFrame, size: Column) -> Floats:

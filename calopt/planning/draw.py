@@ -150,7 +150,9 @@ def draw(
                 entropy=(first.entropy or 0) + within if known else None,
                 notes=first.notes + second.notes,
             )
-    sampling = Sampling(stages, lonely, list(dict.fromkeys(first.notes)))
+    axes = first_n.index.names if isinstance(first_n, pd.Series) else ()
+    notes = [*first.notes, *columns.on_other_names("`n`", axes, list(layers.labels), data)]
+    sampling = Sampling(stages, lonely, list(dict.fromkeys(notes)))
     all_weights = None if everyone is None else pd.Series(everyone, index=data.index)
     return Sample(data.iloc[rows], weights, sampling, first.entropy, all_weights)
 
@@ -234,8 +236,11 @@ class _StageDraw:
         check_choice("scheme", name, SCHEMES)
         scheme = SCHEMES[name]
         if scheme.sized not in (None, sizes is not None):
+            fitting = [
+                key for key, own in SCHEMES.items() if own.sized in (None, sizes is not None)
+            ]
             need = "needs a measure of `size`" if scheme.sized else "has no use for `size`"
-            raise InputError(f'The scheme "{name}" {need}. See `help(calopt.draw)` for the others.')
+            raise InputError(f'The scheme "{name}" {need}. Choose from {some(fitting, 12)}.')
         expected = np.zeros(1 + max((int(own.max()) for own in members), default=0))
         selections, notes = [], []
         for k, (own, n) in enumerate(zip(members, wanted, strict=True)):
@@ -282,7 +287,7 @@ class _StageDraw:
             self.describe,
             self.scheme.independent,
             form,
-            unformed=unformed,
+            unformed=None if form is None else unformed,
         )
 
 

@@ -53,20 +53,27 @@ class Precision:
     Attributes:
         labels: The `variable` of each estimate, and its `domain` if there are domains.
         q: (a S)², estimates × strata.
-        correction: Σ q/N, which sampling without replacement takes off.
+        population: N.
         totals: The value of each estimate; NaN if the means are not known.
         ceilings: The largest variance allowed; NaN for none.
     """
 
     labels: pd.DataFrame
     q: Table
-    correction: Floats
+    population: Floats
     totals: Floats
     ceilings: Floats
 
+    @property
+    def correction(self) -> Floats:
+        """Σ q/N, which sampling without replacement takes off."""
+        return np.asarray(self.q @ divide(1.0, self.population))
+
     def variance_at(self, sizes: Floats) -> Floats:
         empty = self.q @ (sizes == 0).astype(float) > 0
-        return np.where(empty, np.inf, np.maximum(self.q @ divide(1.0, sizes) - self.correction, 0))
+        # Stratum by stratum: the terms of one that is taken whole could drown all the others.
+        unsampled = divide(self.population - sizes, self.population * sizes)
+        return np.where(empty, np.inf, np.maximum(self.q @ unsampled, 0))
 
     def name(self, k: int) -> str:
         variable, *domain = self.labels.iloc[k]
@@ -98,9 +105,21 @@ class Goals:
         """The standard deviations of each variable."""
         return _several(self.sd)
 
+    @property
+    def means(self) -> list[Any]:
+        """Their means. Columns such as mean_y go with S_y, in whatever order they are listed."""
+        specs = [] if self.mean is None else _several(self.mean)
+        ours, theirs = (
+            [x.partition("_")[2] if isinstance(x, str) else "" for x in own]
+            for own in (self.spreads, specs)
+        )
+        if len(set(ours)) == len(ours) and sorted(ours) == sorted(theirs):
+            return [specs[theirs.index(name)] for name in ours]
+        return specs
+
     def by_variable(self, given: Any, option: str, default: Any = None) -> list[Any]:
         """A value for each variable, which answers to its column of `sd`, of `mean`, or its own name."""
-        spreads, means = self.spreads, [] if self.mean is None else _several(self.mean)
+        spreads, means = self.spreads, self.means
         names = [
             [x if isinstance(x, str) else "y", *(m for m in means[k : k + 1] if isinstance(m, str))]
             for k, x in enumerate(spreads)
@@ -151,13 +170,13 @@ class Goals:
         margins = self._limits(self.margin, "margin") * base / normal_quantile(self.confidence)
         ceilings[:, 0] = np.fmin(self._limits(self.variance, "variance"), margins**2)
         ceilings = np.fmin(ceilings, (cvs * totals.reshape(per_variable)) ** 2)
-        return Precision(labels, q, q @ divide(1.0, sizes), totals, ceilings.ravel())
+        return Precision(labels, q, sizes, totals, ceilings.ravel())
 
     def _means(self, strata: pd.DataFrame, sizes: Floats, needed: bool) -> list[Floats]:
         count = len(self.spreads)
         if self.mean is None and not (needed or (count == 1 and "mean" in strata)):
             return [np.full(len(strata), np.nan)] * count
-        specs = ["mean"] if self.mean is None else _several(self.mean)
+        specs = self.means or ["mean"]
         if len(specs) != count:
             raise InputError("CVs need the means: name a column in `mean` for each one in `sd`.")
         return [columns.numbers(strata, spec, "mean", sizes > 0) for spec in specs]

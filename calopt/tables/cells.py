@@ -28,20 +28,25 @@ def is_table(given: object) -> bool:
 
 def cells_of(
     given: object, variables: Sequence[Hashable], amount: Hashable | None
-) -> list[tuple[Level, Any]]:
-    """Each cell's labels, in the order of the variables, and its value."""
+) -> tuple[list[tuple[Level, Any]], set[Hashable]]:
+    """Each cell's labels, in the order of the variables, with its value; and the table's names."""
     given = from_arrow(given) if hasattr(given, "columns") else given
     if isinstance(given, pd.DataFrame):
         given = _indexed(given, variables, amount)
     orders: dict[Level, list[int]] = {}
     cells = []
     for level, axes, value in _walk(given, (), (), len(variables)):
-        if len(level) == len(variables) > 1 and any(axis is not None for axis in axes):
+        if len(level) == len(variables) and any(axis is not None for axis in axes):
             if axes not in orders:
                 orders[axes] = columns.axis_order(axes, variables)
             level = tuple(level[k] for k in orders[axes])
         cells.append((level, value))
-    return cells
+    names = {axis for axes in orders for axis in axes}
+    if amount is not None and isinstance(given, pd.Series):
+        names.add(given.name)
+    elif amount is not None and isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        names.add(given.columns[0])
+    return cells, names
 
 
 def _indexed(frame: pd.DataFrame, variables: Sequence[Hashable], amount: Hashable | None) -> Any:

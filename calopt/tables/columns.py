@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias, cast
@@ -110,6 +110,19 @@ def spelling(frame: pd.DataFrame, name: Any) -> Any:
         return name
     close = [each for each in frame.columns if same_name(each, name)]
     return close[0] if len(close) == 1 else None
+
+
+def on_other_names(
+    subject: str, names: Iterable[Hashable], meant: Sequence[Hashable], frame: pd.DataFrame
+) -> list[str]:
+    """The note on a table that bears the names of other columns than those it is meant for."""
+    found = {spelling(frame, name) for name in names if name is not None}
+    if others := found - {None, *(spelling(frame, name) for name in meant)}:
+        return [
+            f"The table for {subject} is labelled {some(sorted(others, key=str))}, which is another "
+            f"column of the data. It was taken for {some(meant)}."
+        ]
+    return []
 
 
 def find(frame: pd.DataFrame, name: object, role: str) -> pd.Series[Any]:

@@ -36,7 +36,7 @@ def audit(
     margins = list(margins)
     for k, margin in enumerate(margins):
         if all(columns.spelling(data, name) is not None for name in margin.columns):
-            margins[k] = margin = margin.without_sums(data)
+            margins[k] = margin = margin.for_sample(data)
             yield from _levels(data, weights, margin, options, thin)
     if options.by is None:  # with groups, the sums are those of each group
         yield from _sums(margins, float(weights.sum()), options)

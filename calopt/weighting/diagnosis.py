@@ -37,9 +37,13 @@ _SIZE_COST = 100.0
 
 def nearest_totals(problem: Problem, region: Region) -> Stretch:
     """The totals that can be reached by the least sum of relative changes to the targets."""
-    margins = problem.constraints.margins
+    margins, matrix = problem.constraints.margins, problem.constraints.matrix
+    # A target far below what the weights give would gain that many times over from a smaller size.
+    start = problem.weights * (problem.growth or 1)
+    reach = matrix.absolute_totals(start, matrix.totals(start)) / region.sizes
+    size_cost = max(_SIZE_COST, 10 * float(reach.max()))
     costs = np.where(
-        problem.constraints.flags([m.name == POPULATION for m in margins]), _SIZE_COST, 1.0
+        problem.constraints.flags([m.name == POPULATION for m in margins]), size_cost, 1.0
     )
     counts = [m.low.sum() for m in margins if m.amount is None and m.exact and not m.households]
     if not counts or not counts[0]:
@@ -47,7 +51,7 @@ def nearest_totals(problem: Problem, region: Region) -> Stretch:
     low, high, sizes = (np.append(x, counts[0]) for x in (region.low, region.high, region.sizes))
     matrix = region.matrix.extended([np.ones(len(region.lower))])
     sized = replace(region, matrix=matrix, low=low, high=high, sizes=sizes)
-    found = stretch(sized, np.append(costs, _SIZE_COST))
+    found = stretch(sized, np.append(costs, size_cost))
     return replace(found, totals=found.totals[:-1])
 
 

@@ -57,7 +57,7 @@ def choose_entropy(given: str | Entropy, method: str, bounds: Bounds, d: Floats)
     if method == "ds" and not low < 1 < high:
         raise InputError(
             f'method="ds" measures w/d against 1, which is not inside the domain of the entropy '
-            f'{quote(entropy.name)}. Use method="gec" or method="bregman", or an entropy such as "kl".'
+            f'{quote(entropy.name)}. Use method="gec" with a frame, method="bregman", or another entropy.'
         )
     if method != "ds" and isinstance(entropy, Sinh):
         raise InputError(

@@ -285,7 +285,11 @@ def _not_converged(problem: Problem, fit: Fit) -> ConvergenceError:
     found = (
         f"The worst misses: {worst}" if worst else f"Its weights meet the targets, but {fit.doubt}"
     )
-    advice = "Raise max_iter or tol, widen the bounds, or try another solver."
+    advice = "Raise `max_iter` or `tol`, widen the bounds, or try another solver."
+    if problem.instruments is not None:
+        advice = (
+            "Choose instruments that are closer to the targets' variables, or widen the bounds."
+        )
     growth = float(np.median(divide(problem.program.sizes, np.abs(problem.constraints.before))))
     if growth and abs(math.log(growth)) > 3:
         advice = (

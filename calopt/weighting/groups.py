@@ -91,7 +91,7 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
 
 
 def _margins(given: Any, households: bool, data: pd.DataFrame) -> list[Margin]:
-    margins = (margin.without_sums(data) for margin in as_targets(given)._margins)
+    margins = (margin.for_sample(data) for margin in as_targets(given)._margins)
     return [replace(m, households=True) if households else m for m in margins]
 
 

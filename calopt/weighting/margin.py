@@ -15,6 +15,7 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, PerRow, Table, diagonal_table
 from calopt.errors import InputError
 from calopt.tables.cells import cells_of, sums_among
+from calopt.tables.columns import on_other_names
 from calopt.weighting.sources import Source
 from calopt.wording import check_number, number, quote, some
 
@@ -71,6 +72,7 @@ class Margin:
         source: The estimated totals that the targets depend on, if they are not known figures.
         loadings: Cells × those totals: how each target moves with them.
         notes: What was assumed in reading them.
+        names: Those that their table had on its axes.
     """
 
     variables: tuple[Hashable, ...]
@@ -84,6 +86,7 @@ class Margin:
     source: Source | None = None
     loadings: Table | None = None
     notes: tuple[str, ...] = ()
+    names: frozenset[Hashable] = frozenset()
 
     @classmethod
     def read(
@@ -95,7 +98,7 @@ class Margin:
     ) -> Margin:
         """The margin for a number, or for a mapping, Series or frame from levels to numbers."""
         name = quote(_name(variables, amount))
-        cells = cells_of(given, variables, amount)
+        cells, names = cells_of(given, variables, amount)
         if not cells:
             raise InputError(f"The targets for {name} are empty.")
         levels = tuple(level for level, _ in cells)
@@ -116,17 +119,19 @@ class Margin:
                 f"The target for {_place(name, levels[worst])} is {number(high[worst])}. "
                 "A count or share cannot be negative."
             )
-        return cls(variables, amount, levels, low, high, se, shares)
+        return cls(variables, amount, levels, low, high, se, shares, names=frozenset(names))
 
-    def without_sums(self, data: pd.DataFrame) -> Margin:
+    def for_sample(self, data: pd.DataFrame) -> Margin:
         """Less each level such as "Total" that adds up the others, unless the sample has it."""
-        sums = sums_among(self.levels, self.low, self.variables, data)
-        if not sums.any():
-            return self
-        dropped = some([self.labels[k] for k in np.flatnonzero(sums)])
-        note = f"In {quote(self.name)}, {dropped} was taken for the sum of the other levels."
-        kept = self.part(np.flatnonzero(~sums), list(range(len(self.variables))))
-        return replace(kept, notes=(*self.notes, note))
+        notes = [*self.notes, *on_other_names(quote(self.name), self.names, self.columns, data)]
+        kept, sums = self, sums_among(self.levels, self.low, self.variables, data)
+        if sums.any():
+            dropped = some([self.labels[k] for k in np.flatnonzero(sums)])
+            notes.append(
+                f"In {quote(self.name)}, {dropped} was taken for the sum of the other levels."
+            )
+            kept = self.part(np.flatnonzero(~sums), list(range(len(self.variables))))
+        return replace(kept, notes=tuple(notes), names=frozenset()) if notes else self
 
     @property
     def name(self) -> Hashable:

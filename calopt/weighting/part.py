@@ -17,12 +17,12 @@ from calopt.convex.program import Program
 from calopt.design.influence import Influence, Term
 from calopt.design.steps import Step
 from calopt.errors import InfeasibleError, InputError
-from calopt.weighting import vanishing
+from calopt.weighting import soft, vanishing
 from calopt.weighting.fit import Fit, solve, solve_nearby
 from calopt.weighting.groups import Group
 from calopt.weighting.margin import Margin
 from calopt.weighting.problem import Problem
-from calopt.weighting.sources import Source
+from calopt.weighting.spreading import Spread
 from calopt.wording import number, plural
 
 
@@ -88,9 +88,11 @@ class Part:
     def solved(cls, group: Group) -> Part:
         problem = pose(group)
         try:
-            return cls(group, problem, solve(problem, group.options))
+            fit = solve(problem, group.options)
         except vanishing.VanishingError:
             return cls._of_fixed_size(group)
+        soft.refuse_other_scale(problem, fit.weights)
+        return cls(group, problem, fit)
 
     @classmethod
     def _of_fixed_size(cls, group: Group) -> Part:
@@ -126,6 +128,7 @@ class Part:
             notes.append(
                 "The search for the least misses was cut short, so smaller ones may exist."
             )
+        notes += soft.notes_on(self.problem, self.fit.totals)
         notes += vanishing.notes_on(self.problem, self.fit.weights)
         return [f"{self.group.name}: {note}" if self.group.labels else note for note in notes]
 
@@ -247,12 +250,16 @@ class Part:
             unit = ConstraintMatrix.of([each_row(follower.unit, len(weights))])
             result = result.plus(Term(unit, slope[None, :] / follower.size))
         slopes = [(s, own.T @ coefficients) for s, own in problem.constraints.sources.items()]
-        slopes += self._through_spreads(residual, coefficients)
+        for spread, by_value in self._through_spreads(residual, coefficients):
+            slopes += spread.pull_back(by_value)
+            if spread.follows:
+                unit = ConstraintMatrix.of([each_row(spread.factor, len(weights))])
+                result = result.plus(Term(unit, spread.by_size(by_value)))
         return result, [pair for source, own in slopes for pair in source.terms(own)]
 
     def _through_spreads(
         self, residual: Influence, coefficients: Floats
-    ) -> Iterator[tuple[Source, Floats]]:
+    ) -> Iterator[tuple[Spread, Floats]]:
         """A change of x_i changes an estimate by h_i e_i λ − w_i B; the first part only if "fitted"."""
         problem, homes = self.problem, self.problem.households
         for spread in (each for each in problem.spreads if each.moves):
@@ -273,7 +280,7 @@ class Part:
                     pulls = pulls.scaled(homes.part_of(problem.rows.base))
                 sums = pulls.scaled(spread.factor).sum_by(codes, count).array()[1:]
                 slopes = slopes + sums[:, None] * self._multipliers[own][:, None]
-            yield from spread.pull_back(slopes)
+            yield spread, slopes
 
 
 def _snapped(program: Program, ratios: Floats) -> Floats:

@@ -71,9 +71,7 @@ class PartitionedCalibration(Printable):
     def __init__(self, design: PartitionedDesign, targets: Any, options: Options) -> None:
         margins = as_targets(targets)._margins
         # Without a pass over the rows, only a cross-table's sums can be told from levels.
-        margins = tuple(
-            m.without_sums(design.data._meta) if m.variables[1:] else m for m in margins
-        )
+        margins = tuple(m.for_sample(design.data._meta) if m.variables[1:] else m for m in margins)
         names = [*design.names("weights", "probabilities"), *_columns(margins, options)]
         self._design, tol, frames = design, options.tol or Backend.tol, design.partitions(names)
         recipe = pieces.Recipe(design.description, margins, options)

@@ -203,7 +203,7 @@ class Problem:
             return problem
         parts = list(self.parts)
         for spread in self.spreads:
-            parts[spread.place] = spread.moved(parts[spread.place], others)
+            parts[spread.place] = spread.moved(parts[spread.place], others, weights)
         matrix = ConstraintMatrix.of(parts)
         return replace(
             problem,
@@ -262,6 +262,7 @@ def _columns(
                 coder.spreads[-1] = replace(
                     coder.spreads[-1],
                     counts=None if given.variables else agreed.leader,
+                    follows=agreed.follows_weights and not (given.shares or given.variables),
                     place=len(parts),
                     factor=unit.share if unit else 1.0,
                 )
@@ -271,19 +272,20 @@ def _columns(
 
 
 def _softness(entropy: Entropy, method: str, d: Floats, growth: float) -> float:
-    """s/se² of a `Near` target: d is scaled to the population, and its mean divides the distance.
+    """s/se² of a `Near` target, such that the distance is about ½ Σ (Δw/w̄)² for the mean weight w̄.
 
-    Scaling d by γ divides the distance by γ·g′(γ)/g′(1). That is exact for Rényi's entropies, whose
-    weights do not depend on the scale. Those of "logit" are tied to d by their bounds.
+    Under "ds", the distance is divided by w̄ once d is scaled to the population. Scaling d by γ divides
+    it by γ·g′(γ)/g′(1), exactly so for Rényi's entropies; "logit" is tied to d by its bounds. The other
+    methods have a distance in the units of G(w), which is divided by w̄²·g′(w̄).
     """
-    softness = float(np.count_nonzero(d) / (growth * d.sum()))
-    low, high = entropy.domain
-    if method != "ds" or isinstance(entropy, Logit) or not low < growth < high:
-        return softness
+    mean = float(growth * d.sum() / np.count_nonzero(d))
+    at, (low, high) = growth if method == "ds" else mean, entropy.domain
+    if (method == "ds" and isinstance(entropy, Logit)) or not low < at < high:
+        return 1 / mean
     with np.errstate(all="ignore"):
-        at_one, grown = entropy.curvature(np.array([1.0, growth]))
-        factor = float(growth * grown / at_one)
-    return softness / factor if 0 < factor < math.inf else softness
+        at_one, there = entropy.curvature(np.array([1.0, at]))
+        factor = float(at * there / (at_one if method == "ds" else 1))
+    return 1 / (mean * factor) if 0 < factor < math.inf else 1 / mean
 
 
 def least_symmetric_width(problem: Problem) -> float:

@@ -21,8 +21,8 @@ from calopt.convex.arrays import (
     Mask,
     PerRow,
     Table,
-    diagonal_table,
     divide,
+    each_row,
     for_rows,
     marked,
     sum_by,
@@ -32,7 +32,8 @@ from calopt.convex.blocks import Coded
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.design.design import Design
 from calopt.design.influence import Influence, Term
-from calopt.design.steps import Step, Thinning
+from calopt.design.sampling import by_pair
+from calopt.design.steps import Step, Thinning, draw_of
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.tables.columns import Column, Groups, Names
@@ -100,6 +101,7 @@ class Selection(Thinning):
         self.rows = np.flatnonzero(kept)
         self.probabilities = chances.fit(before.weights)
         self._clusters: Groups | None = None
+        self._known_shares: dict[bool, Floats] = {}
         if columns.as_list(clusters):
             groups = Groups.of(self.data, clusters, "clusters", before.weights != 0)
             self._check_clusters(groups, before)
@@ -157,72 +159,123 @@ class Selection(Thinning):
     def positions(self) -> Ints:
         return self.inputs[0].positions()[self.rows]
 
-    def variances(self, columns: Table) -> Floats:
-        own = np.arange(len(self.rows))
-        spread = sparse.csr_array(
-            (np.ones(len(own)), (self.rows, own)), (len(self._kept), len(own))
-        )
-        shares = (self.inputs[0].unseen() * (1 - self.probabilities))[self.rows]
-        t = diagonal_table(np.sqrt(shares)) @ columns
-        if self._clusters is not None:
-            t = Coded(self._clusters.codes[self.rows], len(self._clusters)).to_sparse().T @ t
-        return np.asarray(
-            self.inputs[0].variances(spread @ columns) + np.ones(t.shape[0]) @ (t * t)
-        )
+    def unit_keys(self) -> Ints:
+        keys = self.inputs[0].unit_keys()
+        if self._clusters is not None:  # where chance had no part before, it takes whole clusters
+            draw = draw_of(self)
+            certain = np.equal(draw.sampling.first.by_row(draw.sampling.first.probabilities), 1)
+            certain = np.broadcast_to(certain, len(draw.weights))[self.inputs[0].positions()]
+            keys = np.where(certain, keys.max() + 1 + self._clusters.codes, keys)
+        return keys[self.rows]
 
     @cached_property
-    def _counts(self) -> tuple[Ints, Floats, Floats]:
-        """The class of each row; and by class the items kept, m, and how the variance so far sees them.
-
-        For the n items of a class and the form Ω of that variance, the last is (tr Ω − 1′Ω1/n)/(n − 1).
-        It is 1 − π for items that are sampled units, and 0 for a class that lies within one.
-        """
-        classes, before = self._chances.classes(), self.inputs[0]
-        assert classes is not None
-        rows, count = np.flatnonzero(before.weights), len(classes)
+    def _items(self) -> tuple[Ints, Ints, Table]:
+        """The live rows; the item of each, within any class; and rows × items, each row's share."""
+        rows, classes = np.flatnonzero(self.inputs[0].weights), self._chances.classes()
         items: Ints = np.arange(len(rows))
         if self._clusters is not None:
-            pairs = self._clusters.codes[rows] * count + classes.codes[rows]
-            items = np.unique(pairs, return_inverse=True)[1]
+            codes = self._clusters.codes
+            pairs = codes if classes is None else codes * len(classes) + classes.codes
+            items = np.unique(pairs[rows], return_inverse=True)[1]
         sizes = np.bincount(items)
-        examples = rows[columns.any_row(items, len(sizes))]
-        of_item = classes.codes[examples]
-        each = sparse.csr_array((1 / sizes[items], (rows, items)), (len(self._kept), len(sizes)))
-        n, kept = np.bincount(of_item), sum_by(of_item, self._kept[examples].astype(float), count)
-        trace = sum_by(of_item, before.variances(each), count)
-        whole = before.variances(each @ Coded(of_item, count).to_sparse())
-        seen = divide(trace - whole / n, (n - 1).astype(float))
-        return classes.codes, kept, np.where(seen > 1e-9, seen, 0)
+        shape = (len(self._kept), len(sizes))
+        return rows, items, sparse.csr_array((1 / sizes[items], (rows, items)), shape)
 
-    def _shares(self, replicated: bool) -> PerRow:
-        """How much of the variance of this selection the variance so far leaves out.
+    @cached_property
+    def _kept_items(self) -> Ints:
+        rows, items, _ = self._items
+        return items[self._kept[rows]]
+
+    @cached_property
+    def _later(self) -> Floats:
+        """For each item, how much of a shift common to its rows the variance after stage 1 sees."""
+        return self.inputs[0].variances(self._items[2], start=1)
+
+    @cached_property
+    def _unseen(self) -> Floats:
+        """For each kept row, the share of such a shift that the whole variance so far leaves out."""
+        if self._clusters is None:
+            return each_row(for_rows(self.inputs[0].unseen(), self.rows), len(self.rows))
+        first = draw_of(self).sampling.first
+        return (
+            for_rows(first.by_row(first.probabilities), self.positions())
+            - self._later[self._kept_items]
+        )
+
+    def _counts(self, start: int) -> tuple[Ints, Floats, Floats]:
+        """The class of each kept row; and by class the items kept, m, and how the variance sees them.
+
+        For the n items of a class and the form Ω of the variance so far, from stage `start` on, the last
+        is (tr Ω − 1′Ω1/n)/(n − 1). It is 1 − π for items that are sampled units, and 0 for a class that
+        lies within one.
+        """
+        classes, before, (rows, items, each) = self._chances.classes(), self.inputs[0], self._items
+        assert classes is not None
+        examples, count = rows[columns.any_row(items, each.shape[1])], len(classes)
+        of_item = classes.codes[examples]
+        n, kept = np.bincount(of_item), sum_by(of_item, self._kept[examples].astype(float), count)
+        trace = sum_by(of_item, before.variances(each, start), count)
+        whole = before.variances(each @ Coded(of_item, count).to_sparse(), start)
+        seen = divide(trace - whole / n, (n - 1).astype(float))
+        return classes.codes[self.rows], kept, np.where(seen > 1e-9, seen, 0)
+
+    def _shares(self, replicated: bool) -> Floats:
+        """For each kept row, how much of the variance of this selection the variance so far leaves out.
 
         That is the share u which a finite population correction takes away. With a rate for each
         class, the residuals lose a degree of freedom, and it is (m·u + s)/(m − 1) for the m and s of
         `_counts`. Then simple random sampling in both phases has its exact variance, and so do classes
-        within first-stage units, which are a second stage.
+        within first-stage units, which are a second stage. Replicates make up for s in the first stage.
         """
-        unseen = self.inputs[0].unseen()
-        if self._chances.classes() is None or (replicated and not np.any(unseen)):
-            return unseen
-        codes, kept, seen = self._counts
-        shares = kept[codes] * unseen + (0 if replicated else seen[codes])
-        lone = (kept[codes] == 1) & self._kept & (shares * (1 - self.probabilities) > 0)
-        if lone.any() and not replicated:
-            raise self._chances.refuse_lone(marked(codes[lone], len(kept)))
-        return np.asarray(shares / np.maximum(kept[codes] - 1, 1))
+        if self._chances.classes() is None:
+            return self._unseen
+        if replicated not in self._known_shares:
+            codes, kept, seen = self._counts(int(replicated))
+            shares = kept[codes] * self._unseen + seen[codes]
+            lone = (kept[codes] == 1) & (shares * (1 - self.probabilities[self.rows]) > 1e-12)
+            if lone.any() and not replicated:
+                raise self._chances.refuse_lone(marked(codes[lone], len(kept)))
+            self._known_shares[replicated] = shares / np.maximum(kept[codes] - 1, 1)
+        return self._known_shares[replicated]
 
-    def errors(self, gradient: Influence, replicated: bool) -> Influence | None:
-        h = (self._shares(replicated) * (1 - self.probabilities))[self.rows].clip(min=0)
-        if not h.any():
-            return None
-        return self._split(gradient)[0].take(self.rows).scaled(self.weights * np.sqrt(h))
-
-    def by_item(self, errors: Influence) -> Influence:
-        clusters = self._clusters
-        return (
-            errors if clusters is None else errors.sum_by(clusters.codes[self.rows], len(clusters))
+    def errors(self, gradient: Influence, replicated: bool) -> list[Influence]:
+        lost, shares = 1 - self.probabilities[self.rows], self._shares(replicated)
+        if not (lost * shares).any():
+            return []
+        values = (
+            self._split(gradient)[0]
+            .take(self.rows)
+            .scaled(self.weights * np.sqrt(lost.clip(min=0)))
         )
+        return [values.scaled(np.sqrt(shares.clip(min=0))), values]
+
+    def covariance(self, errors: Sequence[Influence]) -> Floats:
+        """Σ t² over the items; less, for clusters, the variation within them that is counted already."""
+        if self._clusters is None:
+            return errors[0].gram(1.0)
+        items, count = self._kept_items, len(self._later)
+        inside = self.inputs[0].within(errors[1], self.rows, items)
+        inside -= errors[1].sum_by(items, count).gram(self._later)
+        return (
+            errors[0].sum_by(self._clusters.codes[self.rows], len(self._clusters)).gram(1.0)
+            - inside
+        )
+
+    @cached_property
+    def _roots(self) -> Floats:
+        return np.asarray(np.sqrt((self._unseen * (1 - self.probabilities[self.rows])).clip(min=0)))
+
+    def variances(self, columns: Table, start: int) -> Floats:
+        places = np.arange(len(self.rows))
+        shape = (len(self._kept), len(places))
+        spread = sparse.csr_array((np.ones(len(places)), (self.rows, places)), shape)
+        t = Coded(self._kept_items, self._items[2].shape[1], self._roots).to_sparse().T @ columns
+        own = np.ones(t.shape[0]) @ (t * t)
+        return np.asarray(self.inputs[0].variances(spread @ columns, start) + own)
+
+    def within(self, values: Influence, rows: Ints, items: Ints) -> Floats:
+        own = by_pair(values.scaled(self._roots[rows]), self._kept_items[rows], items)
+        return self.inputs[0].within(values, self.rows[rows], items) + own
 
 
 def select(design: Design, kept: Mask, chances: Chances, clusters: Names | None = None) -> Design:

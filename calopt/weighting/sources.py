@@ -36,7 +36,7 @@ class Source:
     consistent: bool = False
 
     @classmethod
-    def published(cls, matrix: Floats, figures: Floats) -> Source:
+    def published(cls, matrix: Floats, figures: Floats, names: Sequence[str]) -> Source:
         """Figures known only by their covariance: a made-up sample with a row for each of its axes."""
         count = len(matrix)
         units = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal())))
@@ -48,8 +48,10 @@ class Source:
             raise InputError("`covariance` must be finite, symmetric and positive semi-definite.")
         kept = variances >= min(1e-12, variances[-1])
         rows = (axes[:, kept] * np.sqrt(variances[kept].clip(min=0))).T * units
-        # With the figures among its columns, targets that are given twice are one sample.
-        data = pd.DataFrame(np.hstack([rows, np.broadcast_to(figures, rows.shape)]))
+        # With the figures in its columns' names, targets that are given twice are one sample.
+        data = pd.DataFrame(
+            rows, columns=[f"{x} = {y}" for x, y in zip(names, figures, strict=True)]
+        )
         draw = Draw(np.ones(len(rows)), independent(0.0, len(rows)), data)
         draw.published = True
         return cls([draw], [ConstraintMatrix.of([Stored(rows)])])

@@ -28,6 +28,7 @@ class Spread:
         fits: Patterns × cells: 1 where the pattern could belong to the cell. None for a mean.
         population: N, for a mean.
         counts: The margin that sums to N, if one does.
+        follows: Whether N is the sum of the input weights, while t is not a share of it.
         merging: Cells × columns, if levels were merged.
         place: The number of the margin among all.
         factor: What each row's entries are multiplied by, for a target of households.
@@ -38,6 +39,7 @@ class Spread:
     fits: Floats | None = None
     population: float = 1.0
     counts: Margin | None = None
+    follows: bool = False
     merging: Table | None = None
     place: int = 0
     factor: PerRow = 1.0
@@ -45,7 +47,9 @@ class Spread:
     @property
     def moves(self) -> bool:
         """Whether p rests on estimates."""
-        return any(m is not None and m.source is not None for m in (self.margin, self.counts))
+        return self.follows or any(
+            m is not None and m.source is not None for m in (self.margin, self.counts)
+        )
 
     def values(self, weights: Weights | None = None) -> Floats:
         """p, patterns × columns, when the designs behind the targets have these weights."""
@@ -60,14 +64,19 @@ class Spread:
         values = sparse.csr_array(self.values(weights))
         return sparse.csr_array(sparse.vstack([sparse.identity(values.shape[1]), values]))
 
-    def moved(self, part: Block | Floats, weights: Weights) -> Block | Floats:
-        """The margin's columns for those weights."""
+    def moved(self, part: Block | Floats, weights: Weights, d: Floats) -> Block | Floats:
+        """The margin's columns for those weights, and for the input weights d."""
         if isinstance(part, Coded):
             return replace(part, levels=self.levels(weights))
         assert isinstance(part, np.ndarray)
         column, gaps = part.copy(), self.patterns >= 0
-        column[gaps] = self.values(weights)[0, 0] * for_rows(self.factor, gaps)
+        growth = np.sum(d * self.factor) / self.population if self.follows else 1
+        column[gaps] = self.values(weights)[0, 0] / growth * for_rows(self.factor, gaps)
         return column
+
+    def by_size(self, slopes: Floats) -> Floats:
+        """From derivatives with respect to a mean p, one row of those with respect to N."""
+        return np.asarray(-slopes[0] * self.margin.low[0] / self.population**2)
 
     def pull_back(self, slopes: Floats) -> Iterator[tuple[Source, Floats]]:
         """From derivatives with respect to p, those with respect to each source's totals.
@@ -78,8 +87,9 @@ class Spread:
         if self.fits is None:
             by_target = slopes[0] / self.population
             if self.counts is not None:
-                by_size = -by_target * totals[0] / self.population
-                yield from _through(self.counts, by_size.repeat(len(self.counts.low), axis=0))
+                yield from _through(
+                    self.counts, self.by_size(slopes).repeat(len(self.counts.low), axis=0)
+                )
         else:
             if self.merging is not None:
                 slopes = np.array([self.merging @ own for own in slopes])

@@ -145,7 +145,9 @@ def published(margins: Sequence[Margin], covariance: object) -> list[Margin]:
     """The margins as estimates with this covariance, which must respect the sums that they share."""
     names = [_aliases(m, label) for m in margins for label in m.labels]
     matrix = keyed.square(covariance, names, "covariance", "targets")
-    source = Source.published(matrix, np.concatenate([m.low for m in margins]))
+    source = Source.published(
+        matrix, np.concatenate([m.low for m in margins]), [str(x[0]) for x in names]
+    )
     sums = np.repeat(np.eye(len(margins)), [len(m.levels) for m in margins], axis=0)
     moves = source.matrices[0].dot(sums)
     sizes = np.sqrt(np.abs(matrix.diagonal()) @ sums)

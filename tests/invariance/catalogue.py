@@ -527,7 +527,7 @@ def planning(w):
                     O(strata="region"),
                     O(strata=["sex", "region"], n=sizes),
                     O(n=Call("allocate", strata=strata, n=60, minimum=2)),
-                    O(strata="region", n=1, lonely="collapse"),
+                    O(strata=["region", "age"], n=1, lonely="collapse"),
                 ],
                 [O(scheme=x) for x in ("systematic", "bernoulli", "replacement", "reservoir")]
                 + [

@@ -94,7 +94,7 @@ class Support(Step):
         self.recipients, self.owners, self.values = recipients, owners, values
         unseen = for_rows(recipients.step.unseen(), recipients.rows)
         self._shares = each_row(unseen * recipients.errors, len(recipients.rows))
-        self.selects = bool(self._shares.any())
+        self.selects, self.stands_for = bool(self._shares.any()), recipients.rows.tobytes()
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
         h = self._shares[self.owners] * self.weights
@@ -147,6 +147,9 @@ class Completed(Step):
 
     def positions(self) -> Ints:
         return np.asarray(self._repeated(self.inputs[0].positions()))
+
+    def unit_keys(self) -> Ints:
+        return np.asarray(self._repeated(self.inputs[0].unit_keys()))
 
     def unseen(self) -> PerRow:
         shares = self.inputs[0].unseen()
