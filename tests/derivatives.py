@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from calopt.design.steps import ancestry, draws_behind
 
 
-def assert_influence_is_the_derivative(estimate, rtol=1e-5, by_unit=False):
+def assert_influence_is_the_derivative(estimate, rtol=1e-5, by_unit=False, nudge=1e-4):
     """With `by_unit`, the rows of a first-stage unit move together."""
     quantity, linear = estimate._quantity, estimate._linearize(slice(None))
     draws = draws_behind(*quantity.steps)
@@ -22,7 +22,8 @@ def assert_influence_is_the_derivative(estimate, rtol=1e-5, by_unit=False):
         directions = np.random.default_rng(0).normal(size=(4, len(draw.weights)))
         directions = directions[:, draw.units()] if by_unit else directions
         slopes = [
-            (value(draw, 1 + 1e-4 * u) - value(draw, 1 - 1e-4 * u)) / 2e-4 for u in directions
+            (value(draw, 1 + nudge * u) - value(draw, 1 - nudge * u)) / (2 * nudge)
+            for u in directions
         ]
         errors = estimate.table["se"].to_numpy()
         found = directions @ linear.influence(draw).array()

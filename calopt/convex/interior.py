@@ -87,6 +87,8 @@ class Path:
 
     def step(self) -> bool:
         """Take one step, unless the numbers have broken down."""
+        if not all(side.distance.all() for side in self.sides):
+            return False
         self.iterations += 1
         ratios = [side.dual / side.distance for side in self.sides]
         d = self.moves / (sum(ratios) + self.curvature + _PROXIMAL * self.mass)

@@ -179,7 +179,9 @@ class _Study:
             frame[self.outcome] = frame[self.outcome].astype(float).where(frame[_RESPONDED])
         if not callable(self.design):
             return draw(frame, seed=rng, **self.design)
-        return self.design(frame, rng)
+        if not isinstance(drawn := self.design(frame, rng), Design):
+            raise InputError(f"`design` must return a Design, not {type(drawn).__name__}.")
+        return drawn
 
     def _apply(self, method: Method, design: Design) -> _Result:
         try:

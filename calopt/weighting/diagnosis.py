@@ -20,6 +20,7 @@ from calopt.convex.feasibility import (
     refute,
     refuted_until,
 )
+from calopt.convex.program import Program
 from calopt.convex.region import MARGIN, Region
 from calopt.errors import InfeasibleError
 from calopt.weighting.bounds import OPEN, Bounds, Sides
@@ -56,9 +57,13 @@ def nearest_totals(problem: Problem, region: Region) -> Stretch:
 
 
 def explain(
-    problem: Problem, proof: Floats, misses: pd.DataFrame, retry: Retry | None
+    problem: Problem,
+    proof: Floats,
+    misses: pd.DataFrame,
+    retry: Retry | None,
+    solves: Callable[[Program], bool],
 ) -> InfeasibleError:
-    """The error for a problem that `proof` refutes. `retry` tries it with other options."""
+    """The error for a problem that `proof` refutes. `solves` tries it with other targets."""
     region, constraints = problem.region, problem.constraints
     conflict = find_conflict(region, proof)
     columns, y = conflict.columns, conflict.certificate
@@ -82,16 +87,20 @@ def explain(
         lines.append("The search for a smaller set was cut short, so some of them may be innocent.")
     lines += filter(None, [_reach(problem, conflict), cause])
     whole = len(region.lower) <= SMALL
-    change, finished = _least_change(problem, conflict, whole)
+    change, finished, digits = _workable_change(
+        problem, conflict, solves if whole and retry else None
+    )
     moves = [
-        f"{constraints.describe(j)} from {' to '.join(apart(old, new))}"
+        f"{constraints.describe(j)} from {number(old, digits)} to {number(new, digits)}"
+        if digits > 7
+        else f"{constraints.describe(j)} from {' to '.join(apart(old, new))}"
         for j, old, new in change[["target", "nearest"]].itertuples()
     ]
     edits = []
     if moves:
         least = "The least change is" if whole else "The least change that ends this conflict is"
         least = least if finished else "The search was cut short, at a change of"
-        edits.append(f"Change the targets. {least} {some(moves, 4, quoted=False)}.")
+        edits.append(f"Change the targets. {least} {some(moves, 12, quoted=False)}.")
     closest = problem.instruments is None and retry and (not whole or retry(best_effort=True)[0])
     last = {"best effort": Way(BEST_EFFORT)} if closest else {}
     frames = (frame.reset_index(drop=True) for frame in (table, misses, change))
@@ -102,11 +111,31 @@ def explain(
     return error
 
 
-def _least_change(problem: Problem, conflict: Conflict, whole: bool) -> tuple[pd.DataFrame, bool]:
+def _workable_change(
+    problem: Problem, conflict: Conflict, solves: Callable[[Program], bool] | None
+) -> tuple[pd.DataFrame, bool, int]:
+    """`_least_change`, and the digits with which the new targets can be met as they are printed.
+
+    They lie on the edge of what can be reached, so rounding can put them outside, and a solver may need
+    a little room.
+    """
+    for room in (0, 1e-6, 1e-3):
+        change, finished = _least_change(problem, conflict, room)
+        for digits in (7, 12):
+            low, high = problem.program.low.copy(), problem.program.high.copy()
+            printed = [float(number(x, digits).replace(",", "")) for x in change["nearest"]]
+            low[change.index] = high[change.index] = printed
+            if solves is None or solves(replace(problem.program, low=low, high=high)):
+                return change, finished, digits
+    return change, False, digits
+
+
+def _least_change(problem: Problem, conflict: Conflict, room: float) -> tuple[pd.DataFrame, bool]:
     """The least sum of relative changes with which all targets, or the conflict's, can be met.
 
     The second value tells whether the search got there.
     """
+    whole = len(problem.region.lower) <= SMALL
     columns = np.arange(len(problem.region.low)) if whole else conflict.columns
     region = problem.region.only(columns)
     end = conflict.ranges[0, int(conflict.certificate[0] > 0)]
@@ -115,7 +144,7 @@ def _least_change(problem: Problem, conflict: Conflict, whole: bool) -> tuple[pd
         nearest = np.where(conflict.certificate > 0, region.low, region.high)
         nearest[0], finished = end, True
     else:
-        closed = region.lifted(1e-3)
+        closed = region.lifted(1e-3).inset(room)
         found = nearest_totals(problem, closed) if whole else stretch(closed)
         nearest, finished = found.totals, found.finished
     change = region.misses(nearest)

@@ -97,7 +97,8 @@ def solve(problem: Problem, options: Options, start: Floats | None = None) -> Fi
             fit = _best_effort(problem, options, backend)
         else:
             retry = None if problem.again is None else partial(_retry, problem.again, options)
-            raise explain(problem, proof, misses(problem, fit), retry)
+            solves = partial(_solves, problem, options, backend)
+            raise explain(problem, proof, misses(problem, fit), retry, solves)
         if not fit.passed:
             if vanishing.can_vanish(problem) and vanishing.shrinkage(problem, fit.weights) < 1e-4:
                 raise vanishing.VanishingError(vanishing.CAUSE)
@@ -175,6 +176,13 @@ def _retry(
     except CaloptError:
         return False, None
     return works, fit.solution.certificate
+
+
+def _solves(problem: Problem, options: Options, backend: Backend, program: Program) -> bool:
+    """Whether the same rows can meet the targets of this program."""
+    fit = _attempt(problem, program, backend, options, None)
+    quick = replace(options, solver="newton") if options.solver == "auto" else options
+    return fit.passed or (fit.solution.certificate is None and _persist(problem, quick, fit).passed)
 
 
 def _backend(solver: str | Backend, program: Program, options: Options) -> Backend:

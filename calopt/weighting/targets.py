@@ -15,7 +15,7 @@ from calopt.tables.cells import is_table
 from calopt.tables.columns import Names
 from calopt.tables.display import Printable
 from calopt.weighting.margin import Between, Margin, Near
-from calopt.weighting.tabulation import as_keys, estimated, published, tabulate
+from calopt.weighting.tabulation import as_keys, estimated, names_in, published, tabulate
 from calopt.wording import check_flag, plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
@@ -94,12 +94,12 @@ class Targets(Printable):
             population: Whether the population size is a target too. Counts imply it.
         """
         outer, keys = (
-            columns.as_list(by),
+            names_in(as_keys(by)),
             [()] * check_flag("population", population) + as_keys(variables),
         )
         if outer:
             keys = [(*outer, *columns.as_list(key)) for key in keys]
-        coded = [*columns.as_list(categorical), *outer]
+        coded = [*names_in(as_keys(categorical)), *outer]
         designs = source if isinstance(source, list | tuple) else [source]
         if designs and all(isinstance(design, Design) for design in designs):
             return cls._from(estimated(cast("list[Design]", designs), keys, coded))

@@ -39,7 +39,7 @@ def assert_same(found, expected, context, rtol=2e-6):
 def _word(label):
     if isinstance(label, tuple):
         return "*".join(map(_word, label))
-    return "" if pd.isna(label) else str(label).removesuffix(".0")
+    return "" if pd.isna(label) else " + ".join(sorted(str(label).removesuffix(".0").split(" + ")))
 
 
 def _table(table, values, name=""):

@@ -62,7 +62,9 @@ def derivable(name, round_):
 def test_influence_values_are_the_derivatives_of_the_replayed_chain(name, round_):
     for call, _, estimate, _ in derivable(name, round_):
         try:
-            assert_influence_is_the_derivative(estimate, rtol=2e-3, by_unit=True)
+            # A short step, as few rows are off tight bounds, and a longer one would put some on.
+            nudge = 3e-6 if "'auto'" in repr(call) else 1e-4
+            assert_influence_is_the_derivative(estimate, rtol=2e-3, by_unit=True, nudge=nudge)
         except AssertionError as error:
             raise AssertionError(call) from error
 

@@ -129,11 +129,9 @@ def test_the_ways_out_of_random_conflicts_work(case, round_):
         x: dict(own) if isinstance(own, dict) else own
         for x, own in call.arguments["targets"].items()
     }
-    for row in assert_every_way_works(call).least_change.itertuples():
-        if row.level is None:
-            changed[row.variable] = row.nearest
-        else:
-            changed[row.variable][row.level] = row.nearest
+    moves = r"'(\w+)'(?: = '(\w+)')? from [\d.,]+ to ([\d.,e-]*\d)"
+    for name, level, text in re.findall(moves, str(assert_every_way_works(call))):
+        (changed[name] if level else changed)[level or name] = float(text.replace(",", ""))
     assert call.but(targets=changed).run().diagnostics.max_error <= 1e-9
 
 
