@@ -41,6 +41,7 @@ class Stretch:
     pinned: Mask
 
 
+@np.errstate(all="ignore")  # a path that breaks down ends, and is not finished
 def stretch(
     region: Region, costs: Floats | None = None, enough: Callable[[Floats], bool] | None = None
 ) -> Stretch:
