@@ -242,7 +242,11 @@ class Design(Estimators):
         chosen = each_row(self._step.unseen(), len(self._data)) < 1
         rows = np.flatnonzero((chosen if self._live is None else chosen & self._live)[:count])
         thinned = count < len(draw_of(self._step).weights)
-        units = int(np.count_nonzero(np.bincount(self._step.unit_keys()[rows]))) if thinned else len(rows)
+        units = (
+            int(np.count_nonzero(np.bincount(self._step.unit_keys()[rows])))
+            if thinned
+            else len(rows)
+        )
         return max(min(df, (units or count) - 1), 1)
 
     def _estimate(

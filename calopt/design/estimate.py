@@ -27,7 +27,7 @@ from calopt.design.steps import ancestry, draws_behind
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
 from calopt.tables.display import Printable
-from calopt.wording import callers_code, check_choice, check_count, check_number, check_seed, some
+from calopt.wording import check_choice, check_number, some
 
 _log = logging.getLogger(__name__)
 
@@ -331,23 +331,7 @@ class Estimate(Printable):
             raise InputError("`log_prior` must be a function. Give the number of draws as `count`.")
         if not np.isfinite(self._errors).all():
             raise InputError("Some estimate has no standard error. Leave it out with `contrast`.")
-        rng = np.random.default_rng(check_seed(seed))
-        root, count = posterior.normal_root(self._covariance), check_count("count", count)
-
-        def frame(z: Floats) -> pd.DataFrame:
-            return pd.DataFrame(self._values + z @ root.T, columns=self._index)
-
-        if log_prior is None or not root.size:
-            return frame(rng.normal(size=(count, root.shape[1])))
-
-        def checked(z: Floats) -> Floats:
-            with np.errstate(all="ignore"), callers_code("`log_prior` must take a frame of draws."):
-                logs = np.asarray(log_prior(frame(z)), dtype=float).ravel()
-            if len(logs) != len(z) or not (logs < np.inf).all():
-                raise InputError("`log_prior` must give one number, or −inf, for each row.")
-            return logs
-
-        return frame(posterior.sample(checked, root.shape[1], count, rng))
+        return posterior.draws(self._values, self._covariance, self._index, log_prior, count, seed)
 
     def _of_copies(self, copies: Sequence[Estimate]) -> Estimate:
         """The estimate that combines these as this one combines its own."""

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from calopt.convex.arrays import Floats
 from calopt.errors import ConvergenceError, InputError
+from calopt.wording import callers_code, check_count, check_seed
 
 _ROUNDS, _TAILS = 40, 10
 
@@ -20,6 +23,34 @@ def normal_root(covariance: Floats) -> Floats:
     variances, axes = np.linalg.eigh(covariance / safe / safe[:, None])
     kept = variances > 1e-12
     return np.asarray(units[:, None] * axes[:, kept] * np.sqrt(variances[kept]))
+
+
+def draws(
+    values: Floats,
+    covariance: Floats,
+    labels: pd.Index,
+    log_prior: Callable[[pd.DataFrame], ArrayLike] | None,
+    count: int,
+    seed: int,
+) -> pd.DataFrame:
+    """Draws for estimates with this covariance, a column for each."""
+    rng = np.random.default_rng(check_seed(seed))
+    root, count = normal_root(covariance), check_count("count", count)
+
+    def frame(z: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values + z @ root.T, columns=labels)
+
+    if log_prior is None or not root.size:
+        return frame(rng.normal(size=(count, root.shape[1])))
+
+    def checked(z: Floats) -> Floats:
+        with np.errstate(all="ignore"), callers_code("`log_prior` must take a frame of draws."):
+            logs = np.asarray(log_prior(frame(z)), dtype=float).ravel()
+        if len(logs) != len(z) or not (logs < np.inf).all():
+            raise InputError("`log_prior` must give one number, or −inf, for each row.")
+        return logs
+
+    return frame(sample(checked, root.shape[1], count, rng))
 
 
 def sample(

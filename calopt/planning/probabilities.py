@@ -23,15 +23,7 @@ def as_amounts(
     values: ArrayLike, role: str, units: pd.Index[Any] | None = None, positive: bool = False
 ) -> Floats:
     """Checked numbers that cannot be negative; one number stands for all the `units`."""
-    given: Any = from_arrow(values)
-    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        given = given.iloc[:, 0]
-    if isinstance(given, Mapping):
-        given = pd.Series(given, dtype=object)
-    elif isinstance(given, tuple) or (
-        given is not values and hasattr(given, "array") and not isinstance(values, pd.DataFrame)
-    ):
-        given = list(given)
+    given = _as_column(values)
     if not (isinstance(given, pd.Series) or columns.is_array(given)):
         given = [given] * (0 if units is None else len(units))
     if not len(given):
@@ -41,17 +33,22 @@ def as_amounts(
     return amounts(pd.DataFrame(index=units), given, role, positive)
 
 
+def _as_column(values: Any) -> Any:
+    """A Series if the values have labels, and otherwise as they are or as a list."""
+    given = from_arrow(values)
+    foreign = given is not values
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if isinstance(given, tuple) or (foreign and isinstance(given, pd.Series)):
+        return list(given)
+    return pd.Series(given, dtype=object) if isinstance(given, Mapping) else given
+
+
 def _units(*given: object) -> pd.Index[Any]:
     """The labels of the first argument that has some; or else the positions in the longest."""
-    for each in given:
-        if isinstance(each, pd.Series | pd.DataFrame | Mapping):
-            return pd.Index(list(each)) if isinstance(each, Mapping) else each.index
-    lengths = (
-        len(x)
-        for x in map(from_arrow, given)
-        if isinstance(x, tuple | pd.Series) or columns.is_array(x)
-    )
-    return pd.RangeIndex(max(lengths, default=1))
+    found = [_as_column(each) for each in given]
+    counted = pd.RangeIndex(max((len(x) for x in found if columns.is_array(x)), default=1))
+    return next((x.index for x in found if isinstance(x, pd.Series)), counted)
 
 
 def in_range(sizes: Floats) -> Floats:
