@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from scipy import sparse, special
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table
 from calopt.design import posterior
 from calopt.design.extents import ONE_UNIT
-from calopt.design.hypotheses import HypothesisTest, wald
+from calopt.design.hypotheses import HypothesisTest, as_typed, wald
 from calopt.design.influence import Influence
 from calopt.design.linearization import Linearization
 from calopt.design.quantities import Affine, Derived, Quantity, Weighted
@@ -285,8 +284,8 @@ class Estimate(Printable):
         names: list[Any] = list(terms) if columns.is_array(terms) else [terms]  # type: ignore[arg-type]
         if not names or not all(map(columns.is_name, names)):
             raise InputError("Name at least one estimate in `terms`, by its label.")
-        known = {_as_typed(term): own for term, own in (self._terms or {}).items()}
-        labels = [x for name in names for x in known.get(_as_typed(name), [name])]
+        known = {as_typed(term): own for term, own in (self._terms or {}).items()}
+        labels = [x for name in names for x in known.get(as_typed(name), [name])]
         chosen = self._positions(list(dict.fromkeys(labels)))
         given = self._for_each(null, "null", None, chosen)
         values = np.array([check_number("Each value of `null`", x, -np.inf) for x in given])
@@ -345,11 +344,6 @@ class Estimate(Printable):
         if (rest := len(notes) - _NOTES_SHOWN) > 1:
             notes[_NOTES_SHOWN:] = [f"… and {rest:,} more notes."]
         return [f"{title[0].upper()}{title[1:]} ({heading})", *notes], self.table
-
-
-def _as_typed(term: Hashable) -> frozenset[str]:
-    """A term's factors, whatever their order, their spaces, and any C() around them."""
-    return frozenset(re.sub(r"\s|`|\bC\(([^()]*)\)", r"\1", str(term)).split(":"))
 
 
 def numbered(count: int) -> pd.DataFrame:

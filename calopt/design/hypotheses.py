@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +43,11 @@ class HypothesisTest(Printable):
             f"degrees of freedom, p = {number(self.p_value, 3)}",
             *self.notes,
         ], None
+
+
+def as_typed(term: Hashable) -> frozenset[str]:
+    """A term's factors, whatever their order, their spaces, and any C() around them."""
+    return frozenset(re.sub(r"\s|`|\bC\(([^()]*)\)", r"\1", str(term)).split(":"))
 
 
 def f_test(title: str, statistic: float, df: int, denominator_df: int) -> HypothesisTest:
