@@ -303,3 +303,8 @@ def test_near_counts_are_not_weighed_against_weights_of_another_scale(small):
 def test_a_best_effort_keeps_the_population_when_a_mean_is_given_as_a_total(small):
     found = calopt.calibrate(small[0], Targets({"x": 3}, population=3000), best_effort=True)
     assert found.misses["variable"].tolist() == ["x"]
+
+
+def test_instruments_are_refused_if_the_bounds_fix_every_weight(small):
+    with pytest.raises(InputError, match="fix every weight"):
+        calopt.calibrate(small[0], {"x": 900}, instruments="v", weight_bounds=("d", "d"))

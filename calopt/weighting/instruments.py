@@ -30,6 +30,11 @@ class Instrumented(Backend):
         self._rows, self._columns = (
             np.flatnonzero(b.factor.kept) for b in (self.targets, self._instruments)
         )
+        if not len(self._rows):
+            raise InputError(
+                "No weight can move the targets: the bounds fix every weight, or the targets' columns "
+                "are zero. Widen the bounds, or check those columns."
+            )
         if len(self._rows) != len(self._columns):
             raise InputError(
                 f"The targets have {len(self._rows)} independent columns and the instruments "
