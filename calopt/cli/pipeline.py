@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from calopt.cli.common import number_or_column
-from calopt.cli.syntax import crossed, in_either_reading
+from calopt.cli.syntax import columns_in, crossed, in_either_reading
 from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.design.design import Design
 from calopt.design.estimate import Estimate
@@ -39,10 +39,6 @@ def entropy_of(text: str) -> str | Entropy:
         raise InputError(f"Give {name} its parameter, as in {name}:0.5.") from None
     entropy: Entropy = family(value)
     return entropy
-
-
-def _flat(groups: Sequence[Sequence[str]]) -> list[str]:
-    return [name for group in groups for name in group]
 
 
 class Pipeline:
@@ -75,7 +71,7 @@ class Pipeline:
                 options[key] = tuple(number_or_column(str(side)) for side in options[key])
         if given.frame is not None:
             table = formats.read(self.inputs["frame"], given.frame.dialect, self._in_frame)
-            groups = _flat(crossed(given.by, list(table.cells.columns)))
+            groups = columns_in(given.by, list(table.cells.columns))
             options["frame"] = table.frame(self._in_frame, groups)
         return options
 
@@ -87,7 +83,7 @@ class Pipeline:
     def options_on(self, known: Any) -> dict[str, Any]:
         """The same for a sample with these columns, in which "a*b" is two of them."""
         given = {key: self.options[key] for key in ("by", "same_within") if key in self.options}
-        return self.options | {key: _flat(crossed(own, known)) for key, own in given.items()}
+        return self.options | {key: columns_in(own, known) for key, own in given.items()}
 
     def described(self, known: Any) -> dict[str, Any]:
         """The keywords of `Design` for such a sample."""
@@ -114,7 +110,7 @@ class Pipeline:
         if response is not None:
             labels += response.categorical
             groups += response.clusters
-        labels += in_either_reading(groups) if known is None else _flat(crossed(groups, known))
+        labels += in_either_reading(groups) if known is None else columns_in(groups, known)
         return numeric, labels
 
     @cached_property
@@ -123,7 +119,7 @@ class Pipeline:
         return formats.read(self.inputs["sample"], self.job.sample.dialect, [*numeric, *labels])
 
     def _columns(self, given: Sequence[str]) -> list[str]:
-        return _flat(crossed(given, list(self.table.cells.columns)))
+        return columns_in(given, list(self.table.cells.columns))
 
     @cached_property
     def data(self) -> pd.DataFrame:

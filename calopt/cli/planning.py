@@ -14,7 +14,7 @@ import pandas as pd
 from calopt.cli import common
 from calopt.cli.common import FILE
 from calopt.cli.drawn import described
-from calopt.cli.syntax import crossed, in_either_reading
+from calopt.cli.syntax import columns_in, in_either_reading
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
@@ -218,7 +218,7 @@ def draw(
 
 
 def _columns(given: Sequence[str], table: Table) -> list[str]:
-    return [name for own in crossed(given, list(table.cells.columns)) for name in own]
+    return columns_in(given, list(table.cells.columns))
 
 
 def _refuse_total_row(table: Table, size: str) -> None:

@@ -110,6 +110,11 @@ def crossed(given: Sequence[str], known: Sequence[object]) -> list[tuple[str, ..
     return [(text,) if text.strip().casefold() in names else split_cross(text) for text in given]
 
 
+def columns_in(given: Sequence[str], known: Sequence[object]) -> list[str]:
+    """All the columns of such texts, in one list."""
+    return [name for own in crossed(given, known) for name in own]
+
+
 def in_either_reading(given: Sequence[str]) -> list[str]:
     """The columns that such texts may name, before the file's own are known."""
     return list(dict.fromkeys(name for text in given for name in (text, *split_cross(text))))

@@ -23,6 +23,7 @@ from calopt.convex.arrays import (
     marked,
     sum_by,
 )
+from calopt.convex.blocks import Coded
 from calopt.design.influence import Influence
 from calopt.errors import InputError
 from calopt.tables.columns import any_row, renumber
@@ -229,8 +230,7 @@ def by_pair(values: Influence, first: Ints, second: Ints) -> Floats:
 
 def _sums(codes: Ints, count: int) -> Table:
     """The matrix that adds up the rows that have each code."""
-    places = (codes, np.arange(len(codes)))
-    return sparse.csr_array((np.ones(len(codes)), places), shape=(count, len(codes)))
+    return Coded(codes, count).to_sparse().T
 
 
 class Sampling:

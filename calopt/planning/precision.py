@@ -117,7 +117,7 @@ class Goals:
             return [specs[theirs.index(name)] for name in ours]
         return specs
 
-    def by_variable(self, given: Any, option: str, default: Any = None) -> list[Any]:
+    def by_variable(self, given: Any, option: str) -> list[Any]:
         """A value for each variable, which answers to its column of `sd`, of `mean`, or its own name."""
         spreads, means = self.spreads, self.means
         names = [
@@ -127,7 +127,7 @@ class Goals:
         aliases = [[*own, own[0].removeprefix("S_")] for own in names]
         if len(spreads) == 1 and isinstance(given, pd.Series) and len(given) == 1:
             return given.tolist()
-        return keyed.for_each(given, aliases, option, "variables in `sd`", default)
+        return keyed.for_each(given, aliases, option, "variables in `sd`", None)
 
     def _limits(self, given: Any, option: str) -> Floats:
         """A limit for each variable; NaN for none."""

@@ -42,7 +42,7 @@ class CalibrationStep(Step):
         self.groups = groups
         self.parts = for_each(groups, lambda k: Part.solved(groups[k]))
         self.notes = tuple(note for part in self.parts for note in part.notes)
-        if any(self._cuts_households(part, before) for part in self.parts):
+        if self._cuts_households(before):
             self.notes += (_LOOSE_HOUSEHOLDS,)
         self._count = len(before.weights)
         self.writes_out = groups[0].rows is not None
@@ -53,11 +53,14 @@ class CalibrationStep(Step):
             self._joined([part.fit.weights for part in self.parts]), [before, *self._others]
         )
 
-    @staticmethod
-    def _cuts_households(part: Part, before: Step) -> bool:
-        homes, rows = part.problem.households, part.group.rows
-        return homes is not None and bool(
-            homes.differing(before.units()[slice(None) if rows is None else rows]).any()
+    def _cuts_households(self, before: Step) -> bool:
+        homes = [(part.problem.households, part.group.rows) for part in self.parts]
+        if all(own is None for own, _ in homes):
+            return False
+        units = before.units()
+        return any(
+            own is not None and own.differing(units if rows is None else units[rows]).any()
+            for own, rows in homes
         )
 
     def _joined(self, pieces: Sequence[Floats]) -> Floats:
