@@ -33,6 +33,14 @@ def test_weights_may_not_meet_zero_totals_by_vanishing(gap, options):
         calopt.calibrate(centred(gap), ZERO, **options)
 
 
+def test_each_group_says_that_its_size_was_assumed():
+    with pytest.raises(InfeasibleError) as caught:
+        calopt.calibrate(centred(1), {"u": ZERO, "v": ZERO}, by="g")
+    for group in "uv":
+        assert f"{group}: Only weights that vanish" in str(caught.value).replace("'", "")
+    assert str(caught.value).count("the sum of the input weights, 60.") == 2
+
+
 def test_nor_may_they_on_dask_in_a_replicate_or_in_a_best_effort():
     with pytest.raises(InfeasibleError, match="vanish"):
         calopt.calibrate(dd.from_pandas(centred(1), npartitions=2), ZERO)

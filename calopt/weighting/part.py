@@ -110,6 +110,9 @@ class Part:
             return cls(group, problem, solve(problem, group.options))
         except InfeasibleError as error:
             error.args = (f"{note} {error}",)
+            if error._parts is not None:
+                cause, ways_out = error._parts
+                error._parts = (f"{note} {cause}", ways_out)
             raise
 
     @cached_property
