@@ -2,41 +2,45 @@
 
 import logging
 
-from calopt.convex.backend import Backend, Settings
+from calopt.calibration.calibrate import calibrate, rake
+from calopt.calibration.inspection import tightest_bounds, to_cvxpy
+from calopt.calibration.result import Calibration
 from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.convex.program import Program, Solution
+from calopt.convex.solvers.backend import Backend, Settings
 from calopt.design.design import Design
-from calopt.design.estimate import Estimate
-from calopt.design.functions import combine, derive
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.estimation.derived import combine, derive
+from calopt.estimation.estimate import Estimate
 from calopt.files.samples import read_sample, write_sample
 from calopt.files.targets import read_targets
 from calopt.models.glm import glm
 from calopt.models.imputation.impute import impute
 from calopt.models.imputation.result import Imputation
-from calopt.models.own import solve_equation
 from calopt.models.regression import Regression
-from calopt.models.volunteers import weight_volunteers
-from calopt.planning.allocate import allocate
-from calopt.planning.allocation import Allocation
-from calopt.planning.draw import draw
-from calopt.planning.max_entropy import fit_max_entropy
-from calopt.planning.phases import allocate_overlap, allocate_two_phase, allocate_two_stage
-from calopt.planning.probabilities import inclusion_probabilities, optimal_probabilities
-from calopt.planning.size import clustering, sample_size
-from calopt.planning.strata import strata_table, stratify
+from calopt.models.solve_equation import solve_equation
+from calopt.models.weight_volunteers import weight_volunteers
+from calopt.planning.allocation.allocate import allocate
+from calopt.planning.allocation.phases import (
+    allocate_overlap,
+    allocate_two_phase,
+    allocate_two_stage,
+)
+from calopt.planning.allocation.result import Allocation
+from calopt.planning.allocation.sample_size import clustering, sample_size
+from calopt.planning.allocation.strata import strata_table, stratify
+from calopt.planning.selection.draw import draw
+from calopt.planning.selection.max_entropy import fit_max_entropy
+from calopt.planning.selection.probabilities import inclusion_probabilities, optimal_probabilities
 from calopt.report.page import write_report
 from calopt.report.plots import plot
+from calopt.response.nonresponse import adjust_nonresponse
+from calopt.response.second_phase import second_phase
 from calopt.studies.compare import compare
 from calopt.studies.simulate import simulate
 from calopt.synthetic import synthetic_survey
-from calopt.weighting.calibrate import calibrate, rake
-from calopt.weighting.calibration import Calibration
-from calopt.weighting.inspection import tightest_bounds, to_cvxpy
-from calopt.weighting.margin import Between, Near
-from calopt.weighting.nonresponse import adjust_nonresponse
-from calopt.weighting.phases import second_phase
-from calopt.weighting.targets import Targets
+from calopt.targets.margin import Between, Near
+from calopt.targets.targets import Targets
 
 __version__ = "0.2.0"
 

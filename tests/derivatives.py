@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from calopt.design.steps import ancestry, draws_behind
+from calopt.variance.steps import ancestry, draws_behind
 
 
 def assert_influence_is_the_derivative(estimate, rtol=1e-5, by_unit=False, nudge=1e-4):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import calopt
-from calopt.convex import integers
+from calopt.convex.allocation import whole_sizes
 
 
 def random_strata(seed, count=4, most=9):
@@ -118,7 +118,7 @@ def test_the_gap_is_a_true_bound_without_the_exact_search(seed, monkeypatch):
     several = {"sd": ["S", "S2"], "mean": ["mean", "mean2"], "cv": 0.01}
     asks = [({"budget": budget}, "variance"), (several, "cost")]
     best = [getattr(calopt.allocate(table, cost="cost", **ask), what) for ask, what in asks]
-    monkeypatch.setattr(integers, "_EXACT_UNITS", -1)
+    monkeypatch.setattr(whole_sizes, "_EXACT_UNITS", -1)
     for (ask, what), least in zip(asks, best, strict=True):
         found = calopt.allocate(table, cost="cost", **ask)
         assert (

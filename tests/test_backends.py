@@ -8,7 +8,7 @@ from test_entropy import OwnEL
 
 import calopt
 from calopt import Between, Near
-from calopt.convex.newton import Newton
+from calopt.convex.solvers.newton import Newton
 
 COMMON = ["chi2", "kl", "el", "hellinger", "inverse", calopt.Renyi(0.5), calopt.Renyi(1)]
 COMMON += [calopt.Renyi(2), calopt.PseudoHuber(9)]

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import calopt
-from calopt.design import estimate, influence
+from calopt.estimation import estimate
+from calopt.variance import influence
 
 Y = np.array([3.0, 8, 1, 9, 4, 12, 5, 7])
 

@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import calopt
 from calopt import Design, InfeasibleError, InputError, Near, Targets
-from calopt.convex import elastic
+from calopt.convex.feasibility import least_change
 
 ZERO = {"p": 0, "q": 0}
 
@@ -134,7 +134,7 @@ def test_replicates_that_miss_a_target_are_counted():
 
 
 def test_a_search_that_is_cut_short_says_so(small, monkeypatch):
-    monkeypatch.setattr(elastic, "_MAX_ITER", 3)
+    monkeypatch.setattr(least_change, "_MAX_ITER", 3)
     problem = {
         "data": small[0],
         "targets": small[1] | {"x": 9000},

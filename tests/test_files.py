@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 
 import calopt
 from calopt import Between, InputError, Near, Targets, read_sample, read_targets, write_sample
-from calopt.files import limits
+from calopt.files.formats import limits
 
 FORMATS = ["csv", "tsv", "parquet", "xlsx", "sav", "zsav", "dta"]
 ROWS = pd.DataFrame(

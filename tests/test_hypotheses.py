@@ -9,7 +9,7 @@ from scipy import integrate, stats
 import calopt
 from benchmarks.hypotheses import clustered
 from calopt import Design, InputError, glm
-from calopt.design.hypotheses import weighted_f_tail
+from calopt.estimation.hypotheses import weighted_f_tail
 
 
 def sample(family="gaussian"):

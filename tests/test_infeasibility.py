@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import calopt
 from benchmarks import hard_problems, random_problems, workloads
 from calopt import Between, Targets
-from calopt.convex import feasibility
-from calopt.weighting import diagnosis
+from calopt.calibration.solving import infeasible
+from calopt.convex.feasibility import conflicts
 
 # Every old row is a woman.
 NESTED = pd.DataFrame(
@@ -170,7 +170,7 @@ def test_best_effort_takes_empty_levels_and_margins_that_disagree():
 
 
 def test_a_large_problem_is_explained_without_a_program_over_all_targets(monkeypatch):
-    for module in (feasibility, diagnosis):
+    for module in (conflicts, infeasible):
         monkeypatch.setattr(module, "SMALL", 100)
     work = workloads.make(4000, (2, 9, 30), numeric=2)
     targets = {**work.targets, "x0": 1.3 * work.targets["x0"]}
@@ -187,6 +187,6 @@ def test_a_large_problem_is_explained_without_a_program_over_all_targets(monkeyp
 
 
 def test_a_search_that_runs_out_of_work_says_so(monkeypatch):
-    monkeypatch.setattr(feasibility, "_LEAST_WORK", 0)
-    monkeypatch.setattr(feasibility, "_WORK_PER_ROW", 0)
+    monkeypatch.setattr(conflicts, "_LEAST_WORK", 0)
+    monkeypatch.setattr(conflicts, "_WORK_PER_ROW", 0)
     assert "cut short" in str(failure(NESTED, nested(20)))

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from calopt.convex.arrays import dense
-from calopt.convex.basis import Basis
-from calopt.convex.blocks import Coded, Stored
-from calopt.convex.factor import Factor
-from calopt.convex.matrix import ConstraintMatrix
+from calopt.convex.matrix.basis import Basis
+from calopt.convex.matrix.blocks import Coded, Stored
+from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix.factor import Factor
 
 
 def build(n, sizes, seed=0):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import calopt
-from calopt.planning import max_entropy, schemes, streams
+from calopt.planning.selection import max_entropy, schemes, streams
 
 X = np.array([3.0, 9, 1, 6, 2, 4])
 FRAME = pd.DataFrame({"x": X, "y": [4.0, 7, 2, 9, 1, 3]})

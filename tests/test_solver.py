@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import calopt
 from benchmarks import random_problems, workloads
-from calopt.convex import newton
-from calopt.convex.pole import approach
+from calopt.convex.solvers import newton
+from calopt.convex.solvers.pole import approach
 
 
 @pytest.mark.parametrize("seed", range(150))

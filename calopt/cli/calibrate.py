@@ -7,16 +7,17 @@ from typing import Any
 
 import click
 
+from calopt.calibration.posing.methods import METHODS
 from calopt.cli import common
 from calopt.cli.common import FILE
-from calopt.cli.execution import execute, shown
-from calopt.cli.partitioned import execute_on_dask
-from calopt.cli.pipeline import Pipeline
+from calopt.distributed.parquet import execute_on_dask
 from calopt.errors import InputError
-from calopt.files import formats, job
+from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
+from calopt.jobs import schema
+from calopt.jobs.execution import execute, shown
+from calopt.jobs.pipeline import Pipeline
 from calopt.report import page
-from calopt.weighting.methods import METHODS
 
 _BOUNDS = "numbers, columns or none"
 _STAGES = "Once for each stage. Cross columns as 'a*b'."
@@ -67,10 +68,10 @@ def pipeline_of(flags: dict[str, Any], **sections: Any) -> Pipeline:
     reading = {key: given[key] for key in ("encoding", "delimiter", "decimal") if key in given}
     sheets = {"sample": given.get("sheet"), "targets": given.get("targets_sheet"), "frame": None}
     given |= {k: {"file": given[k], "sheet": x, **reading} for k, x in sheets.items() if k in given}
-    for name, model in (("design", job.Sampling), ("calibration", job.Weighting)):
+    for name, model in (("design", schema.Sampling), ("calibration", schema.Weighting)):
         sections[name] = {key: given[key] for key in model.model_fields if key in given}
-    content = {"version": job.VERSION, "sample": given["sample"], **sections}
-    return Pipeline(job.validated(job.Job, content, "The command"))
+    content = {"version": schema.VERSION, "sample": given["sample"], **sections}
+    return Pipeline(schema.validated(schema.Job, content, "The command"))
 
 
 @click.command()

@@ -12,9 +12,9 @@ import click
 import numpy as np
 import pandas as pd
 
-from calopt.cli.syntax import in_syntax_of
-from calopt.design.estimate import Estimate
+from calopt.cli.printing import in_syntax_of
 from calopt.errors import InputError
+from calopt.estimation.estimate import Estimate
 from calopt.files import formats
 from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table

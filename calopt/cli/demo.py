@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import click
 
+from calopt.calibration.calibrate import calibrate
 from calopt.cli import common
 from calopt.design.design import Design
 from calopt.synthetic import synthetic_survey
-from calopt.weighting.calibrate import calibrate
-from calopt.weighting.targets import Targets
+from calopt.targets.targets import Targets
 from calopt.wording import number
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, each_row
-from calopt.design.sampling import Stage
-from calopt.design.steps import draw_of
 from calopt.files.target_layouts import CROSS
-from calopt.planning.draw import Sample
+from calopt.planning.selection.draw import Sample
 from calopt.tables.columns import any_row
+from calopt.variance.sampling import Stage
+from calopt.variance.steps import draw_of
 
 _REPLACED = "The flags take the clusters as drawn with replacement, which overstates the variance."
 _APPROXIMATE = "The flags give an approximate variance, without the order or joint probabilities."

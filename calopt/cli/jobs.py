@@ -13,17 +13,19 @@ import pandas as pd
 
 from calopt.cli import common
 from calopt.cli.common import FILE
-from calopt.cli.execution import digest, execute, stacked
-from calopt.cli.pipeline import Pipeline
-from calopt.cli.syntax import in_either_reading
+from calopt.cli.printing import in_either_reading
 from calopt.errors import InputError
-from calopt.files import documents, formats, job
+from calopt.files import formats
+from calopt.files.formats import documents
 from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
+from calopt.jobs import schema
+from calopt.jobs.execution import digest, execute, stacked
+from calopt.jobs.pipeline import Pipeline
 
 
 def _open(path: Path, **changes: Any) -> Pipeline:
-    loaded = job.load(path)
+    loaded = schema.load(path)
     record = loaded.output.record or f"{path.stem}.record.json"
     if not record.lower().endswith(".json"):
         raise InputError(f"The name of a record must end in .json, unlike {record}.")
@@ -60,7 +62,8 @@ def estimate(
     """
     options |= {"by": list(options["by"]), "q": list(options["q"]) or None}
     wanted = [
-        job.validated(job.Wanted, {"outcome": name, **options}, "The estimate") for name in outcomes
+        schema.validated(schema.Wanted, {"outcome": name, **options}, "The estimate")
+        for name in outcomes
     ]
     pipeline = _open(job_file, estimates=wanted, comparison=None)
     output = pipeline.job.output

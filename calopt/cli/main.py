@@ -16,8 +16,8 @@ from calopt.cli.calibrate import calibrate, compare
 from calopt.cli.demo import demo
 from calopt.cli.jobs import estimate, run
 from calopt.cli.planning import allocate, draw
-from calopt.cli.preparing import check, targets
-from calopt.cli.syntax import in_syntax_of
+from calopt.cli.printing import in_syntax_of
+from calopt.cli.targets import check, targets
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
 
 _STATUS: dict[type[CaloptError], int] = {InfeasibleError: 3, ConvergenceError: 4}

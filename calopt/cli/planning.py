@@ -14,14 +14,14 @@ import pandas as pd
 from calopt.cli import common
 from calopt.cli.common import FILE
 from calopt.cli.drawn import described
-from calopt.cli.syntax import columns_in, in_either_reading
+from calopt.cli.printing import columns_in, in_either_reading
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
 from calopt.files.table import Table
-from calopt.planning import allocate as allocation
-from calopt.planning import draw as selection
-from calopt.planning.strata import strata_table
+from calopt.planning.allocation import allocate as allocation
+from calopt.planning.allocation.strata import strata_table
+from calopt.planning.selection import draw as selection
 from calopt.tables.display import render
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row, for_rows
 from calopt.convex.entropy import Entropy
-from calopt.convex.matrix import ConstraintMatrix
+from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Designs, the steps that reweight them, and estimates with their variances."""
+"""A sample, its weights and how it was drawn."""

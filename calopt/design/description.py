@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
-from calopt.design.sampling import LONELY, Sampling, Stage, joint_form
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
+from calopt.variance.sampling import LONELY, Sampling, Stage, joint_form
 from calopt.wording import check_choice, number, plural, quote
 
 HAJEK = "The variance is Hájek's approximation, which needs no joint probabilities."

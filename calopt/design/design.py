@@ -12,21 +12,21 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, each_row, marked
 from calopt.design.description import Description
-from calopt.design.estimate import Estimate
 from calopt.design.estimators import Estimators, Uses
-from calopt.design.extents import ONE_UNIT
-from calopt.design.partitioned import PartitionedDesign, is_partitioned
-from calopt.design.quantities import Weighted
-from calopt.design.replicates import INCOMPLETE, Replication, Request
-from calopt.design.samples import notes_on, samples_behind
-from calopt.design.sampling import Sampling, Supplied
-from calopt.design.statistics import Domains, Statistic
-from calopt.design.steps import Draw, Step, ancestry, draw_of
-from calopt.design.supplied import supplied
+from calopt.design.supplied_replicates import supplied
+from calopt.distributed.variance import PartitionedDesign, is_partitioned
 from calopt.errors import InputError
+from calopt.estimation.estimate import Estimate
+from calopt.estimation.statistic import Weighted
+from calopt.estimation.sums import Domains, Statistic
 from calopt.tables import columns
 from calopt.tables.columns import Column, Names
 from calopt.tables.copies import frozen, own
+from calopt.variance.extents import ONE_UNIT
+from calopt.variance.replicates import INCOMPLETE, Replication, Request
+from calopt.variance.same_rows import notes_on, samples_behind
+from calopt.variance.sampling import Sampling, Supplied
+from calopt.variance.steps import Draw, Step, ancestry, draw_of
 from calopt.wording import check_choice, check_flag, number, plural
 
 _log = logging.getLogger(__name__)

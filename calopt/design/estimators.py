@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calopt.design.estimate import Estimate, derived, numbered
-from calopt.design.proportions import Proportions
-from calopt.design.quantiles import Quantiles, shares_below
-from calopt.design.quantities import Affine
-from calopt.design.statistics import Sums
 from calopt.errors import InputError
+from calopt.estimation.estimate import Estimate, derived, numbered
+from calopt.estimation.proportions import Proportions
+from calopt.estimation.quantiles import Quantiles, shares_below
+from calopt.estimation.statistic import Affine
+from calopt.estimation.sums import Sums
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.tables.display import Printable

@@ -12,7 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from calopt.files import formats, labelled
+from calopt.files import formats
+from calopt.files.formats import labelled
 from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
 from calopt.files.variable import Variable

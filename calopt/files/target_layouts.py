@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.errors import InputError
-from calopt.files import limits
+from calopt.files.formats import limits
 from calopt.files.table import Table
 from calopt.tables.cells import SUMS
-from calopt.weighting.margin import POPULATION
+from calopt.targets.margin import POPULATION
 from calopt.wording import quote, some, suggest
 
 _log = logging.getLogger(__name__)

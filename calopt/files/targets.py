@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from calopt.errors import InputError
-from calopt.files import documents, formats, limits
+from calopt.files import formats
+from calopt.files.formats import documents, limits
 from calopt.files.table import Dialect
 from calopt.files.target_layouts import (
     EXPECTED,
@@ -18,8 +19,8 @@ from calopt.files.target_layouts import (
     rows_of_table,
     split_cross,
 )
-from calopt.weighting.margin import POPULATION, Between, Near
-from calopt.weighting.targets import Targets
+from calopt.targets.margin import POPULATION, Between, Near
+from calopt.targets.targets import Targets
 from calopt.wording import check_choice, check_path, quote, some
 
 _UNITS = ("person", "household")

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.convex.blocks import Stored
-from calopt.convex.matrix import ConstraintMatrix
-from calopt.design.influence import Influence, Term
-from calopt.design.statistics import Statistic
-from calopt.design.steps import Step
+from calopt.convex.matrix.blocks import Stored
+from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.errors import CaloptError
+from calopt.estimation.sums import Statistic
+from calopt.variance.influence import Influence, Term
+from calopt.variance.steps import Step
 
 _STEPS, _HALVINGS = 100, 50
 

@@ -12,19 +12,19 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, PerRow, marked
 from calopt.design.design import Design
 from calopt.design.estimators import Estimators, Uses, check_data
-from calopt.design.steps import Step
 from calopt.errors import InputError
-from calopt.models import formulas, informative, logits
+from calopt.models import formulas, inclusion, informative
 from calopt.models.equations import Equations, Parameters
 from calopt.models.families import Family, family_named
 from calopt.models.formulas import Terms
 from calopt.models.likelihood import Likelihood, Observations
 from calopt.models.regression import Regression
-from calopt.models.rows import Counts, rows_in, rows_of, superpopulation_of, whole_population
+from calopt.models.row_steps import Counts, rows_in, rows_of, superpopulation_of, whole_population
+from calopt.response.selection import check_design
 from calopt.tables import columns
 from calopt.tables.columns import Column
-from calopt.weighting.selection import check_design
-from calopt.weighting.tabulation import as_keys
+from calopt.targets.tabulation import as_keys
+from calopt.variance.steps import Step
 from calopt.wording import check_choice, check_flag, some
 
 _METHODS = ("pseudo", "efficient", "smoothed", "conditional", "observed")
@@ -145,20 +145,20 @@ class _Request:
 
     def _logits(
         self, frames: Sequence[pd.DataFrame], matrices: Sequence[Floats], terms: Terms, y: Floats
-    ) -> list[logits.Logit]:
+    ) -> list[inclusion.Logit]:
         """The model of the inclusion probability, in the sample and in any frame."""
         if self.propensity is None:
             bases = [np.column_stack([np.ones(len(x)), x, np.zeros(len(x))]) for x in matrices]
-            models = [logits.Logit(b, np.zeros_like(b) + np.eye(b.shape[1])[-1]) for b in bases]
-            return logits.standardized(models, y)
+            models = [inclusion.Logit(b, np.zeros_like(b) + np.eye(b.shape[1])[-1]) for b in bases]
+            return inclusion.standardized(models, y)
         outcome, keys = formulas.split(self.formula, frames[0])[0], as_keys(self.propensity)
-        extra = logits.variables(frames[0], keys) - terms.variables - {outcome}
+        extra = inclusion.variables(frames[0], keys) - terms.variables - {outcome}
         if extra and self.method != "smoothed":
             raise InputError(
                 "The propensity may depend only on the variables of the formula, and not on "
                 f"{some(sorted(extra, key=str))}. Add it to the formula, or leave it out."
             )
-        return logits.of_variables(frames, keys, outcome, y)
+        return inclusion.of_variables(frames, keys, outcome, y)
 
     def _informative(
         self,

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from calopt.convex.arrays import Floats, PerRow, chunks
-from calopt.design.steps import Step
 from calopt.errors import CaloptError, ConvergenceError, InputError
 from calopt.models.equations import Equations, Parameters
 from calopt.models.families import NODES
 from calopt.models.formulas import whitening
+from calopt.models.inclusion import Logit
 from calopt.models.likelihood import Likelihood, Model, Observations
-from calopt.models.logits import Logit
-from calopt.models.rows import Counts
+from calopt.models.row_steps import Counts
+from calopt.variance.steps import Step
 
 
 class Noise(Equations):

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, for_rows
-from calopt.design.steps import Step
 from calopt.errors import CaloptError, InputError
 from calopt.models.equations import Equations
 from calopt.models.families import Family
 from calopt.models.formulas import whitening
 from calopt.tables import columns
+from calopt.variance.steps import Step
 from calopt.wording import plural, quote
 
 

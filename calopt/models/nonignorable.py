@@ -15,20 +15,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from calopt.calibration.posing.groups import Group
 from calopt.convex.arrays import Floats, Mask, chunks
 from calopt.convex.entropy import Entropy
 from calopt.design.design import Design
-from calopt.design.steps import Step
 from calopt.errors import CaloptError, InputError
-from calopt.models import formulas, logits
+from calopt.models import formulas, inclusion
 from calopt.models.equations import Equations, Parameters, jacobian
 from calopt.models.families import NODES, Family
 from calopt.models.likelihood import Likelihood, Model, Observations
-from calopt.models.rows import Rows, Superpopulation, rows_of
+from calopt.models.row_steps import Rows, Superpopulation, rows_of
+from calopt.response.volunteers import Candidate, DebiasedStep, Pair
 from calopt.tables import columns
 from calopt.tables.columns import Names
-from calopt.weighting.groups import Group
-from calopt.weighting.volunteers import Candidate, DebiasedStep, Pair
+from calopt.variance.steps import Step
 from calopt.wording import number, quote, some
 
 # The least noncentrality of the instruments. Below it the estimate is far from normal, as it is in a
@@ -54,7 +54,7 @@ class Side:
     """The outcome's model and a propensity model, in the volunteers' rows or the population's."""
 
     model: Model
-    logit: logits.Logit
+    logit: inclusion.Logit
 
     def slopes(self, theta: Floats, phi: Floats) -> tuple[Floats, Floats]:
         """The chance given x alone, and the derivatives of its logit with respect to `phi`."""
@@ -183,7 +183,7 @@ class Problem:
         name, subject = column.name, f"Column {quote(column.name)}"
         y = columns.require_finite(data, columns.to_floats(column, subject, advice), subject)
         union = list(dict.fromkeys(key for keys in self.lists for key in keys))
-        used = logits.variables(data, union)
+        used = inclusion.variables(data, union)
         if name not in used:
             raise InputError(
                 f"No propensity model has the outcome {quote(name)}. Add it to one, or leave out "
@@ -202,7 +202,7 @@ class Problem:
         models = [observed.model, observed.elsewhere(theirs)]
 
         def fitted(keys: Sequence[Hashable], check: bool = False) -> tuple[Step, list[Side]]:
-            both = logits.of_variables(frames, keys, name, y, self.categorical)
+            both = inclusion.of_variables(frames, keys, name, y, self.categorical)
             if check:
                 _require_strength(observed, fit, both[0])
             sides = [Side(*pair) for pair in zip(models, both, strict=True)]
@@ -219,7 +219,7 @@ class Problem:
         ]
 
 
-def _require_strength(observed: Observations, fit: Parameters, logit: logits.Logit) -> None:
+def _require_strength(observed: Observations, fit: Parameters, logit: inclusion.Logit) -> None:
     """Raise unless the outcome's predictor has a part that the propensity's terms cannot give.
 
     That part is measured by Wald's statistic, less what noise alone would give.

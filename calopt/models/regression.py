@@ -10,19 +10,19 @@ from scipy import linalg
 
 from calopt.convex.arrays import Floats, Ints, Mask, for_rows
 from calopt.design.design import Design
-from calopt.design.estimate import Estimate, numbered
-from calopt.design.extents import ONE_UNIT, resting_on_one_unit, within_one_unit
-from calopt.design.hypotheses import HypothesisTest, f_test, wald, weighted_f_tail
-from calopt.design.influence import Influence
-from calopt.design.linearization import Linearization
-from calopt.design.quantities import Weighted
-from calopt.design.steps import Step, ancestry, draw_of
 from calopt.errors import CaloptError, InputError
+from calopt.estimation.estimate import Estimate, numbered
+from calopt.estimation.hypotheses import HypothesisTest, f_test, wald, weighted_f_tail
+from calopt.estimation.statistic import Weighted
 from calopt.models.equations import Parameters, Readout
 from calopt.models.formulas import Terms, independent_columns
 from calopt.models.likelihood import Likelihood, Observations
-from calopt.models.rows import Counts, superpopulation_of
+from calopt.models.row_steps import Counts, superpopulation_of
 from calopt.progress import tracked
+from calopt.variance.extents import ONE_UNIT, resting_on_one_unit, within_one_unit
+from calopt.variance.influence import Influence
+from calopt.variance.linearization import Linearization
+from calopt.variance.steps import Step, ancestry, draw_of
 from calopt.wording import check_flag
 
 

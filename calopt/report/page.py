@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.design.estimate import Estimate
+from calopt.calibration.result import Calibration
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
+from calopt.estimation.estimate import Estimate
 from calopt.extras import need
 from calopt.files.output import check_outputs, write_all
 from calopt.report.plots import plot
 from calopt.studies.compare import is_comparison, main_columns
 from calopt.tables.display import as_text
-from calopt.weighting.calibration import Calibration
 from calopt.wording import check_path, check_text, number, plural
 
 Failure = InfeasibleError | ConvergenceError

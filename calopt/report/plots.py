@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.result import Calibration
 from calopt.convex.arrays import divide
 from calopt.errors import InputError
 from calopt.extras import need
 from calopt.studies.compare import is_comparison
 from calopt.tables.display import as_text
-from calopt.weighting.calibration import Calibration
 from calopt.wording import check_choice, number
 
 if TYPE_CHECKING:

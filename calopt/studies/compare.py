@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.calibrate import as_design
+from calopt.calibration.posing.bounds import Pair
+from calopt.calibration.posing.methods import METHODS
+from calopt.calibration.posing.options import Options
+from calopt.calibration.result import Calibration
 from calopt.convex.entropy import ChiSquare, Entropy, Renyi
 from calopt.design.design import Design
 from calopt.errors import CaloptError, InfeasibleError, InputError
 from calopt.progress import tracked
 from calopt.tables import columns
 from calopt.tables.columns import Column
-from calopt.weighting.bounds import Pair
-from calopt.weighting.calibrate import as_design
-from calopt.weighting.calibration import Calibration
-from calopt.weighting.methods import METHODS
-from calopt.weighting.options import Options
-from calopt.weighting.targets import Tables, Targets
+from calopt.targets.targets import Tables, Targets
 from calopt.wording import check_choice
 
 ENTROPIES = ("chi2", "kl", "el", "hellinger", "inverse")

@@ -13,18 +13,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.posing.options import Options
+from calopt.calibration.result import Calibration
 from calopt.convex.arrays import Floats
 from calopt.design.design import Design
-from calopt.design.estimate import Estimate
 from calopt.errors import CaloptError, InputError
-from calopt.planning.draw import draw
+from calopt.estimation.estimate import Estimate
+from calopt.planning.selection.draw import draw
+from calopt.response.nonresponse import adjust_nonresponse
 from calopt.tables import columns
 from calopt.tables.columns import Column
 from calopt.tables.copies import own
-from calopt.weighting.calibration import Calibration
-from calopt.weighting.nonresponse import adjust_nonresponse
-from calopt.weighting.options import Options
-from calopt.weighting.targets import as_targets
+from calopt.targets.targets import as_targets
 from calopt.wording import check_choice, check_count, check_flag, check_number, check_seed, quote
 
 Draws: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame, np.random.Generator], Design]

@@ -11,13 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Table, divide, sum_by
-from calopt.design.influence import Influence
-from calopt.design.steps import Step
 from calopt.models.equations import Parameters
 from calopt.models.families import NODES
 from calopt.models.imputation.support import Recipients, Support
 from calopt.models.likelihood import Model
 from calopt.tables import columns
+from calopt.variance.influence import Influence
+from calopt.variance.steps import Step
 
 # A hot deck keeps every value if that takes few points, or if the values may be codes.
 _MOST_POINTS, _MOST_CODES = 200_000, 1000

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from calopt.design.design import Design
-from calopt.design.steps import draw_of
 from calopt.errors import InputError
 from calopt.models import formulas
 from calopt.models.families import family_named
 from calopt.models.imputation.methods import Task
+from calopt.models.imputation.pool import Pool
 from calopt.models.imputation.result import Imputation, Item
-from calopt.models.imputation.sources import Pool
 from calopt.models.imputation.support import Recipients
+from calopt.response.selection import check_design
 from calopt.tables import columns
 from calopt.tables.columns import Names
-from calopt.weighting.selection import check_design
+from calopt.variance.steps import draw_of
 from calopt.wording import check_choice, check_count, check_seed, quote, suggest
 
 _RANDOM = ("stochastic", "hot_deck", "model")

@@ -13,20 +13,20 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow
 from calopt.design.description import StratumName
-from calopt.design.posterior import normal_root
-from calopt.design.steps import Step
 from calopt.errors import InputError
+from calopt.estimation.posterior import normal_root
 from calopt.models import formulas
 from calopt.models.equations import Parameters
 from calopt.models.families import BINOMIAL, Family
 from calopt.models.imputation.donors import Deck, DonorPoints, Line
 from calopt.models.imputation.fractions import Fractions, Points, Rarity
-from calopt.models.imputation.sources import Pool
+from calopt.models.imputation.pool import Pool
 from calopt.models.imputation.support import Recipients, Support, TwoPoints
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.regression import covariance_of
 from calopt.tables import columns
 from calopt.tables.columns import Groups, Names
+from calopt.variance.steps import Step
 from calopt.wording import quote, some_of
 
 _ROLES = ["the rows that have a value", "the rows to impute"]

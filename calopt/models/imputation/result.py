@@ -12,15 +12,15 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, marked
 from calopt.design.design import Design
-from calopt.design.estimate import Estimate
 from calopt.design.estimators import Estimators, Uses
-from calopt.design.replicates import Replication
-from calopt.design.rubin import by_rubins_rules
 from calopt.errors import InputError
+from calopt.estimation.estimate import Estimate
+from calopt.estimation.rubin import by_rubins_rules
 from calopt.models.formulas import stack
 from calopt.models.imputation.support import Completed, Support
 from calopt.tables import columns
 from calopt.tables.copies import concat, own
+from calopt.variance.replicates import Replication
 from calopt.wording import plural, quote
 
 

@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide, each_row, for_rows, sum_by
-from calopt.design.influence import Influence
-from calopt.design.steps import Step
 from calopt.models.equations import Parameters
 from calopt.models.likelihood import Model
-from calopt.models.rows import Rows
+from calopt.models.row_steps import Rows
+from calopt.variance.influence import Influence
+from calopt.variance.steps import Step
 
 
 class Respondents(Rows):

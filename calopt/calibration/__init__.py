@@ -1,0 +1,1 @@
+"""One calibration, from the call to its step and its result."""

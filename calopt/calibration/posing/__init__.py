@@ -1,0 +1,1 @@
+"""From a sample, its targets and the options to a program."""

@@ -1,0 +1,222 @@
+"""Separate calibrations by group: the rows, targets and options of each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calopt.calibration.posing.households import Households
+from calopt.calibration.posing.methods import Start
+from calopt.calibration.posing.options import Options
+from calopt.calibration.solving import ways_out
+from calopt.convex.arrays import Ints, for_rows
+from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.tables import columns, keyed
+from calopt.tables.columns import Groups
+from calopt.tables.labels import match_groups
+from calopt.targets.margin import Margin
+from calopt.targets.merging import check_merge
+from calopt.targets.targets import Targets, as_targets
+from calopt.wording import quote, some
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """One group's calibration problem. Without `by`, all rows form one group with no labels."""
+
+    labels: dict[Hashable, Hashable]
+    rows: Ints | None
+    start: Start
+    margins: list[Margin]
+    options: Options
+
+    @property
+    def name(self) -> str:
+        return ", ".join(f"{name} = {quote(label)}" for name, label in self.labels.items())
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with the group's labels as its first columns."""
+        labels = pd.DataFrame(
+            {name: [x] * len(table) for name, x in self.labels.items()}, index=table.index
+        )
+        return pd.concat([labels, table], axis=1) if self.labels else table
+
+
+def split(start: Start, targets: object, options: Options) -> list[Group]:
+    """The problem of each group."""
+    sources = [(targets, False), (options.household_targets, True)]
+    sources = [(given, homes) for given, homes in sources if given is not None] or sources[:1]
+    if options.by is None:
+        margins = [m for given, homes in sources for m in _margins(given, homes, start.data)]
+        check_merge(options.merge, margins)
+        return [Group({}, None, start, margins, options)]
+    live = start.weights != 0
+    groups = Groups.of(start.data, options.by, "by", None if live.all() else live)
+    if options.same_within is not None:
+        homes = Households.of(start.data, options.same_within, start.weights)
+        if (split_up := homes.differing(groups.codes)).any():
+            raise InputError(
+                f"The rows of {homes.name(split_up)} lie in several groups of `by`, and cannot share "
+                "a weight. Use one calibration, with the groups in its cross-tables."
+            )
+    index = _Index(columns.as_list(options.by), groups, start.data)
+    margins_of: list[list[Margin]] = [[] for _ in range(len(groups))]
+    for given, of_homes in sources:
+        for k, margin in index.margins(given, of_homes):
+            margins_of[k].append(margin)
+    check_merge(options.merge, [margin for margins in margins_of for margin in margins])
+    frames, totals = index.frames(options.frame), index.totals(options.debias_total)
+    first = (
+        {} if start.phase is None or options.method != "gec" else index.positions(start.phase.data)
+    )
+    result, whole = [], _by_row(options, partial(_as_array, start.data))
+    for k, rows in enumerate(groups.members()):
+        own = replace(whole, by=None, frame=frames.get(k), debias_total=totals.get(k))
+        part = replace(
+            start,
+            data=start.data.iloc[rows],
+            weights=start.weights[rows],
+            outer=for_rows(start.outer, rows),
+            first_rows=first.get(k),
+        )
+        labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
+        result.append(Group(labels, rows, part, margins_of[k], _by_row(own, partial(_cut, rows))))
+    return result
+
+
+def _margins(given: Any, households: bool, data: pd.DataFrame) -> list[Margin]:
+    margins = (margin.for_sample(data) for margin in as_targets(given)._margins)
+    return [replace(m, households=True) if households else m for m in margins]
+
+
+def _by_row(options: Options, change: Callable[[Any, str], Any]) -> Options:
+    """The options, with a change to each that may hold a value for every row."""
+    changes = {"scale": change(options.scale, "scale")}
+    for name in ("ratio_bounds", "weight_bounds"):
+        if isinstance(pair := getattr(options, name), tuple | list):
+            changes[name] = tuple(change(side, name) for side in pair)
+    return replace(options, **changes)
+
+
+def _as_array(data: pd.DataFrame, value: Any, role: str) -> Any:
+    return value if columns.is_name(value) else columns.series(data, value, role).to_numpy()
+
+
+def _cut(rows: Ints, value: Any, role: str) -> Any:
+    return value[rows] if isinstance(value, np.ndarray) else value
+
+
+class _Index:
+    """Finds the sample's group for labels that come from elsewhere."""
+
+    def __init__(self, names: list[Hashable], groups: Groups, data: pd.DataFrame) -> None:
+        self.names, self.groups, self.data = names, groups, data
+
+    def _is_by_group(self, given: object) -> bool:
+        """Whether the targets are a mapping from groups, and not from columns."""
+        if not isinstance(given, Mapping | pd.Series) or not len(given):
+            return False
+        keys, values = zip(*given.items(), strict=True)
+        if any(isinstance(own, Targets) for own in values):
+            return True
+        names = (name for key in keys for name in columns.as_list(key))
+        return (
+            all(isinstance(own, Mapping | pd.Series) for own in values)
+            and all(len(columns.as_list(key)) == len(self.names) for key in keys)
+            and any(columns.spelling(self.data, name) is None for name in names)
+            and max(match_groups(self.groups, keys)) >= 0
+        )
+
+    def margins(self, given: Any, households: bool) -> Iterator[tuple[int, Margin]]:
+        """Each margin with its group."""
+        if self._is_by_group(given):
+            named = keyed.entries(given, "targets", self.names).items()
+            pairs = [(key, m) for key, own in named for m in _margins(own, households, self.data)]
+        else:
+            pairs = []
+            for margin in _margins(given, households, self.data):
+                own = [columns.spelling(self.data, name) for name in margin.variables]
+                outer = [own.index(name) for name in self.groups.labels if name in own]
+                if len(outer) == len(self.names):
+                    pairs += self._by_level(margin, outer)
+                elif margin.shares and not outer:
+                    yield from ((k, margin) for k in range(len(self.groups)))
+                else:
+                    raise InputError(
+                        f"With groups of {some(self.names)}, the targets for {quote(margin.name)} "
+                        "must be given for each group: as a cross-table with those columns, or in a "
+                        "mapping from each group to its own targets."
+                    )
+        places = match_groups(self.groups, [key for key, _ in pairs])
+        unsampled = [
+            key for (key, m), k in zip(pairs, places, strict=True) if k < 0 and (m.low > 0).any()
+        ]
+        if unsampled:
+            raise InputError(
+                f"There are targets but no sample rows for {some(list(dict.fromkeys(unsampled)), 20)} "
+                f"of {some(self.names)}. Merge those groups with others, or drop their targets."
+            )
+        yield from ((k, margin) for (_, margin), k in zip(pairs, places, strict=True) if k >= 0)
+
+    def _by_level(self, margin: Margin, outer: list[int]) -> list[tuple[Hashable, Margin]]:
+        inner = [k for k in range(len(margin.variables)) if k not in outer]
+        if margin.shares and not inner:
+            raise InputError(
+                f"Shares of {quote(margin.name)} tie the groups together. Give their counts."
+            )
+        cells: dict[tuple[Hashable, ...], list[int]] = {}
+        for cell, level in enumerate(margin.levels):
+            cells.setdefault(tuple(level[k] for k in outer), []).append(cell)
+        return [
+            (key if len(key) > 1 else key[0], margin.part(np.array(own), inner))
+            for key, own in cells.items()
+        ]
+
+    def positions(self, frame: pd.DataFrame) -> dict[int, Ints]:
+        """The rows of another frame that belong to each group."""
+        groups = Groups.of(frame, self.names, "by, in the frame or first phase")
+        return dict(zip(match_groups(self.groups, groups.keys()), groups.members(), strict=True))
+
+    def frames(self, frame: pd.DataFrame | None) -> dict[int, pd.DataFrame]:
+        if frame is None:
+            return {}
+        frame = columns.as_frame(frame, "frame")
+        return {k: frame.iloc[rows] for k, rows in self.positions(frame).items()}
+
+    def totals(self, given: Any) -> dict[int, float]:
+        if isinstance(given, Real):
+            raise InputError("With `by`, `debias_total` must map each group to its total.")
+        return {} if given is None else keyed.by_group(given, self.groups, "debias_total")[0]
+
+
+def failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:
+    """One error for all the groups that failed, of the kind that should be put right first."""
+    if not failed[0][0].labels:
+        return failed[0][1]
+    names = "; ".join(group.name for group, _ in failed)
+    parts: list[tuple[str, dict[str, ways_out.Way]]] = [
+        getattr(error, "_parts", None) or (str(error), {}) for _, error in failed
+    ]
+    details = [
+        f"{group.name}: {text}" for (group, _), (text, _) in zip(failed[:10], parts, strict=False)
+    ]
+    message = "\n\n".join(
+        [f"Calibration failed in {len(failed)} of {count} groups: {names}.", *details]
+    ) + ways_out.listed(ways_out.common([own for _, own in parts]))
+
+    def table(field: str) -> pd.DataFrame | None:
+        found = [(group, getattr(error, field, None)) for group, error in failed]
+        frames = [group.labelled(frame) for group, frame in found if frame is not None]
+        return pd.concat(frames, ignore_index=True) if frames else None
+
+    if any(isinstance(error, InputError) for _, error in failed):
+        return InputError(message)
+    if any(isinstance(error, InfeasibleError) for _, error in failed):
+        return InfeasibleError(message, table("conflict"), table("misses"), table("least_change"))
+    return ConvergenceError(message, table("misses"))

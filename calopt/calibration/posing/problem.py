@@ -1,0 +1,317 @@
+"""A sample, its targets and the options, posed as a program."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from calopt.calibration.posing import methods
+from calopt.calibration.posing.bounds import Bounds, Sides
+from calopt.calibration.posing.entropies import choose_entropy
+from calopt.calibration.posing.households import Households
+from calopt.calibration.posing.instruments import Instrumented
+from calopt.calibration.posing.methods import Start
+from calopt.calibration.posing.options import Options
+from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
+from calopt.convex.entropy import Entropy, Logit
+from calopt.convex.feasibility.conflicts import least_width
+from calopt.convex.feasibility.region import Region
+from calopt.convex.matrix.blocks import Block
+from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.program import Program
+from calopt.convex.solvers.backend import Backend
+from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.targets.agreement import Agreed, agree
+from calopt.targets.coding import Coder
+from calopt.targets.constraints import Constraints
+from calopt.targets.margin import Margin
+from calopt.targets.spreading import Spread
+from calopt.targets.tabulation import as_keys, tabulate
+from calopt.variance.steps import Step
+from calopt.wording import number
+
+# ratio_bounds="auto" is this much wider than the tightest, at which most weights sit on a bound.
+_AUTO_ROOM = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class Follower:
+    """Targets that are shares of an estimated size Σ d·unit, and so move with the input weights."""
+
+    targets: Mask
+    unit: PerRow
+    size: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A program, with what it takes to speak of it in the user's terms.
+
+    Attributes:
+        rows: The program with a row for each row of the data.
+        constraints: The names of its targets.
+        bounds: All the bounds, in the user's terms.
+        asked: Those of them that this call's options gave.
+        kept: Those of the calibration that is being trimmed, if one is.
+        domain: The bounds on r that the entropy alone sets.
+        weights: The input weights d.
+        households: The groups of rows that share a weight.
+        followers: The targets that depend on d.
+        notes: What was changed at the user's request.
+        again: Poses the same targets with other options.
+        instruments: The solver, if the weights depend on instruments.
+        growth: The population size over Σd, if the targets fix it.
+        spreads: The margins whose missing values are spread.
+        parts: The columns of each margin, if some of them move with estimated targets.
+        chosen: The notes on bounds that calopt chose.
+    """
+
+    rows: Program
+    constraints: Constraints
+    bounds: Bounds
+    asked: Bounds
+    kept: Bounds | None
+    domain: Sides
+    weights: Floats
+    households: Households | None
+    followers: tuple[Follower, ...]
+    notes: tuple[str, ...]
+    again: Callable[[Options], Problem] | None
+    instruments: Instrumented | None
+    growth: float | None
+    spreads: tuple[Spread, ...]
+    parts: tuple[Block | Floats, ...]
+    chosen: tuple[str, ...]
+
+    @classmethod
+    def pose(cls, start: Start, margins: Sequence[Margin], options: Options) -> Problem:
+        if isinstance(options.ratio_bounds, str):
+            return _with_automatic_bounds(start, margins, options)
+        data, d = start.data, start.weights
+        live = None
+        if d.min() <= 0:
+            advice = 'Calibrate first with an entropy that keeps weights positive, such as "kl".'
+            columns.require(data, d >= 0, "The weight to start from is negative", advice)
+            live = d > 0
+        households = None
+        if options.same_within is not None:
+            households = Households.of(data, options.same_within, d)
+        coder, known = Coder(data, live, options.missing == "spread", options.merge, True), margins
+        if options.method == "gec":
+            size = methods.debiased_population(start, margins, options.frame, options.debias_total)
+            known = [*size, *margins]
+        parts, persons, homes = _columns(coder, known, d, households, options)
+
+        asked = Bounds.read(data, options.ratio_bounds, options.weight_bounds, live)
+        if households is not None:
+            asked = households.tightest(asked)
+        bounds = asked.within(start.kept or Bounds())
+        entropy = choose_entropy(options.entropy, options.method, bounds, d)
+        rows = methods.Rows.of(start, entropy, options.method, bounds)
+        v = methods.read_scale(data, options.scale, live)
+        if options.method == "gec":
+            if start.phase is not None and options.frame is None and options.debias_total is None:
+                debiasing = methods.first_phase_debiasing(start, entropy, options.scale)
+            else:
+                total = methods.debiasing_total(
+                    start,
+                    entropy,
+                    options.scale,
+                    options.frame,
+                    options.debias_total,
+                    persons.population,
+                )
+                debiasing = Margin.read((), methods.DEBIASING, total)
+            parts.append((debiasing, methods.debiasing_column(data, d / start.outer, entropy, v)))
+
+        growth = persons.growth or homes.growth
+        constraints = Constraints.of(parts, d, growth or 1)
+        if not options.best_effort:
+            constraints.refuse_empty()
+        low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
+        softness = se**2 * _softness(entropy, options.method, d, growth or 1) if se.any() else se
+        program = Program(
+            entropy, constraints.matrix, rows.base, rows.offset, v, rows.lower, rows.upper,
+            low, high, softness, constraints.sizes,
+        )  # fmt: skip
+        instruments = None
+        if options.instruments is not None:
+            if not program.exact.all():
+                raise InputError("`instruments` need exact targets, without Between or Near.")
+            keys = [()] * bool(program.matrix.margins) + as_keys(options.instruments)
+            instruments = Instrumented(program, tabulate(data, d, keys, role="instruments")[1])
+        followers = []
+        for agreed, of_homes in ((persons, False), (homes, True)):
+            if agreed.follows_weights and agreed.population:
+                own = constraints.flags([m.shares and m.households == of_homes for m, _ in parts])
+                unit = households.share if households and of_homes else 1.0
+                followers.append(Follower(own, unit, agreed.population))
+        notes = (*persons.notes, *homes.notes, *coder.notes)
+        return cls(
+            program,
+            constraints,
+            bounds,
+            asked,
+            start.kept,
+            rows.domain,
+            d,
+            households,
+            tuple(followers),
+            notes,
+            partial(cls.pose, start, margins),
+            instruments,
+            growth,
+            tuple(coder.spreads),
+            tuple(part for _, part in parts) if any(each.moves for each in coder.spreads) else (),
+            start.notes,
+        )
+
+    @cached_property
+    def program(self) -> Program:
+        """What the solver sees: a row for each household if weights are shared."""
+        return self.rows if self.households is None else self.households.merge(self.rows)
+
+    def merged(self, values: Floats) -> Floats:
+        """Weights of the data's rows, as weights of the program's."""
+        return values if self.households is None else self.households.sum(values)
+
+    def spread(self, values: Floats) -> Floats:
+        """Weights of the program's rows, as weights of the data's."""
+        if self.households is None:
+            return values
+        return values[self.households.groups.codes] * self.households.part_of(self.rows.base)
+
+    def reweighted(self, weights: Floats, others: Callable[[Step], Floats]) -> Problem:
+        """The problem when each row counts weights/d times. Its bounds count as often.
+
+        `others` gives the weights of the designs that targets were estimated from.
+        """
+        rows = replace(self.rows, base=self.rows.base * divide(weights, self.weights))
+        for source, loadings in self.constraints.sources.items():
+            change = loadings @ (source.totals_at(others) - source.totals)
+            rows = replace(rows, low=rows.low + change, high=rows.high + change)
+        for follower in self.followers:
+            growth = np.where(follower.targets, np.sum(weights * follower.unit) / follower.size, 1)
+            rows = replace(rows, low=rows.low * growth, high=rows.high * growth)
+        problem = replace(self, rows=rows, bounds=Bounds(), kept=None, weights=weights, again=None)
+        if not self.parts:
+            return problem
+        parts = list(self.parts)
+        for spread in self.spreads:
+            parts[spread.place] = spread.moved(parts[spread.place], others, weights)
+        matrix = ConstraintMatrix.of(parts)
+        return replace(
+            problem,
+            rows=replace(rows, matrix=matrix),
+            constraints=replace(self.constraints, matrix=matrix),
+            instruments=self.instruments and self.instruments.on(replace(self.rows, matrix=matrix)),
+        )
+
+    @cached_property
+    def region(self) -> Region:
+        """The hard constraints."""
+        return Region.of(self.program)
+
+    def region_under(self, bounds: Bounds, any_sign: bool = False) -> Region:
+        """The constraints under other bounds and, unless `any_sign`, the domain of the entropy."""
+        live, bounds = self.weights > 0, bounds.within(self.kept or Bounds())
+        lower, upper = (np.where(live, side, 0) for side in bounds.on_weights(self.weights))
+        strict = self.region.strict * (not any_sign)
+        if not any_sign:
+            floor, ceiling = self.domain
+            if isinstance(self.rows.entropy, Logit):  # its domain is the bounds themselves
+                floor, ceiling = (-math.inf if np.min(floor) < 0 else 0.0), math.inf
+            floor, ceiling = (
+                self.rows.base * np.where(live, each_row(x, len(live)), 0) for x in (floor, ceiling)
+            )
+            lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)
+        return replace(
+            self.region, lower=self.merged(lower), upper=self.merged(upper), strict=strict
+        )
+
+
+def _columns(
+    coder: Coder,
+    margins: Sequence[Margin],
+    d: Floats,
+    households: Households | None,
+    options: Options,
+) -> tuple[list[tuple[Margin, Block | Floats]], Agreed, Agreed]:
+    """The columns of the targets of persons and of households, and what each kind agrees on."""
+    rules = (options.rescale, options.tol or Backend.tol, options.best_effort)
+    parts: list[tuple[Margin, Block | Floats]] = []
+    found: list[Agreed] = []
+    for unit in (None, households):
+        own = [m for m in margins if m.households == bool(found)]
+        try:
+            agreed = agree(own, float(d @ unit.share if unit else d.sum()), *rules)
+        except InputError:
+            # Sums fall short when a level has no target, and that is the better thing to say.
+            for margin in (m for m in own if m.variables):
+                Coder(coder.data, coder.live, coder.spread, None, True).code(margin)
+            raise
+        for given in agreed.margins:
+            spread = len(coder.spreads)
+            margin, part = coder.code(replace(given, households=bool(found)), agreed.population)
+            if len(coder.spreads) > spread:
+                coder.spreads[-1] = replace(
+                    coder.spreads[-1],
+                    counts=None if given.variables else agreed.leader,
+                    follows=agreed.follows_weights and not (given.shares or given.variables),
+                    place=len(parts),
+                    factor=unit.share if unit else 1.0,
+                )
+            parts.append((margin, unit.once_each(margin, part) if unit else part))
+        found.append(agreed)
+    return parts, found[0], found[1]
+
+
+def _softness(entropy: Entropy, method: str, d: Floats, growth: float) -> float:
+    """s/se² of a `Near` target, such that the distance is about ½ Σ (Δw/w̄)² for the mean weight w̄.
+
+    Under "ds", the distance is divided by w̄ once d is scaled to the population. Scaling d by γ divides
+    it by γ·g′(γ)/g′(1), exactly so for Rényi's entropies; "logit" is tied to d by its bounds. The other
+    methods have a distance in the units of G(w), which is divided by w̄²·g′(w̄).
+    """
+    mean = float(growth * d.sum() / np.count_nonzero(d))
+    at, (low, high) = growth if method == "ds" else mean, entropy.domain
+    if (method == "ds" and isinstance(entropy, Logit)) or not low < at < high:
+        return 1 / mean
+    with np.errstate(all="ignore"):
+        at_one, there = entropy.curvature(np.array([1.0, at]))
+        factor = float(at * there / (at_one if method == "ds" else 1))
+    return 1 / (mean * factor) if 0 < factor < math.inf else 1 / mean
+
+
+def least_symmetric_width(problem: Problem) -> float:
+    """The least t for which weights within the ratio bounds (1 − t, 1 + t) meet the targets."""
+
+    def regions(t: float) -> Region:
+        return problem.region_under(replace(problem.bounds, ratio=(1 - t, 1 + t)))
+
+    return least_width(regions)
+
+
+def _with_automatic_bounds(start: Start, margins: Sequence[Margin], options: Options) -> Problem:
+    logit = options.method == "ds" and str(options.entropy).lower() == "logit"
+    free = Problem.pose(
+        start,
+        margins,
+        replace(options, ratio_bounds=None, entropy="kl" if logit else options.entropy),
+    )
+    width = least_symmetric_width(free)
+    if math.isinf(width):
+        return free  # no bounds would do, and solving it will say why
+    width = max(math.ceil(1000 * _AUTO_ROOM * width), 1) / 1000
+    lower = round(1 - width, 3)
+    lower = lower if np.min(free.domain[0]) < 0 else max(lower, 0)
+    chosen = Problem.pose(
+        start, margins, replace(options, ratio_bounds=(lower, round(1 + width, 3)))
+    )
+    note = f"The ratio bounds were chosen as ({number(lower)}, {number(1 + width)})."
+    return replace(chosen, chosen=(note,))

@@ -1,0 +1,120 @@
+"""The library's messages, with their options written as flags or as the keys of a job."""
+
+from __future__ import annotations
+
+import ast
+import json
+import re
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from calopt.calibration.posing.methods import METHODS
+from calopt.files.target_layouts import CROSS, split_cross
+from calopt.jobs import schema
+
+# An option with a value, as messages write it. Text in single quotes is the user's own.
+_START = r"(?<![\w'-])"
+_VALUE = r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]|True\b|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?'
+_SETTING = re.compile(rf"{_START}([a-z_]+)=({_VALUE})")
+
+_SECTIONS: dict[str, type[schema.Section]] = {
+    "[calibration]": schema.Weighting,
+    "[design]": schema.Sampling,
+    "[replicates]": schema.Replicates,
+    "[[estimates]]": schema.Wanted,
+}
+
+# What has no option, but another form outside Python.
+_PHRASES = {
+    "Between(0, None)": "a low of 0 without a high",
+    "call .compute() first": "give the sample as one file",
+    "Use `proportion`": 'Use statistic="proportion"',
+    "give a mapping from level to count": "give a target for each level",
+    "or in a mapping from each group to its own targets": "such as group*variable",
+    "`misses`": "the table of misses",
+}
+
+
+def in_syntax_of(command: click.Command, message: str, names: bool = True) -> str:
+    """The message for a user of this command. With `names`, options without a value change too."""
+    flags = _flags(command)
+    if command.name == "check":  # what it finds is put right in the flags of calibrate
+        group: Any = click.get_current_context().find_root().command
+        flags = _flags(group.commands["calibrate"])
+    for phrase, other in _PHRASES.items():
+        message = message.replace(phrase, other)
+
+    def setting(found: re.Match[str]) -> str:
+        try:
+            name, value = found[1], ast.literal_eval(found[2])
+        except (ValueError, SyntaxError):
+            return found[0]
+        if command.name == "run" or (
+            command.name == "estimate" and (name not in flags or value == "spread")
+        ):
+            return _as_key(name, value) or found[0]
+        if (name, value) == ("missing", "omit") and "omit_missing" in flags:
+            return flags["omit_missing"]
+        if (name, value) == ("ratio_bounds", "auto") and "auto_bounds" in flags:
+            return flags["auto_bounds"]
+        return _as_flag(name, flags[name], value) if name in flags else found[0]
+
+    message = _SETTING.sub(setting, message)
+    for name, flag in flags.items() if names else ():
+        message = re.sub(rf"`{name}`", flag, message)
+        message = re.sub(rf"{_START}{name}=", f"{flag} ", message)
+        if "_" in name:
+            message = re.sub(rf"{_START}{name}\b(?! =)", flag, message)
+    return message
+
+
+def _flags(command: click.Command) -> dict[str, str]:
+    options = (each.opts[0] for each in command.params if isinstance(each, click.Option))
+    return {flag.removeprefix("--").replace("-", "_"): flag for flag in options}
+
+
+def _words(name: str, value: Any) -> Any:
+    """The value as a job or a command has it: crossed columns in one word, and None as a word."""
+    if isinstance(value, tuple) and name in ("strata", "clusters"):
+        return CROSS.join(value)
+    if isinstance(value, tuple | list):
+        return [_words(name, item) for item in value]
+    return "none" if value is None else value
+
+
+def _as_flag(name: str, flag: str, value: Any) -> str:
+    words = _words(name, value)
+    if value is True:
+        return flag
+    if isinstance(value, list):  # one for each stage
+        return " ".join(f"{flag} {shlex.quote(str(word))}" for word in words)
+    return shlex.join([flag, *map(str, words if isinstance(words, list) else [words])])
+
+
+def _as_key(name: str, value: Any) -> str | None:
+    sections = [section for section, model in _SECTIONS.items() if name in model.model_fields]
+    if value == "omit":
+        sections = sections[-1:]
+    if not sections:
+        return None
+    where = "" if name == "method" and value not in METHODS else f" in {sections[0]}"
+    return f"{name} = {json.dumps(_words(name, value))}{where}"
+
+
+def crossed(given: Sequence[str], known: Sequence[object]) -> list[tuple[str, ...]]:
+    """The columns of each text such as "a*b", unless that is the name of a column itself."""
+    names = {str(name).strip().casefold() for name in known}
+    return [(text,) if text.strip().casefold() in names else split_cross(text) for text in given]
+
+
+def columns_in(given: Sequence[str], known: Sequence[object]) -> list[str]:
+    """All the columns of such texts, in one list."""
+    return [name for own in crossed(given, known) for name in own]
+
+
+def in_either_reading(given: Sequence[str]) -> list[str]:
+    """The columns that such texts may name, before the file's own are known."""
+    return list(dict.fromkeys(name for text in given for name in (text, *split_cross(text))))

@@ -1,0 +1,219 @@
+"""An interior-point path through a region, on the three products of the constraint matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, PerRow, add_diagonal, divide, sum_by
+from calopt.convex.feasibility.region import Region
+from calopt.convex.matrix.factor import Factor
+from calopt.convex.program import Program
+
+# A pull towards the last iterate, which gives variables without a bound some curvature.
+_PROXIMAL = 1e-10
+
+
+class Path:
+    """Mehrotra's predictor-corrector method for min c′x with A x = b and bounds on x.
+
+    x holds each weight over its usual size, then for each target a slack within its interval and
+    its misses upwards and downwards. Row j of A is divided by the size of target j. Each variable
+    has a mass, its share of the constraints, by which the central path is weighted.
+    """
+
+    # The complementarity aimed at is at least this share of the present one.
+    least_fall = 1e-6
+
+    def __init__(self, region: Region, costs: Floats) -> None:
+        self.region, self.iterations = region, 0
+        self.rows, width = region.matrix.shape
+        self.unit = np.where(region.typical > 0, region.typical, 1)
+        exact = region.low == region.high
+        slack, soft = np.flatnonzero(~exact), np.flatnonzero(np.isfinite(costs))
+        self.places = np.concatenate([slack, soft, soft])
+        self.signs = np.repeat([-1.0, 1.0, -1.0], [len(slack), len(soft), len(soft)])
+        self.b = np.where(exact, region.low, 0) / region.sizes
+        none, sizes = np.zeros(2 * len(soft)), region.sizes[slack]
+        lower = np.concatenate([region.lower / self.unit, region.low[slack] / sizes, none])
+        upper = np.concatenate(
+            [region.upper / self.unit, region.high[slack] / sizes, none + math.inf]
+        )
+        self.c = np.concatenate([np.zeros(self.rows + len(slack)), costs[soft], costs[soft]])
+        shares = self.unit * (math.sqrt(width) / self.unit.sum())
+        self.mass = np.concatenate([shares, np.full(len(self.places), shares.mean())])
+        self.moves = lower < upper
+
+        inset = np.minimum((upper - lower) * 0.3, 0.5)
+        self.x = np.clip(np.ones(len(lower)), lower + inset, upper - inset)
+        self.y: Floats = np.zeros(width)
+        # For the lower side and then the upper: its sign, where it exists, the distance, the dual.
+        self.sides = []
+        for sign, bound in ((1.0, lower), (-1.0, upper)):
+            exists = np.isfinite(bound) & self.moves
+            if exists.any():
+                distance = np.where(exists, sign * (self.x - bound), 1)
+                mass = self.mass * exists
+                self.sides.append(_Side(sign, mass, distance, mass / np.maximum(distance, 0.5)))
+        self._measure()
+
+    def _apply(self, x: Floats) -> tuple[Floats, Floats]:
+        """A x, and the totals X′w within it."""
+        totals = self.region.matrix.totals(x[: self.rows] * self.unit)
+        extra = sum_by(self.places, self.signs * x[self.rows :], len(totals))
+        return totals / self.region.sizes + extra, totals
+
+    def _transposed(self, y: Floats) -> Floats:
+        rows = self.region.matrix.dot(y / self.region.sizes) * self.unit
+        return np.concatenate([rows, self.signs * y[self.places]])
+
+    def _objective(self) -> tuple[Floats, PerRow]:
+        """The gradient of the objective at x, and the diagonal of its Hessian."""
+        return self.c, 0.0
+
+    def _measure(self) -> None:
+        reached, self.totals = self._apply(self.x)
+        self.primal = self.b - reached
+        gradient, self.curvature = self._objective()
+        self.reduced = gradient - self._transposed(self.y)
+        dual = self.reduced - sum(side.sign * side.dual for side in self.sides)
+        self.primal_error = float(np.abs(self.primal).max())
+        self.dual_error = float(np.abs(dual) @ self.moves)
+
+    def complementarity(self) -> float:
+        return float(sum(side.distance @ side.dual for side in self.sides))
+
+    def step(self) -> bool:
+        """Take one step, unless the numbers have broken down."""
+        if not all(side.distance.all() for side in self.sides):
+            return False
+        self.iterations += 1
+        ratios = [side.dual / side.distance for side in self.sides]
+        d = self.moves / (sum(ratios) + self.curvature + _PROXIMAL * self.mass)
+        sizes = self.region.sizes
+        extra = sum_by(self.places, d[self.rows :], len(sizes)) * sizes**2
+        gram = self.region.matrix.gram(d[: self.rows] * self.unit**2)
+        factor = Factor(add_diagonal(gram, extra + 1e-15 * gram.diagonal()), 1e-16)
+
+        def direction(pulls: list[Floats], refine: bool) -> tuple[Floats, Floats, list[Floats]]:
+            dx = -self.reduced
+            for side, pull in zip(self.sides, pulls, strict=True):
+                dx = dx + side.sign * pull
+            dx, dy = d * dx, np.zeros(len(sizes))
+            for _ in range(1 + refine):
+                more = sizes * factor.solve(sizes * (self.primal - self._apply(dx)[0]))
+                dx, dy = dx + d * self._transposed(more), dy + more
+            parts = zip(self.sides, pulls, ratios, strict=True)
+            return dx, dy, [pull - s.dual - s.sign * ratio * dx for s, pull, ratio in parts]
+
+        dx, _, dz = direction([np.zeros(1)] * len(self.sides), refine=False)
+        primal, dual = self._lengths(dx, dz, 1.0)
+        now = self.complementarity()
+        then = sum(
+            (side.distance + primal * side.sign * dx) @ (side.dual + dual * change)
+            for side, change in zip(self.sides, dz, strict=True)
+        )
+        mu = 0.0
+        if now > 0:
+            mu = (
+                min(max((float(then) / now) ** 3, self.least_fall), 1)
+                * now
+                / sum(float(s.mass.sum()) for s in self.sides)
+            )
+        # The second-order term is that of the step which could be taken. In full, it throws
+        # weights without an upper bound far out when that step is short.
+        pulls = [
+            (mu * side.mass - primal * dual * side.sign * dx * change) / side.distance
+            for side, change in zip(self.sides, dz, strict=True)
+        ]
+        dx, dy, dz = direction(pulls, refine=now < 1e-4)
+        if not (np.isfinite(dy).all() and math.isfinite(dx.sum())):
+            return False
+        primal, dual = self._lengths(dx, dz, 0.99)
+        self.x, self.y = self.x + primal * dx, self.y + dual * dy
+        for side, change in zip(self.sides, dz, strict=True):
+            side.distance += np.where(side.mass > 0, primal * side.sign * dx, 0)
+            side.dual += dual * change
+        self._measure()
+        return True
+
+    def _lengths(self, dx: Floats, dz: list[Floats], share: float) -> tuple[float, float]:
+        """The primal and dual step lengths that go `share` of the way to the nearest bound."""
+        primal = dual = share
+        for side, change in zip(self.sides, dz, strict=True):
+            primal = max(primal, float(np.max(dx / side.distance * side.toward)))
+            dual = max(dual, -float(np.min(change / (side.dual + 1e-300))))
+        return share / primal, share / dual
+
+
+@dataclass
+class _Side:
+    """The lower (+1) or upper (−1) bounds. Where there is none, the mass and the dual are zero."""
+
+    sign: float
+    mass: Floats
+    distance: Floats
+    dual: Floats
+
+    def __post_init__(self) -> None:
+        self.toward = -self.sign * (self.mass > 0)
+
+
+class EntropyPath(Path):
+    """The path to the solution of a program.
+
+    It is slower than Newton's method on the dual, but is not thrown when nearly every weight lies
+    on a bound, as with bounds a hair wider than the tightest.
+    """
+
+    least_fall = 0.1
+
+    def __init__(self, program: Program) -> None:
+        self.program, region = program, Region.of(program)
+        self.norm = 1.0
+        super().__init__(region, np.full(len(program.low), math.inf))
+        self.norm = float((self.curvature * self.x**2)[: self.rows].sum()) / math.sqrt(len(self.y))
+        # A path that starts with smaller duals than it must end with jams against the bounds.
+        pull = 1e3 * (1 + float(np.abs(self._objective()[0][self.rows :]).max(initial=0)))
+        for side in self.sides:
+            side.dual *= pull
+        self._measure()
+
+    def _objective(self) -> tuple[Floats, PerRow]:
+        program, n = self.program, self.rows
+        r = program._live(divide(self.x[:n] * self.unit, program.base))
+        with np.errstate(all="ignore"):
+            slope = program.scale * (program.entropy.derivative(r) - program.offset) * self.unit
+            bend = program.scale * program.entropy.curvature(r) * self.unit**2 / program.base
+        usable = self.moves[:n] & np.isfinite(slope) & np.isfinite(bend)
+        sizes = program.sizes[self.places]
+        stiffness = divide(sizes**2, program.softness[self.places])
+        aims = np.where(stiffness > 0, program.low[self.places] / sizes, 0)
+        gradient = np.concatenate([np.where(usable, slope, 0), stiffness * (self.x[n:] - aims)])
+        return gradient / self.norm, np.concatenate(
+            [np.where(usable, bend, 0), stiffness]
+        ) / self.norm
+
+    def _lengths(self, dx: Floats, dz: list[Floats], share: float) -> tuple[float, float]:
+        # The objective is only modelled by a quadratic, so no weight may move far in one step.
+        far = float(np.max(np.abs(dx) / (np.abs(self.x) + 1)))
+        length = min(
+            *super()._lengths(dx, dz, min(share, 0.9) if share < 1 else 1), 1 / max(far, 1)
+        )
+        return length, length
+
+    def follow(self, max_iter: int) -> tuple[Floats, Floats]:
+        """The weights and multipliers at the end of the path."""
+        best, best_score, idle = (self.x, self.y), math.inf, 0
+        with np.errstate(all="ignore"):
+            while self.iterations < max_iter and best_score > 1e-12 and idle < 5 and self.step():
+                pull = 1 + float(np.abs(self.y).sum())
+                score = max(
+                    self.complementarity() / pull, self.primal_error, self.dual_error / pull
+                )
+                idle = idle + 1 if best_score < 1e-7 and score > 0.9 * best_score else 0
+                if score < best_score:
+                    best, best_score = (self.x, self.y), score
+        return best[0][: self.rows] * self.unit, best[1] * self.norm / self.program.sizes

@@ -1,0 +1,1 @@
+"""The constraint matrix: how it is stored, its three products, and its independent columns."""

@@ -1,0 +1,1 @@
+"""The backends that solve a calibration program."""

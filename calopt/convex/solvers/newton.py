@@ -1,0 +1,295 @@
+"""A damped Newton method on the dual of a calibration program."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from calopt.convex.allocation.program import AllocationProgram, Prices
+from calopt.convex.allocation.real_sizes import solve_natively
+from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide
+from calopt.convex.feasibility.interior import EntropyPath
+from calopt.convex.matrix.factor import Factor
+from calopt.convex.program import Program, Solution
+from calopt.convex.reductions import recentre
+from calopt.convex.solvers.backend import Backend, Settings
+from calopt.convex.solvers.dual import Dual, Point
+from calopt.convex.solvers.line_search import search
+from calopt.convex.solvers.pole import approach
+
+_MAX_ITER = 200
+
+# The run ends after this many steps in a row without real progress.
+_PATIENCE = 10
+
+# A step that cuts the error to this share of the best so far is taken without a search.
+_CLEAR_GAIN = 0.6
+
+# The Hessian is kept for another step while each step cuts the error to this share.
+_FAST = 0.05
+
+_SINGULAR = 1e-15
+
+
+class Newton(Backend):
+    """The native solver. Its work is a few passes over the rows and one small linear system."""
+
+    name = "newton"
+
+    def __init__(self, interior: bool = False) -> None:
+        """By default it gives up soon when progress stalls, since usually no solution exists.
+
+        If one is known to, `interior` has it start from the end of an interior-point path.
+        """
+        self._interior = interior
+
+    def _allocate(self, program: AllocationProgram) -> tuple[Floats, Prices]:
+        def solve(calibration: Program, start: Floats) -> Solution:
+            found = self.solve(calibration, Settings(1e-8, start=start))
+            if found.status == "converged":
+                return found
+            return Newton(interior=True).solve(calibration, Settings(1e-8))
+
+        return solve_natively(program, solve)
+
+    def solve(self, program: Program, settings: Settings) -> Solution:
+        program, shift = recentre(program)
+        dual = Dual(program, settings.tol)
+        run = _Run(dual, settings.tol)
+        max_iter = settings.max_iter or _MAX_ITER
+        path, early = None, 0
+        if dual.inconsistency > settings.tol:
+            status, run.certificate = "redundant targets disagree", dual.disagreement
+        else:
+            if self._interior:
+                path = EntropyPath(dual.essential())
+                weights, multipliers = path.follow(max_iter)
+                run.try_start(multipliers)
+            elif settings.start is not None:
+                run.try_start(settings.start - shift)
+            elif settings.max_iter is None and run.meets_a_pole():
+                near, early = approach(dual.program, dual.usable, dual.basis.factor)
+                if near is not None:
+                    run.try_start(near)
+            status = run.iterate(max_iter, _PATIENCE * (3 if path else 1))
+        best, stationary = run.best, True
+        if path and run.error_of(best) > run.goal and np.isfinite(multipliers).all():
+            # Multipliers this large are too coarse to give the weights, but the path has its own.
+            ratios = np.clip(divide(weights, program.base), program.lower, program.upper)
+            with np.errstate(all="ignore"):  # if the path overflowed, it loses the comparison
+                point = Point(
+                    multipliers, ratios, dual.program.matrix.totals(program.base * ratios)
+                )
+                point = dual.settle(point, settings.tol)
+                if run.error_of(point) < run.error_of(best):
+                    best, stationary = point, False
+        return Solution(
+            program.base * best.ratios,
+            dual.basis.shortest(dual.basis.restore(best.multipliers) + shift),
+            iterations=len(run.history) - 1 + (path.iterations if path else early),
+            status=status,
+            stationary=stationary,
+            history=tuple(run.history),
+            certificate=run.certificate,
+        )
+
+
+def descend(dual: Dual, settings: Settings) -> Solution:
+    """Newton's method on a dual whose rows are elsewhere. The solution has no weights."""
+    run, status = _Run(dual, settings.tol), "redundant targets disagree"
+    if dual.inconsistency > settings.tol:
+        run.certificate = dual.disagreement
+    else:
+        status = run.iterate(settings.max_iter or _MAX_ITER, 3 * _PATIENCE)
+    multipliers, history = dual.basis.shortest(run.best.multipliers), tuple(run.history)
+    return Solution(
+        np.zeros(0), multipliers, len(history) - 1, status, True, history, run.certificate
+    )
+
+
+class _Run:
+    """The state of one solve.
+
+    Each step solves (H + μ H₀) Δ = t − X′w. H₀, the Hessian at the start without bounds, keeps
+    the system definite when bounds hold whole levels still. μ shrinks with the error, so that
+    convergence stays quadratic, and adapts to the step lengths that the search finds.
+    """
+
+    def __init__(self, dual: Dual, tol: float) -> None:
+        self.dual = dual
+        # A margin below the tolerance, for the rounding that the caller's own check will add.
+        self.goal = max(tol / 10, 2e-15)
+        self.point = self.best = dual.origin
+        self.merit, error = self._measure(self.point)
+        self.best_merit = self.merit
+        self.history = [error]
+        self.damping = 1e-4
+        self.certificate: Floats | None = None
+        self.signed: Mask = dual.program.low < dual.program.high
+        self.model: Table = add_diagonal(dual.reference, dual.program.softness)
+        self.factor: tuple[Mask, Factor] | None = None
+        if dual.program.exact.all():
+            self.factor = (dual.usable, dual.basis.factor)
+
+    def _measure(self, point: Point) -> tuple[float, float]:
+        """The length of the relative errors, and the largest."""
+        errors = np.abs(self.dual.residual(point) / self.dual.program.sizes)
+        largest = float(errors.max())
+        return (math.sqrt(errors @ errors) if largest < 1e150 else math.inf), largest
+
+    def error_of(self, point: Point) -> float:
+        """The largest relative error of a target."""
+        return self._measure(point)[1]
+
+    def meets_a_pole(self) -> bool:
+        """Whether the first step would make a weight infinite, with only exact targets and no bounds."""
+        program = self.dual.program
+        if (
+            program._is_bounded
+            or not program.exact.all()
+            or math.isinf(program.entropy._derivative_range[1])
+        ):
+            return False
+        return self.dual.at(self._direction()[0]) is None
+
+    def try_start(self, multipliers: Floats) -> None:
+        """Start from the multipliers if they are better than zero."""
+        program = self.dual.program
+        start = np.zeros(len(program.low))
+        start[: len(multipliers)] = np.where(np.isfinite(multipliers), multipliers, 0)
+        start[((start > 0) & np.isinf(program.low)) | ((start < 0) & np.isinf(program.high))] = 0
+        point = self.dual.at(start)
+        if point is not None and self._measure(point)[0] < self.merit:
+            self.history.clear()
+            self._move(point)
+            self._refresh()
+
+    def iterate(self, max_iter: int, patience: float) -> str:
+        """Step until the targets are met, and say why it ended."""
+        idle, fresh = 0, False
+        while self.history[-1] > self.goal:
+            if len(self.history) > max_iter:
+                return f"it reached the limit of {max_iter} iterations"
+            merit, best_merit = self.merit, self.best_merit
+            step, limit = self._direction()
+            point, length = self._search(step, limit)
+            if point is None and fresh and self.damping >= 1:
+                return self._finish()
+            if point is not None:
+                self._move(point)
+            if self.history[-1] <= self.goal:
+                break
+            idle = 0 if self.merit < 0.9 * best_merit else idle + 1
+            if idle >= 3 and self.best_merit < 1e-4 and self._finish() == "converged":
+                break
+            if idle and self._diverges(step):
+                return "the multipliers grow without limit"
+            if idle >= patience:
+                return "it stopped making progress"
+            if length < 0.3:
+                self.damping = min(self.damping * (10 if point else 1e3), 1e3)
+            elif length >= min(1, limit):
+                self.damping = max(self.damping / (10 * length), 1e-12)
+            fresh = self.merit > _FAST * merit
+            if fresh:
+                self._refresh()
+        return "converged"
+
+    def _diverges(self, step: Floats) -> bool:
+        """Whether the dual falls for ever along the step or along the multipliers."""
+        for direction in (step, self.point.multipliers):
+            self.certificate = self.dual.refutation(direction)
+            if self.certificate is not None:
+                return True
+        return False
+
+    def _move(self, point: Point) -> None:
+        self.point = point
+        self.merit, error = self._measure(point)
+        self.history.append(error)
+        if self.merit < self.best_merit or error <= self.goal:
+            self.best, self.best_merit = point, self.merit
+
+    def _refresh(self, damping: float | None = None) -> None:
+        mu = max((self.damping if damping is None else damping) * min(self.merit, 1), 1e-30)
+        model = self.dual.hessian(self.point) + mu * self.dual.reference
+        ridge = self.dual.program.softness + 1e-14 * model.diagonal()
+        # Intervals can be redundant among themselves, which H₀ does nothing about.
+        ridge += self.signed * (1e-10 * model.diagonal() + mu * self.dual.reference.diagonal())
+        self.model, self.factor = add_diagonal(model, ridge), None
+
+    def _solve(self, free: Mask, right: Floats) -> Floats:
+        if self.factor is None or not np.array_equal(self.factor[0], free):
+            self.factor = (free.copy(), Factor(self.model, _SINGULAR, free))
+        return self.factor[1].solve(right)
+
+    def _direction(self) -> tuple[Floats, float]:
+        """The Newton step, and the longest multiple of it that keeps every multiplier's sign.
+
+        An interval's multiplier is positive at its low end and negative at its high end. Within
+        one step it may fall to zero but not cross, so the step solves a small quadratic program
+        by adding such multipliers to the fixed set until the rest keep their signs.
+        """
+        now = self.point.multipliers
+        residual = self.dual.residual(self.point)
+        if not self.signed.any():
+            return self._solve(self.dual.usable, residual), math.inf
+        side = np.where(self.signed, np.where(now != 0, np.sign(now), np.sign(residual)), 0)
+        free = self.dual.usable & (~self.signed | (side != 0))
+
+        def clipped(step: Floats) -> Floats:
+            return np.where(side * (now + step) < 0, -now, step)
+
+        step = np.zeros(len(now))
+        while True:
+            move = self._solve(free, residual - self.model @ step)
+            crossing = side * (now + step + move) < 0
+            if not crossing.any():
+                step += move
+                break
+            reach = np.where(crossing, divide(-(now + step), move), math.inf)
+            nearest = float(reach.min())
+            first = clipped(np.where(reach == nearest, -now, step + nearest * move))
+            options = [first, *(clipped(step + t * move) for t in (1, 0.5, 0.25) if t > nearest)]
+            step = min(options, key=lambda s: float(s @ (self.model @ s / 2 - residual)))
+            free &= ~(crossing & (step == -now))
+        shrinking = side * step < 0
+        return step, float((-now[shrinking] / step[shrinking]).min(initial=math.inf))
+
+    def _search(self, step: Floats, limit: float) -> tuple[Point | None, float]:
+        aims = self.dual.aims(self.point)
+        start = self.point.multipliers
+
+        def trial(length: float) -> tuple[Point | None, float]:
+            multipliers = start + length * step
+            multipliers[self.signed & (np.abs(multipliers) <= 1e-14 * np.abs(start))] = 0
+            point = self.dual.at(multipliers)
+            if point is None:
+                return None, math.inf
+            if self._measure(point)[0] <= _CLEAR_GAIN * self.best_merit:
+                return point, 0.0
+            with np.errstate(over="ignore", invalid="ignore"):
+                slope = -float(step @ self.dual.residual(point, aims))
+            return point, slope if math.isfinite(slope) else math.inf
+
+        first_slope = -float(step @ self.dual.residual(self.point))
+        return search(trial, first_slope, limit) if first_slope < 0 else (None, 0.0)
+
+    def _finish(self) -> str:
+        """Close what rounding in the multipliers leaves, by steps on the weights themselves."""
+        saved, point = (self.point, self.merit), self.best
+        for _ in range(3):
+            self.point, (self.merit, error) = point, self._measure(point)
+            if error <= self.goal:
+                self.best = point
+                self.history.append(error)
+                return "converged"
+            self._refresh(damping=1e-12)
+            step = self._direction()[0]
+            nudged = self.dual.nudge(point, step) if self.dual.is_rounding(point, step) else None
+            if nudged is None or self._measure(nudged)[0] >= self.merit:
+                break
+            point = nudged
+        self.point, self.merit = saved
+        return "no step improved on the last one"

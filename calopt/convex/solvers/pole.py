@@ -1,0 +1,44 @@
+"""A start for Newton's method when g⁻¹ has a pole, as under empirical likelihood.
+
+There, the one row that is closest to the pole cuts every step on the dual short. These steps keep r
+apart from g⁻¹(u) instead, so that u may pass the pole on its way: each solves the program with g
+linearized at r, and each row then takes the smaller of its linear and its exact move.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, Mask, divide, each_row
+from calopt.convex.matrix.factor import Factor
+from calopt.convex.program import Program
+
+_STEPS = 30
+
+# They end when no ratio is further than this share from g⁻¹(u).
+_CLOSE = 0.6
+
+
+def approach(program: Program, usable: Mask, hessian: Factor) -> tuple[Floats | None, int]:
+    """Multipliers near the solution, if any are found, and the number of steps.
+
+    The targets are exact and the ratios unbounded; `hessian` is that at the start.
+    """
+    matrix, entropy = program.matrix, program.entropy
+    r = each_row(program._start(), len(program.base))
+    with np.errstate(all="ignore"):
+        for steps in range(1, _STEPS + 1):
+            h = program._flexibility(r)
+            if steps > 1:
+                hessian = Factor(matrix.gram(h), 1e-14, usable)
+            slope, give = entropy.derivative(r), divide(h * program.scale, program.base)
+            at_zero = r + give * (program.offset - slope)
+            multipliers = hessian.solve(program.low - matrix.totals(program.base * at_zero))
+            u = program._arguments(multipliers)
+            linear, exact = r + give * (u - slope), program._ratios(u)
+            r = np.where(np.abs(exact - r) < np.abs(linear - r), exact, linear)
+            if not np.isfinite(r).all():
+                break
+            if (np.abs(exact - linear) <= _CLOSE * np.maximum(np.abs(r), 1)).all():
+                return multipliers, steps
+    return None, steps

@@ -1,0 +1,61 @@
+"""The equations of a program in which some rows count less than nothing, as a replicate's may."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, dense
+from calopt.convex.program import Program, Solution
+from calopt.convex.solvers.backend import Backend, Settings
+
+_MAX_ITER, _HALVINGS = 100, 40
+
+
+class Signed(Backend):
+    """Solves X′w = t for w = a·g⁻¹(o + x′λ/v), by Newton's method with halving.
+
+    With a negative a the program is not convex, but its equations still have a root near that of the
+    full sample. An interval holds where total − cλ lies outside it, for any c > 0, and else λ = 0.
+    """
+
+    name = "newton"
+
+    def solve(self, program: Program, settings: Settings) -> Solution:
+        start = np.zeros(len(program.low)) if settings.start is None else settings.start
+        multipliers = np.where(np.isfinite(start), start, 0)
+        h = np.abs(program._flexibility(program._evaluate(multipliers)[0], at_bounds=True))
+        reference = dense(program.matrix.gram(h))
+        c = np.where(reference.diagonal() > 0, reference.diagonal(), 1)
+        units = np.sqrt(c)
+
+        def at(point: Floats) -> tuple[Floats, Floats, Floats]:
+            """r, the residuals, and 1 for the targets that hold."""
+            r, totals = program._evaluate(point)
+            reached = totals + program.softness * point
+            free = reached - c * point
+            aims = np.clip(free, program.low, program.high)
+            return r, aims - reached, ((aims != free) | (program.low == program.high)).astype(float)
+
+        iterations, status = 0, "converged"
+        with np.errstate(all="ignore"):
+            r, misses, holds = at(multipliers)
+            while not np.abs(misses / program.sizes).max() <= settings.tol / 10:
+                if iterations == (settings.max_iter or _MAX_ITER) or not np.isfinite(misses).all():
+                    status = f"it had no root after {iterations} iterations"
+                    break
+                gram = dense(program.matrix.gram(program._flexibility(r))) + 1e-9 * reference
+                slopes = (gram + np.diag(program.softness)) * holds[:, None] + np.diag(
+                    c - c * holds
+                )
+                scaled = np.linalg.lstsq(slopes / units / units[:, None], misses / units, 1e-13)[0]
+                for length in 0.5 ** np.arange(_HALVINGS):
+                    trial = at(point := multipliers + length * scaled / units)
+                    if np.hypot.reduce(trial[1] / units) < np.hypot.reduce(misses / units):
+                        multipliers, (r, misses, holds) = point, trial
+                        break
+                else:
+                    status = "no step improved on the last one"
+                    break
+                iterations += 1
+        weights = program.base * program._live(r)
+        return Solution(weights, multipliers, iterations, status, stationary=True)

@@ -1,0 +1,84 @@
+"""Replicate weights that came with the data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, divide
+from calopt.errors import InputError
+from calopt.tables import columns, keyed
+from calopt.tables.copies import from_arrow
+from calopt.variance.sampling import Supplied
+from calopt.variance.steps import Draw
+from calopt.wording import check_count, check_number, number
+
+
+def supplied(
+    draw: Draw, data: pd.DataFrame, weights: Any, multipliers: Any, df: int | None, factors: bool
+) -> Draw:
+    """The same sample, with the variance of these replicates. `factors` multiply its weights."""
+    names, specs = _columns(weights)
+    if len(specs) < 2:
+        raise InputError("Give at least two columns of `weights`.")
+    d, live = draw.weights, draw.weights > 0
+    values = np.array([columns.numbers(data, spec, "replicate weights", live) for spec in specs])
+    if factors:
+        values *= d
+    else:
+        _refuse_factors(values[:, live], d[live])
+    problem = "A replicate has a weight though the design weight is zero"
+    columns.require(data, live | ~values.any(axis=0), problem, "Set it to zero too.")
+    given = keyed.for_each(multipliers, list(map(_aliases, names)), "multipliers", "replicates")
+    c = np.array([check_number("multipliers", x, closed=True) for x in given])
+    df = len(specs) - 1 if df is None else check_count("df", df)
+    growth, notes = float(np.median(values.sum(axis=1)) / d.sum()), []
+    if not 2 / 3 < growth < 3 / 2:
+        notes.append(
+            f"The replicate weights sum to {number(growth, 3)} times the weights, which spoils the "
+            "standard errors of totals. If they are factors, pass factors=True; if not, leave it out."
+        )
+    sampling = Supplied(draw.sampling, divide(values, d), c, df, notes)
+    own = (columns.spelling(data, name) for name in names)
+    return Draw(d, sampling, data, {*draw.weight_columns, *own})
+
+
+def _columns(weights: Any) -> tuple[list[Hashable], list[Any]]:
+    """The name of each replicate, and its column's name or values."""
+    given = from_arrow(weights)
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        return list(range(given.shape[1])), list(given.T)
+    if isinstance(given, pd.DataFrame):
+        own = [column if given is weights else column.array for _, column in given.items()]
+        return list(given), own
+    specs = columns.as_list(given)
+    named = (spec if columns.is_name(spec) else getattr(spec, "name", None) for spec in specs)
+    return [k if name is None else name for k, name in enumerate(named)], specs
+
+
+def _aliases(name: Hashable) -> list[Hashable]:
+    """A job writes the replicate rep_1 as the column weight_rep_1."""
+    return [name, *re.findall(r"rep_\d+$", str(name))]
+
+
+def _refuse_factors(values: Floats, d: Floats) -> None:
+    """A row's replicate weights scatter about its weight d, and its factors about 1.
+
+    So the regression of their mean less 1 on d − 1 has a slope of 1 or of 0. The rows of a cluster
+    that repeat one another count once.
+    """
+    x, y = np.unique(np.column_stack([d, values.mean(axis=0)]), axis=0).T - 1
+    if np.abs(x).mean() < 0.02 or abs(y.mean()) > 0.5:
+        return
+    slope = x @ y / (x @ x)
+    error = np.hypot.reduce(x * (y - slope * x)) / (x @ x)
+    if slope < min(0.4, 1 - 5 * error):
+        raise InputError(
+            "The replicate `weights` scatter about 1, and not about the weights of their rows, so "
+            "they are factors. Pass factors=True to multiply them by the weights. If they are weights "
+            "after all, divide them by the weights first."
+        )

@@ -1,0 +1,1 @@
+"""All of Dask: how rows that lie in partitions are mapped and summed."""

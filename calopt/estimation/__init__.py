@@ -1,0 +1,1 @@
+"""Statistics of the weights, and the estimates, intervals and tests that they give."""

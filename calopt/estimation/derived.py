@@ -1,0 +1,147 @@
+"""Estimates made from other estimates, of one design or of several."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import linalg, sparse
+
+from calopt.convex.arrays import Floats, Ints
+from calopt.errors import InputError
+from calopt.estimation.estimate import Estimate, derived, numbered
+from calopt.estimation.statistic import Affine, Weighted
+from calopt.tables import columns, keyed
+from calopt.wording import callers_code
+
+
+def _checked(estimates: Sequence[object]) -> Sequence[Estimate]:
+    found = [each for each in estimates if isinstance(each, Estimate)]
+    if not found or len(found) < len(estimates):
+        raise InputError(
+            "Pass one or more estimates, such as design.mean('y'), as separate arguments."
+        )
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _OnParts:
+    """A user's function of several arrays, as a function of them all in one."""
+
+    function: Callable[..., ArrayLike]
+    ends: Ints
+
+    def __call__(self, values: Floats) -> Floats:
+        what = "The function must take an array for each estimate and return numbers."
+        with np.errstate(all="ignore"), callers_code(what):
+            result = self.function(*np.split(values.copy(), self.ends[:-1]))
+            return np.asarray(result, dtype=float).ravel()
+
+
+def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate:
+    """A smooth function of estimates, with its variance by the delta method or by replicates.
+
+    The function gets the values of each estimate as an array, in the order of the first one's labels
+    if it has the same ones. Estimates that rest on the same rows keep their covariance, whatever
+    their weights.
+    """
+    sources = _checked(estimates)
+    if not callable(function):
+        raise InputError(
+            "The first argument must be a function, which takes the estimates' values."
+        )
+    first, notes = sources[0]._quantity.labels, []
+    sources = [_in_order(each, first) for each in sources]
+    joined = _OnParts(function, np.cumsum([len(each._values) for each in sources]))
+    values = np.concatenate([each._values for each in sources])
+    if not (len(result := joined(values)) and np.isfinite(result).all()):
+        raise InputError("The function has no finite value at these estimates.")
+    errors = np.nan_to_num(np.concatenate([each._errors for each in sources]))
+    steps = np.maximum(1e-3 * errors, 1e-8 * np.abs(np.nan_to_num(values))).clip(min=1e-300)
+    slopes = [
+        (joined(values + step * unit) - joined(values - step * unit)) / (2 * step)
+        for step, unit in zip(steps, np.eye(len(values)), strict=True)
+    ]
+    jacobian, labels = np.column_stack(slopes), sources[0]._quantity.labels
+    # The labels carry over only if each result rests on the estimates that have its label.
+    alike = all(len(e._values) == 1 or e._quantity.labels.equals(labels) for e in sources)
+    if not (alike and len(result) == len(labels) and jacobian.diagonal().all()):
+        labels = numbered(len(result))
+    if not alike and all(len(each._values) in (1, len(result)) for each in sources):
+        notes.append(
+            "The estimates have different labels, and came to the function in their own order."
+        )
+    return derived("function of estimates", labels, sources, joined, jacobian, notes)
+
+
+def _in_order(estimate: Estimate, labels: pd.DataFrame) -> Estimate:
+    """The estimate with its rows in the order of these labels, if it has the same ones."""
+    own = estimate._quantity.labels
+    if len(own) < 2 or own.shape != labels.shape or own.equals(labels):
+        return estimate
+    own = own.iloc[:, columns.axis_order(list(own), list(labels))]
+    order = keyed.order_among(*(list(x.itertuples(index=False, name=None)) for x in (labels, own)))
+    if order is None:
+        return estimate
+    rows = sparse.csr_array(sparse.identity(len(order)))[order]
+    return derived(estimate._quantity.title, labels, [estimate], Affine(rows), rows)
+
+
+def least_squares_weights(covariance: Floats, values: Floats, kinds: Ints) -> Floats:
+    """A such that A·values is the best linear estimate of each kind of value (book 11.5)."""
+    if not np.isfinite(covariance).all():
+        raise InputError("An estimate has no variance to weigh it by. Merge its lonely strata.")
+    # A tiny ridge lets a value that has no variance win, and takes care of redundant ones.
+    ridge = 1e-10 * covariance.diagonal() + (1e-11 * values) ** 2
+    units = np.sqrt(covariance.diagonal() + ridge).clip(min=1e-150)
+    scaled = (covariance + np.diag(ridge)) / units / units[:, None] + np.diag(ridge == 0)
+    lower = linalg.cholesky(scaled, lower=True)
+    whiten = linalg.solve_triangular(lower, np.diag(1 / units), lower=True)
+    design = whiten @ np.eye(kinds.max() + 1)[kinds]
+    lengths = np.abs(design).max(axis=0)
+    return np.asarray(linalg.lstsq(design / lengths, whiten)[0] / lengths[:, None])
+
+
+def combine(*estimates: Estimate) -> Estimate:
+    """The best linear combination of several estimates of the same things (book 11.5 and 11.6).
+
+    Rows are matched by their labels. The combination's weights count as fixed.
+    """
+    sources = _checked(estimates)
+    tables = [each._quantity.labels for each in sources]
+    if any(set(table) != set(tables[0]) for table in tables) or any(
+        e._undefined.any() for e in sources
+    ):
+        raise InputError("The estimates must have the same kinds of label, and all be defined.")
+    titles = {e._quantity.title.split()[0] for e in sources if isinstance(e._quantity, Weighted)}
+    if "total" in titles and len(titles) > 1:
+        raise InputError(
+            "A total and a mean are not the same thing. Combine estimates of one kind."
+        )
+    labels = pd.concat(tables, ignore_index=True)
+    kinds: Ints = np.zeros(len(labels), dtype=np.intp)
+    if labels.shape[1]:
+        kinds = (
+            labels.groupby(list(labels), sort=False, dropna=False, observed=True)
+            .ngroup()
+            .to_numpy(np.intp)
+        )
+    identity = np.eye(len(kinds))
+    together = derived("estimates", labels, sources, Affine(identity), identity)
+    if (
+        ~(together._errors > 1e-9 * np.abs(together._values)) & (np.bincount(kinds)[kinds] > 1)
+    ).any():
+        raise InputError(
+            "An estimate has no standard error, and would get all the weight. If it is exact, use it "
+            "alone; if it rests on too few rows, merge domains or leave it out."
+        )
+    # Linearized even if there are replicates, whose noise would make the combination less precise.
+    covariance = together._linearize(slice(None)).covariance()
+    weights = least_squares_weights(covariance, together._values, kinds)
+    distinct = labels.iloc[np.unique(kinds, return_index=True)[1]].reset_index(drop=True)
+    return derived(
+        f"combined {sources[0]._quantity.title}", distinct, sources, Affine(weights), weights
+    )

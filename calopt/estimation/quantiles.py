@@ -1,0 +1,120 @@
+"""Distribution functions, and quantiles with Woodruff's intervals (book 2.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, diagonal_table, divide
+from calopt.errors import InputError
+from calopt.estimation.estimate import Estimate
+from calopt.estimation.statistic import Affine, Derived
+from calopt.estimation.sums import Domains, Outcome, Statistic, Sums
+from calopt.tables import columns
+
+_LARGEST = "A quantile that is its domain's largest value has no standard error."
+_BEYOND = (
+    "A blank end of an interval lies beyond the sample's smallest or largest value, and then there is "
+    "no standard error. That quantile is too far in the tail for so few rows."
+)
+_TIED = "A standard error of zero comes from tied values: the whole interval lies on one of them."
+
+
+def shares_below(
+    kind: str,
+    domains: Domains,
+    outcomes: Sequence[Outcome],
+    limits: Floats,
+    column: str,
+    marks: Sequence[float],
+) -> Sums:
+    """The share at or below each limit. `limits` is variables × marks × domains."""
+    if column in domains.groups.labels:
+        raise InputError(
+            f"The table has a column {column!r} of its own. Rename that column of the data."
+        )
+    if not (outcomes and len(marks)):
+        raise InputError(f"Name at least one column and one value of `{column}`.")
+    indicators = [
+        replace(outcome, y=(outcome.y <= limit[domains.codes]) * outcome.present)
+        for outcome, own in zip(outcomes, limits, strict=True)
+        for limit in own
+    ]
+    shares = Sums(kind, domains, indicators)
+    shares.title = f"{kind} of {', '.join(str(outcome.name) for outcome in outcomes)}"
+    if len(outcomes) == 1:
+        shares.labels = shares.labels.drop(columns="variable", errors="ignore")
+    shares.labels[column] = np.tile(np.repeat(marks, domains.count), len(outcomes))
+    return shares
+
+
+class _Inverse:
+    """For each domain, the least value at which the weighted distribution reaches a level."""
+
+    def __init__(self, domains: Domains, outcome: Outcome, weights: Floats) -> None:
+        rows = np.flatnonzero(outcome.present * weights)
+        rows = rows[np.argsort(outcome.y[rows], kind="stable")]
+        self._curves = []
+        for own in columns.members(domains.codes[rows], domains.count):
+            running = np.cumsum(weights[rows[own]])
+            shares = np.maximum.accumulate(divide(running, running[-1:]))  # weights may be negative
+            self._curves.append((outcome.y[rows[own]], shares))
+
+    def __call__(self, levels: Floats) -> Floats:
+        return np.array(
+            [
+                y[min(int(np.searchsorted(shares, level - 1e-12)), len(y) - 1)]
+                if len(y)
+                else np.nan
+                for (y, shares), level in zip(self._curves, levels, strict=True)
+            ]
+        )
+
+
+class Quantiles(Estimate):
+    """Woodruff's method: q ± t·se, for the se of the share below the quantile, carried through F⁻¹.
+
+    The standard error is the width of that interval over twice the critical value.
+    """
+
+    def __init__(
+        self,
+        domains: Domains,
+        names: Sequence[Hashable],
+        q: Sequence[float],
+        weights: Floats,
+        estimate: Callable[[Statistic], Estimate],
+    ) -> None:
+        if not (names and q):
+            raise InputError("Name at least one column and one value of `q`.")
+        outcomes = [domains.amount(name, relative=True) for name in names]
+        inverses = [_Inverse(domains, outcome, weights) for outcome in outcomes]
+
+        def invert(levels: Floats) -> Floats:
+            parts = zip(inverses, levels.reshape(len(names), len(q), -1), strict=True)
+            return np.array([[inverse(level) for level in own] for inverse, own in parts])
+
+        levels = np.tile(np.repeat(q, domains.count), len(names))
+        values = invert(levels)
+        shares = estimate(shares_below("quantiles", domains, outcomes, values, "q", q))
+        margin = shares._critical * shares._errors
+        low, high = invert(levels - margin).ravel(), invert(levels + margin).ravel()
+        slope = diagonal_table(-np.nan_to_num(divide(high - low, 2 * margin)))
+        line = Affine(slope, values.ravel() - slope @ shares._values)
+        source = shares._quantity
+        quantity = Derived(source.title, source.labels, [source], line, slope)
+        quantity.counts = source.counts
+        largest = shares._values > 1 - 1e-12
+        beyond = np.array([levels - margin < -1e-12, levels + margin > 1 + 1e-12])
+        causes = {_LARGEST: largest, _BEYOND: beyond.any(axis=0) & ~largest}
+        blank = np.isnan(margin) | largest | beyond.any(axis=0)
+        causes[_TIED] = (low == high) & (margin > 1e-9) & ~blank
+        notes = [*shares._notes, *(note for note, rows in causes.items() if rows.any())]
+        super().__init__(quantity, shares._replication, shares.df, shares.confidence, blank, notes)
+        self._values = values.ravel()
+        self._ends = np.where(beyond | largest | np.isnan(margin), np.nan, [low, high])
+
+    def _interval(self) -> tuple[Floats, Floats]:
+        return self._ends[0], self._ends[1]

@@ -1,0 +1,234 @@
+"""Statistics as functions of the weights: totals, means, proportions and ratios, by domain."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, diagonal_table, divide, sum_by
+from calopt.convex.matrix.blocks import Coded
+from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Categories, Groups, Names
+from calopt.variance.extents import Extent, population_per_weight
+from calopt.variance.influence import Term
+from calopt.variance.steps import Step
+from calopt.wording import check_choice, quote
+
+_MISSING_ADVICE = 'Impute the values, or pass missing="omit" to estimate for the other rows.'
+_RESULT_COLUMNS = ("variable", "level", "estimate", "se", "ci_low", "ci_high", "n")
+
+
+class Statistic(ABC):
+    """Some estimates, known by their values and derivatives at any weights.
+
+    Attributes:
+        title: What the estimates are.
+        labels: A row for each estimate, with the columns that tell them apart.
+        counts: The number of sample rows behind each estimate.
+    """
+
+    title: str
+    labels: pd.DataFrame
+    counts: Ints
+
+    @abstractmethod
+    def value(self, weights: Floats) -> Floats:
+        """The estimates; NaN for one that is undefined."""
+
+    @abstractmethod
+    def gradient(self, weights: Floats) -> list[Term]:
+        """Terms that add up to the derivative of each estimate with respect to each weight."""
+
+    def extents(self) -> list[Extent]:
+        """The rows that the estimates are about, if they are a statistic of rows."""
+        return []
+
+    def simple_variance(self, step: Step) -> Floats:
+        """The variance that a simple random sample of the same size would give, if known."""
+        return np.full(len(self.labels), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One variable in the rows where it counts; zero elsewhere.
+
+    Attributes:
+        name: Its name.
+        y: A numeric variable, or the indicator of the rows that count.
+        present: The indicator of the rows that count.
+        x: The denominator of a ratio: `present` for a mean, and None for a total.
+        levels: The categories, for a row each.
+    """
+
+    name: Hashable
+    y: Floats
+    present: Floats
+    x: Floats | None
+    levels: Categories | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else len(self.levels.labels)
+
+
+class Domains:
+    """The domains of an estimate, and the reading of variables within them."""
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        by: Names | None,
+        live: Mask | None,
+        missing: str,
+        shares: PerRow = 1.0,
+    ) -> None:
+        check_choice("missing", missing, ["raise", "omit"])
+        self.advice = _MISSING_ADVICE
+        self.data, self.omit, self.shares = data, missing == "omit", shares
+        self.groups = Groups.of(data, by, "by", live, self.omit, _MISSING_ADVICE)
+        self.codes, self.count = self.groups.codes, len(self.groups)
+
+    def _present(self, name: Hashable, known: Mask) -> Mask:
+        included = self.groups.included
+        if not self.omit:
+            good = known if included is None else known | ~included
+            columns.require(self.data, good, f"Column {quote(name)} is missing", self.advice)
+        return known if included is None else known & included
+
+    def numbers(self, name: Hashable, advice: str = "") -> tuple[Floats, Mask]:
+        """The values of a numeric column, and the rows where they count."""
+        subject = f"Column {quote(name)}"
+        values = columns.to_floats(columns.find(self.data, name, "the estimate"), subject, advice)
+        present = self._present(name, ~np.isnan(values))
+        values[~present] = 0
+        return columns.require_finite(self.data, values, subject), present
+
+    def amount(self, name: Hashable, relative: bool) -> Outcome:
+        """A numeric variable, for its total or, if `relative`, its mean."""
+        y, present = self.numbers(name, "Use `proportion` for a categorical variable.")
+        counted = present.astype(float)
+        return Outcome(name, y, counted, counted if relative else None)
+
+    def ratio(self, top: Hashable, bottom: Hashable) -> Outcome:
+        """Two numeric variables, in the rows that have both."""
+        (y, has_y), (x, has_x) = self.numbers(top), self.numbers(bottom)
+        both = (has_y & has_x).astype(float)
+        return Outcome(f"{top}/{bottom}", y * both, both, x * both)
+
+    def category(self, name: Hashable, relative: bool) -> Outcome:
+        """A variable with a count or share for each level; one of 0s and 1s has a single one."""
+        column = columns.find(self.data, name, "the estimate")
+        levels = Categories.of(column, sort=True)
+        if not isinstance(column.dtype, pd.CategoricalDtype) and set(levels.labels) <= {0, 1}:
+            return self.amount(name, relative)
+        counted = self._present(name, levels.codes >= 0).astype(float)
+        levels = replace(levels, codes=np.maximum(levels.codes, 0))
+        return Outcome(name, counted, counted, counted if relative else None, levels)
+
+    def labels(self, parts: Sequence[tuple[Hashable, pd.Index | None]]) -> pd.DataFrame:
+        """A row for each variable, domain and level, in that order."""
+        domains = self.groups.labels
+        if clash := [name for name in domains if name in _RESULT_COLUMNS]:
+            raise InputError(
+                f"The table of estimates has a column {quote(clash[0])} of its own. "
+                "Rename that column of the data to use it in `by`."
+            )
+        frames = []
+        for name, levels in parts:
+            frame = domains.take(np.arange(self.count).repeat(1 if levels is None else len(levels)))
+            if len(parts) > 1:
+                frame.insert(0, "variable", [name] * len(frame))
+            if levels is not None:
+                frame = frame.assign(level=np.tile(levels.to_numpy(dtype=object), self.count))
+            frames.append(frame)
+        return pd.concat(frames, ignore_index=True)
+
+
+class Sums(Statistic):
+    """Σ w y, or Σ w y / Σ w x, within each domain (book 2.3 and 8.2)."""
+
+    def __init__(self, kind: str, domains: Domains, outcomes: Sequence[Outcome]) -> None:
+        if not outcomes:
+            raise InputError("Name at least one column to estimate.")
+        self.title = f"{kind} of {', '.join(str(outcome.name) for outcome in outcomes)}"
+        self.labels = domains.labels(
+            [(o.name, o.levels.labels if o.levels else None) for o in outcomes]
+        )
+        self._domain, self._count, self._outcomes = domains.codes, domains.count, outcomes
+        self._shares = domains.shares
+        self._cells = [
+            domains.codes if o.levels is None else domains.codes * o.width + o.levels.codes
+            for o in outcomes
+        ]
+        self._rows = [self._sum(o, o.present * domains.shares) for o in outcomes]
+        self.counts = np.concatenate(self._rows).round().astype(int)
+
+    def _sum(self, outcome: Outcome, values: Floats) -> Floats:
+        """The sum over the domain of each of the outcome's estimates."""
+        return sum_by(self._domain, values, self._count).repeat(outcome.width)
+
+    def _fit(self, outcome: Outcome, cells: Ints, weights: Floats) -> tuple[Floats, Floats]:
+        """The estimates, and the reciprocals of their denominators (zero for a zero one)."""
+        top = sum_by(cells, weights * outcome.y, self._count * outcome.width)
+        if outcome.x is None:
+            return top, np.ones(len(top))
+        bottom = self._sum(outcome, weights * outcome.x)
+        return divide(top, bottom), divide(1.0, bottom)
+
+    def value(self, weights: Floats) -> Floats:
+        fits = (self._fit(o, c, weights) for o, c in zip(self._outcomes, self._cells, strict=True))
+        return np.concatenate([np.where(scale != 0, value, np.nan) for value, scale in fits])
+
+    def gradient(self, weights: Floats) -> list[Term]:
+        terms, start = [], 0
+        for outcome, cells in zip(self._outcomes, self._cells, strict=True):
+            value, scale = self._fit(outcome, cells, weights)
+            size, y = len(value), outcome.y
+            place = sparse.csr_array(sparse.eye(size, len(self.labels), k=start))
+            if outcome.x is not None and outcome.levels is None:
+                y = y - value[cells] * outcome.x
+            elif outcome.x is not None:
+                own = np.arange(size)
+                shares = sparse.csr_array((-value * scale, (own // outcome.width, own)))
+                domains = ConstraintMatrix.of([Coded(self._domain, self._count)])
+                terms.append(Term(domains, shares @ place, outcome.x))
+            matrix = ConstraintMatrix.of([Coded(cells, size)])
+            terms.append(Term(matrix, diagonal_table(scale) @ place, y))
+            start += size
+        return terms
+
+    def extents(self) -> list[Extent]:
+        found, start = [], 0
+        for outcome in self._outcomes:
+            own = np.arange(self._count * outcome.width)
+            places, shape = (own // outcome.width, start + own), (self._count, len(self.labels))
+            estimates = sparse.csc_array((np.ones(len(own)), places), shape=shape)
+            found.append(Extent(self._domain, outcome.present, estimates, outcome.x is not None))
+            start += len(own)
+        return found
+
+    def simple_variance(self, step: Step) -> Floats:
+        """N² (1/n − 1/N) s² within each domain, s² being that of the linearized variable."""
+        parts, weights, growth = [], step.weights, population_per_weight(step, self._shares)
+        for outcome, cells, n in zip(self._outcomes, self._cells, self._rows, strict=True):
+            value, scale = self._fit(outcome, cells, weights)
+            w = weights * outcome.present
+            size = self._sum(outcome, w)
+            if outcome.levels is None:
+                z = outcome.y if outcome.x is None else outcome.y - value[cells] * outcome.x
+                z = z - divide(self._sum(outcome, w * z), size)[cells]
+                squares = self._sum(outcome, w * z * z)
+            else:
+                count = sum_by(cells, w, len(value))
+                squares = count * (1 - divide(count, size))
+            sampled = divide(n / growth, size)
+            unsampled = np.where(sampled < 1 - 1e-9, 1 - sampled, 1)
+            parts.append(divide(scale**2 * size * unsampled * squares, n - 1))
+        return np.concatenate(parts)

@@ -1,0 +1,209 @@
+"""From a job to its design, weights and estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calopt.calibration.calibrate import calibrate
+from calopt.calibration.result import Calibration
+from calopt.cli.common import number_or_column
+from calopt.cli.printing import columns_in, crossed, in_either_reading
+from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
+from calopt.design.design import Design
+from calopt.errors import InputError
+from calopt.estimation.estimate import Estimate
+from calopt.files import formats
+from calopt.files.table import Table
+from calopt.files.target_layouts import split_cross
+from calopt.files.targets import columns_used, read_both
+from calopt.jobs.schema import Job, Source, Wanted
+from calopt.response.nonresponse import adjust_nonresponse
+from calopt.studies.compare import ENTROPIES, compare
+from calopt.targets.targets import Targets
+
+
+def entropy_of(text: str) -> str | Entropy:
+    """A name, renyi:ALPHA or pseudo_huber:M."""
+    name, _, parameter = text.partition(":")
+    family = {"renyi": Renyi, "pseudo_huber": PseudoHuber}.get(name.lower())
+    if family is None:
+        return text
+    try:
+        value = float(parameter)
+    except ValueError:
+        raise InputError(f"Give {name} its parameter, as in {name}:0.5.") from None
+    entropy: Entropy = family(value)
+    return entropy
+
+
+class Pipeline:
+    """A job whose files are in `folder`. Each stage runs when it is first needed."""
+
+    def __init__(self, job: Job, folder: Path = Path()) -> None:
+        self.job, self.folder = job, folder
+        self.bounds: Sequence[Any] = ()  # the pairs of ratio bounds that a comparison goes through
+
+    def path(self, name: str) -> Path:
+        return self.folder / name
+
+    @property
+    def inputs(self) -> dict[str, Path]:
+        sources = {"sample": self.job.sample, **dict(self.job.calibration)}
+        return {key: self.path(x.file) for key, x in sources.items() if isinstance(x, Source)}
+
+    @cached_property
+    def targets(self) -> tuple[Targets | None, Targets | None]:
+        return read_both(self.inputs["targets"], self.job.calibration.targets.dialect)
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The keywords of `calibrate`."""
+        given = self.job.calibration
+        options: dict[str, Any] = given.given("targets") | {"household_targets": self.targets[1]}
+        options["entropy"] = entropy_of(given.entropy or "kl")
+        for key in ("ratio_bounds", "weight_bounds"):
+            if isinstance(options.get(key), list):
+                options[key] = tuple(number_or_column(str(side)) for side in options[key])
+        if given.frame is not None:
+            table = formats.read(self.inputs["frame"], given.frame.dialect, self._in_frame)
+            groups = columns_in(given.by, list(table.cells.columns))
+            options["frame"] = table.frame(self._in_frame, groups)
+        return options
+
+    @property
+    def _in_frame(self) -> list[str]:
+        design = self.job.design
+        return [x for x in (design.weights, design.probabilities, self.job.calibration.scale) if x]
+
+    def options_on(self, known: Any) -> dict[str, Any]:
+        """The same for a sample with these columns, in which "a*b" is two of them."""
+        given = {key: self.options[key] for key in ("by", "same_within") if key in self.options}
+        return self.options | {key: columns_in(own, known) for key, own in given.items()}
+
+    def described(self, known: Any) -> dict[str, Any]:
+        """The keywords of `Design` for such a sample."""
+        given = self.job.design.given()
+        for key in {"strata", "clusters"} & set(given):
+            given[key] = [own if own[1:] else own[0] for own in crossed(given[key], known)]
+        if "fpc" in given:
+            given["fpc"] = [
+                None if x.lower() == "none" and x not in known else x for x in given["fpc"]
+            ]
+        return given
+
+    def roles_on(self, known: Any | None) -> tuple[list[Hashable], list[Hashable]]:
+        """The columns that the weighting reads as numbers, and as labels; or may, if none is known."""
+        design, weighting, response = self.job.design, self.job.calibration, self.job.nonresponse
+        numeric, labels = columns_used(*self.targets)
+        pairs = [self.options.get(key) for key in ("ratio_bounds", "weight_bounds")]
+        sides = [
+            side for pair in [*pairs, *self.bounds] if isinstance(pair, tuple) for side in pair
+        ]
+        counts = design.fpc if known is None else self.described(known).get("fpc", [])
+        numeric += [*self._in_frame, *(x for x in (*counts, *sides) if isinstance(x, str))]
+        groups = [*design.strata, *design.clusters, *weighting.same_within, *weighting.by]
+        if response is not None:
+            labels += response.categorical
+            groups += response.clusters
+        labels += in_either_reading(groups) if known is None else columns_in(groups, known)
+        return numeric, labels
+
+    @cached_property
+    def table(self) -> Table:
+        numeric, labels = self.roles_on(None)
+        return formats.read(self.inputs["sample"], self.job.sample.dialect, [*numeric, *labels])
+
+    def _columns(self, given: Sequence[str]) -> list[str]:
+        return columns_in(given, list(self.table.cells.columns))
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        table, (numeric, labels) = self.table, self.roles_on(self.table.cells.columns)
+        either: list[Hashable] = []
+        if (response := self.job.nonresponse) is not None:
+            either += [part for key in response.variables for part in split_cross(key)]
+            for name in filter(None, [response.responded, response.eligible]):
+                # Under value labels such as "Interviewed", the codes tell yes from no.
+                stored = table.column(name).dtype.kind in "fi"
+                (numeric if stored else either).append(name)
+        for wanted in self.job.estimates:
+            labels += [
+                *self._columns(wanted.by),
+                *[wanted.outcome] * (wanted.statistic == "proportion"),
+            ]
+            if wanted.statistic in ("mean", "ratio", "quantile"):
+                numeric += [wanted.outcome, *filter(None, [wanted.over])]
+            either.append(wanted.outcome)
+        if self.job.comparison and self.job.comparison.outcome:
+            numeric.append(self.job.comparison.outcome)
+        settled = {table.column(name).name for name in labels}
+        for each in either:
+            amount = table.column(each).name not in settled and table.looks_numeric(each)
+            (numeric if amount else labels).append(each)
+        return table.frame(numeric, labels)
+
+    @cached_property
+    def design(self) -> Design:
+        """The design that the calibration starts from."""
+        design, response = (
+            Design(self.data, **self.described(self.data.columns)),
+            self.job.nonresponse,
+        )
+        if response is None:
+            return design
+        keys = [split_cross(key) for key in response.variables]
+        given = response.given("variables")
+        given["clusters"] = self._columns(response.clusters) or None
+        return adjust_nonresponse(design, variables=keys, **given)
+
+    @cached_property
+    def weighted(self) -> Calibration:
+        result = calibrate(self.design, self.targets[0], **self.options_on(self.data.columns))
+        return result.replicate(**self.job.replicates.given()) if self.job.replicates else result
+
+    @cached_property
+    def estimates(self) -> list[Estimate]:
+        return [self._estimate(wanted) for wanted in self.job.estimates]
+
+    def _estimate(self, wanted: Wanted) -> Estimate:
+        numeric = self.data[self.table.column(wanted.outcome).name].dtype == float
+        statistic = wanted.statistic or ("mean" if numeric else "proportion")
+        estimator = getattr(self.weighted, statistic)
+        names = [wanted.outcome, *filter(None, [wanted.over])]
+        given = wanted.given("outcome", "over", "statistic") | {
+            "by": self._columns(wanted.by) or None
+        }
+        estimate: Estimate = estimator(*names, **given)
+        return estimate
+
+    def compare(self, methods: Sequence[str] = ()) -> pd.DataFrame | None:
+        """The job's comparison, if it has one; over several methods or bounds if given."""
+        if (wanted := self.job.comparison) is None:
+            return None
+        options = self.options_on(self.data.columns)
+        del options["entropy"]
+        for key, values in (("method", methods), ("ratio_bounds", self.bounds)):
+            if values:
+                options[key] = list(values) if len(values) > 1 else values[0]
+        entropies = [entropy_of(text) for text in wanted.entropies or ENTROPIES]
+        return compare(
+            self.design,
+            self.targets[0],
+            entropies=entropies,
+            **wanted.given("entropies"),
+            **options,
+        )
+
+    @property
+    def added(self) -> pd.DataFrame:
+        """The columns of weights for every row of the sample; zero for a nonrespondent."""
+        name = self.job.output.weight_name
+        added = self.weighted.weights.to_frame(name)
+        if self.job.output.replicates:
+            added = added.join(self.weighted.replicate_weights.add_prefix(f"{name}_"))
+        return added.reindex(self.table.cells.index, fill_value=0.0)

@@ -1,0 +1,207 @@
+"""Job files: a whole weighting, described in TOML."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from calopt.errors import InputError
+from calopt.files.formats import documents
+from calopt.files.table import Dialect
+from calopt.wording import quote, some, suggest
+
+VERSION = 1
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Columns = Annotated[list[str], BeforeValidator(_listed)]
+Sides = Annotated[list[float | str], Field(min_length=2, max_length=2)]
+
+
+class Section(pydantic.BaseModel):
+    """A key that is left out takes the default of the function that it is passed to."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
+
+    def given(self, *others: str) -> dict[str, Any]:
+        """The keys that have a value, but for these others."""
+        return {key: value for key, value in self if value not in (None, []) and key not in others}
+
+
+S = TypeVar("S", bound=Section)
+
+
+class Source(Section):
+    """A file to read. A plain name is short for `{file = name}`."""
+
+    file: str
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+    @property
+    def dialect(self) -> Dialect:
+        return Dialect(**self.given("file"))
+
+
+File = Annotated[Source, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]
+
+
+class Sampling(Section):
+    weights: str | None = None
+    probabilities: str | None = None
+    strata: Columns = []
+    clusters: Columns = []
+    fpc: Columns = []
+    sampling: str | None = None
+    lonely: str | None = None
+
+
+class Nonresponse(Section):
+    responded: str
+    variables: Columns = []
+    categorical: Columns = []
+    method: str | None = None
+    eligible: str | None = None
+    clusters: Columns = []
+
+
+class Weighting(Section):
+    targets: File
+    frame: File | None = None
+    entropy: str | None = None
+    method: str | None = None
+    debias_total: float | None = None
+    scale: str | None = None
+    ratio_bounds: Sides | Literal["auto"] | None = None
+    weight_bounds: Sides | None = None
+    same_within: Columns = []
+    unequal_weights: str | None = None
+    by: Columns = []
+    merge: int | None = None
+    missing: str | None = None
+    best_effort: bool | None = None
+    rescale: bool | float | None = None
+    linearization: str | None = None
+    solver: str | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+
+
+class Replicates(Section):
+    method: str
+    count: int | None = None
+    seed: int | None = None
+    fay: float | None = None
+    on_failure: str | None = None
+
+
+class Wanted(Section):
+    """An estimate. Without a `statistic`, the mean of numbers or the proportions of labels."""
+
+    outcome: str
+    statistic: Literal["mean", "total", "proportion", "ratio", "quantile"] | None = None
+    over: str | None = None
+    q: list[float] | float | None = None
+    by: Columns = []
+    missing: str | None = None
+    confidence: float | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _complete(self) -> Wanted:
+        if (self.over is None) == (self.statistic == "ratio"):
+            raise ValueError('`over` and the statistic "ratio" go together')
+        if self.q is not None and self.statistic != "quantile":
+            raise ValueError('`q` goes with the statistic "quantile"')
+        return self
+
+
+class Comparison(Section):
+    entropies: Columns = []
+    outcome: str | None = None
+    statistic: str | None = None
+
+
+class Output(Section):
+    weights: str | None = None
+    weight_name: str = "weight"
+    replicates: bool = False
+    estimates: str | None = None
+    report: str | None = None
+    diagnosis: str | None = None
+    record: str | None = None
+
+
+class Job(Section):
+    version: int
+    sample: File
+    design: Sampling = Sampling()
+    nonresponse: Nonresponse | None = None
+    calibration: Weighting
+    replicates: Replicates | None = None
+    estimates: list[Wanted] = []
+    comparison: Comparison | None = None
+    output: Output = Output()
+
+    @pydantic.model_validator(mode="after")
+    def _complete(self) -> Job:
+        if self.output.replicates and not (self.replicates and self.output.weights):
+            raise ValueError("output.replicates needs [replicates] and output.weights")
+        if self.output.estimates and not self.estimates:
+            raise ValueError("output.estimates needs [[estimates]]")
+        return self
+
+
+def load(path: Path) -> Job:
+    """The job in a file, or an error that lists every mistake in it."""
+    content = documents.load(path)
+    version = content.get("version") if isinstance(content, dict) else None
+    if version != VERSION:
+        newer = isinstance(version, int) and version > VERSION
+        advice = (
+            "It needs a newer calopt." if newer else f"Start it with the line: version = {VERSION}"
+        )
+        raise InputError(f"{path.name} is not a job of version {VERSION}. {advice}")
+    return validated(Job, content, path.name)
+
+
+def validated(model: type[S], content: Any, name: str) -> S:
+    """The section that the content describes."""
+    try:
+        return model.model_validate(content)
+    except pydantic.ValidationError as error:
+        problems = dict(_explain(model, each) for each in reversed(error.errors()))
+        lines = "".join(f"\n- {text}" for text in reversed(problems.values()))
+        raise InputError(f"{name} cannot be used:{lines}") from None
+
+
+def _explain(model: Any, error: Any) -> tuple[str, str]:
+    """The key at fault, and what is wrong with it."""
+    keys: list[str] = []
+    for key in error["loc"]:
+        if model is not None and isinstance(key, str):
+            keys.append(key)
+            known = list(model.model_fields)
+            model = _section(model.model_fields[key].annotation) if key in known else None
+    place = ".".join(keys)
+    if error["type"] == "extra_forbidden":
+        hint = suggest(keys[-1], known) or f" The keys there are {some(known, 30)}."
+        return place, f"There is no key {place}.{hint}"
+    if error["type"] == "missing":
+        return place, f"{place} is missing."
+    if error["type"] == "value_error":
+        return place, f"{error['ctx']['error']}."
+    return place, f"{place} is {quote(error['input'])[:60]}. {error['msg']}."
+
+
+def _section(annotation: Any) -> Any:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(_section, get_args(annotation))), None)

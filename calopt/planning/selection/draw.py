@@ -1,0 +1,317 @@
+"""Drawing a sample that knows its weights and its variance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.design.description import Description, StratumName
+from calopt.design.design import Design
+from calopt.distributed.variance import is_partitioned, unsupported
+from calopt.errors import CaloptError, InputError
+from calopt.planning.allocation.precision import amounts
+from calopt.planning.allocation.result import Allocation
+from calopt.planning.selection.max_entropy import Seed, generator
+from calopt.planning.selection.schemes import SCHEMES, Scheme, Selection, log_binomial
+from calopt.planning.selection.streams import STREAM_SCHEMES, reservoir, selection_rejection
+from calopt.tables import columns, keyed
+from calopt.tables.columns import Column, Groups, Names
+from calopt.variance.sampling import LONELY, Sampling, Stage
+from calopt.wording import check_choice, check_count, check_number, some
+
+Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series[Any]"
+
+
+class Sample(Design):
+    """A design that `draw` selected.
+
+    Attributes:
+        entropy: That of the sampling design in nats, or None if it has no closed form. With
+            replacement, it is that of the draws in their order.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        weights: Floats,
+        sampling: Sampling,
+        entropy: float | None,
+        everyone: pd.Series[float] | None = None,
+    ) -> None:
+        if not len(data):
+            raise InputError(
+                "This draw selected no unit. Raise n, or draw again with another seed."
+            )
+        self._data, self._description, self.entropy = data, Description(everyone=everyone), entropy
+        self._begin(weights, sampling)
+
+
+def draw(
+    frame: pd.DataFrame | Iterable[pd.DataFrame],
+    n: Sizes | list[Sizes],
+    *,
+    seed: Seed = None,
+    scheme: str | list[str] | None = None,
+    size: Column | list[Column | None] | None = None,
+    strata: Names | None = None,
+    clusters: Names | None = None,
+    population: int | None = None,
+    lonely: str = "raise",
+) -> Sample:
+    """Select a sample, and return it as a `Design`.
+
+    Args:
+        frame: A row for each unit of the population; or pieces of it, for a single pass.
+        n: The sample size of every stratum, or an `Allocation` or mapping with one for each. For
+            two stages, a list: that for the clusters, then the rows to take from each (or all it has).
+        seed: Makes the draw repeatable.
+        scheme: `"srs"` by default, or `"max_entropy"` with `size`; or `"replacement"`,
+            `"bernoulli"`, `"poisson"`, `"systematic"`, `"pps"`, `"lahiri"`, `"brewer"`, `"durbin"`,
+            `"chao"`, `"reservoir"` or `"selection_rejection"`. For two stages, a list.
+        size: The measure of size; for two stages, a list. A cluster's size is the sum over its rows.
+        strata: The columns to cross for the strata; by default those of an `Allocation`'s index.
+        clusters: The columns of the clusters. `"systematic"` takes them in the frame's order.
+        population: The number of rows that a stream has, for `"selection_rejection"`.
+        lonely: As for `Design`.
+    """
+    check_choice("lonely", lonely, LONELY)
+    rng = generator(seed)
+    strata, clusters = (names if columns.as_list(names) else None for names in (strata, clusters))
+    if is_partitioned(frame):
+        raise unsupported("`draw`")
+    if (isinstance(scheme, str) and scheme in STREAM_SCHEMES) or not hasattr(frame, "columns"):
+        if any(option is not None for option in (size, strata, clusters)):
+            raise InputError(
+                "One pass over a stream gives a simple random sample. Pass a whole frame."
+            )
+        return _from_stream(frame, check_count("n", n), scheme, population, rng, lonely)
+    if population is not None:
+        raise InputError('`population` goes with scheme="selection_rejection".')
+    data = columns.as_frame(frame, "population frame")
+    wanted = n if isinstance(n, list) else [n]
+    if len(wanted) not in (1, 1 + (clusters is not None)):
+        raise InputError("`n` is one sample size or, with `clusters`, a list of two.")
+    schemes, measures = (
+        _by_stage(x, len(wanted), name) for x, name in ((scheme, "scheme"), (size, "size"))
+    )
+    first_n = wanted[0].sizes if isinstance(wanted[0], Allocation) else wanted[0]
+    if isinstance(first_n, pd.DataFrame):
+        first_n = _sizes_in(first_n, strata)
+    if strata is None and isinstance(first_n, pd.Series):
+        strata = [name for name in first_n.index.names if name is not None] or None
+
+    layers = Groups.of(data, strata, "strata")
+    units = (
+        None
+        if clusters is None
+        else Groups.of(data, [*layers.labels, *columns.as_list(clusters)], "clusters")
+    )
+    unit_of = np.arange(len(data)) if units is None else units.codes
+    count = len(data) if units is None else len(units)
+    sizes = (
+        None if measures[0] is None else sum_by(unit_of, amounts(data, measures[0], "size"), count)
+    )
+    members = columns.members(layers.codes[columns.any_row(unit_of, count)], len(layers))
+    if units is not None and isinstance(schemes[0], str) and schemes[0] == "systematic":
+        first_rows = np.unique(unit_of, return_index=True)[1]
+        members = [own[np.argsort(first_rows[own])] for own in members]
+    describe = StratumName(layers.labels if strata is not None else None)
+    first = _StageDraw.of(schemes[0], members, sizes, _per_stratum(first_n, layers), describe, rng)
+    if units is None:
+        rows, stages, weights = first.units, [first.stage(None)], 1 / first.counts
+        everyone: Floats | None = divide(1.0, first.expected)
+    else:
+        everyone = divide(1.0, first.expected)[unit_of] if len(wanted) == 1 else None
+        rows_of = columns.members(unit_of, count)
+        inside = [rows_of[unit] for unit in first.units]
+        if len(wanted) == 1:
+            rows, holder = _flat(inside)
+            stages, weights = [first.stage(holder)], 1 / first.counts[holder]
+        else:
+            take = check_number("The second n", wanted[1])
+            sizes = None if measures[1] is None else amounts(data, measures[1], "size")
+            describe = StratumName(units.labels.iloc[first.units])
+            second = _StageDraw.of(
+                schemes[1], inside, sizes, [take] * len(inside), describe, rng, or_all=True
+            )
+            rows, stages = second.units, [first.stage(second.strata), second.stage(None)]
+            weights = 1 / (first.counts[second.strata] * second.counts)
+            held = np.bincount(unit_of).astype(float)
+            within = float(np.sum(first.expected * log_binomial(held, np.minimum(held, take))))
+            known = first.entropy is not None and second.scheme is SCHEMES["srs"]
+            first = replace(
+                first,
+                entropy=(first.entropy or 0) + within if known else None,
+                notes=first.notes + second.notes,
+            )
+    axes = first_n.index.names if isinstance(first_n, pd.Series) else ()
+    notes = [*first.notes, *columns.on_other_names("`n`", axes, list(layers.labels), data)]
+    sampling = Sampling(stages, lonely, list(dict.fromkeys(notes)))
+    all_weights = None if everyone is None else pd.Series(everyone, index=data.index)
+    return Sample(data.iloc[rows], weights, sampling, first.entropy, all_weights)
+
+
+def _by_stage(given: Any, count: int, option: str) -> list[Any]:
+    if not isinstance(given, list) or (option == "size" and len(given) > 2):
+        return [given, None][:count]
+    if len(given) != count:
+        raise InputError(f"A list for `{option}` goes by stage, and `n` gives {count} of them.")
+    return given
+
+
+def _flat(groups: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """The members of all groups, and the group of each."""
+    members = np.concatenate([np.zeros(0, dtype=np.intp), *groups])
+    return members, np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+
+
+def _sizes_in(table: pd.DataFrame, strata: Names | None) -> pd.Series[Any]:
+    """The sizes in a table of strata: its column n, or its only one."""
+    names = [x for x in columns.as_list(strata) if columns.spelling(table, x) is not None]
+    table = table.set_index([columns.spelling(table, x) for x in names]) if names else table
+    if table.shape[1] != 1 and "n" not in table:
+        raise InputError("A table of sample sizes needs a column 'n'.")
+    return table.iloc[:, 0] if table.shape[1] == 1 else table["n"]
+
+
+def _per_stratum(n: Any, layers: Groups) -> list[float]:
+    if not isinstance(n, Mapping | pd.Series):
+        return [check_number("n", n)] * len(layers)
+    if not layers.labels.shape[1]:
+        raise InputError("Sample sizes by stratum need `strata`, the column that holds the strata.")
+    sizes, others = keyed.by_group(n, layers, "n")
+    sizes, others = (
+        {k: check_number("n", x, closed=True) for k, x in own.items()} for own in (sizes, others)
+    )
+    lacking = [key for k, key in enumerate(layers.keys()) if not sizes.get(k)]
+    absent = [key for key, size in others.items() if size]
+    if lacking or absent:
+        raise InputError(
+            f"`n` has no size above zero for the strata {some(lacking)}. Give one, or drop their rows."
+            if lacking
+            else f"`n` has sizes for {some(absent)}, but the frame has no such strata."
+        )
+    return [sizes[k] for k in range(len(layers))]
+
+
+@dataclass(frozen=True, eq=False)
+class _StageDraw:
+    """One stage's selections in all strata.
+
+    Attributes:
+        units: The drawn units.
+        strata: The stratum of each.
+        counts: The number of times that each was expected to be drawn.
+        expected: The same for every unit, stratum after stratum in the units' own places.
+    """
+
+    scheme: Scheme
+    units: Ints
+    strata: Ints
+    counts: Floats
+    expected: Floats
+    selections: list[Selection]
+    describe: StratumName
+    entropy: float | None
+    notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        name: str | None,
+        members: list[Ints],
+        sizes: Floats | None,
+        wanted: list[float],
+        describe: StratumName,
+        rng: np.random.Generator,
+        or_all: bool = False,
+    ) -> _StageDraw:
+        name = ("srs" if sizes is None else "max_entropy") if name is None else name
+        check_choice("scheme", name, SCHEMES)
+        scheme = SCHEMES[name]
+        if scheme.sized not in (None, sizes is not None):
+            fitting = [
+                key for key, own in SCHEMES.items() if own.sized in (None, sizes is not None)
+            ]
+            need = "needs a measure of `size`" if scheme.sized else "has no use for `size`"
+            raise InputError(f'The scheme "{name}" {need}. Choose from {some(fitting, 12)}.')
+        expected = np.zeros(1 + max((int(own.max()) for own in members), default=0))
+        selections, notes = [], []
+        for k, (own, n) in enumerate(zip(members, wanted, strict=True)):
+            measure = np.ones(len(own)) if sizes is None else sizes[own]
+            try:
+                whole = 0 if scheme.independent else check_count("n", n)
+                if or_all and not scheme.replaces and n >= np.count_nonzero(measure):
+                    expected[own] = measure > 0
+                    selections.append(Selection(np.flatnonzero(measure), 0.0))
+                    continue
+                expected[own] = pi = scheme.expected_counts(measure, n)
+                selections.append(scheme.select(pi, whole, rng))
+            except CaloptError as error:
+                raise (
+                    type(error)(f"In {describe(k)}: {error}")
+                    if describe.labels is not None
+                    else error
+                ) from None
+        if sizes is not None and any((sizes[own] == 0).any() for own in members):
+            notes.append("Units of size zero had no chance of selection; no estimate covers them.")
+        units, strata = _flat(
+            [own[found.units] for own, found in zip(members, selections, strict=True)]
+        )
+        entropies = [found.entropy for found in selections if found.entropy is not None]
+        entropy = sum(entropies) if len(entropies) == len(selections) else None
+        notes += [found.note for found in selections if found.note]
+        return cls(
+            scheme, units, strata, expected[units], expected, selections, describe, entropy, notes
+        )
+
+    def stage(self, holder: Ints | None) -> Stage:
+        """The stage for the variance, where `holder` gives each sampled row's drawn unit."""
+        pi = 0.0 if self.scheme.replaces else self.counts
+        unformed = np.array([found.form is None for found in self.selections])
+        form = None
+        if not unformed.all():
+            shapes = ((len(x.units),) * 2 if x.form is None else x.form for x in self.selections)
+            form = sparse.csr_array(sparse.block_diag([sparse.coo_array(x) for x in shapes]))
+        return Stage(
+            holder,
+            self.strata,
+            len(self.selections),
+            pi,
+            self.describe,
+            self.scheme.independent,
+            form,
+            unformed=None if form is None else unformed,
+        )
+
+
+def _from_stream(
+    pieces: Any, n: int, scheme: Any, population: int | None, rng: np.random.Generator, lonely: str
+) -> Sample:
+    if scheme is None:
+        scheme = "reservoir" if population is None else "selection_rejection"
+    check_choice("scheme", scheme, STREAM_SCHEMES)
+    if hasattr(pieces, "columns"):
+        pieces = [columns.as_frame(pieces, "population frame")]
+        population = len(pieces[0]) if population is None and scheme != "reservoir" else population
+    if not np.iterable(pieces) or (population is None) != (scheme == "reservoir"):
+        raise InputError(
+            'Pass a frame or its pieces, with `population` for "selection_rejection" only.'
+        )
+    if population is None:
+        rows, population = reservoir(pieces, n, rng)
+    else:
+        rows = selection_rejection(pieces, n, check_count("population", population), rng)
+    stage = Stage(None, np.zeros(n, dtype=np.intp), 1, n / population, StratumName())
+    return Sample(
+        columns.as_frame(rows),
+        np.full(n, population / n),
+        Sampling([stage], lonely),
+        float(log_binomial(population, n)),
+    )

@@ -1,0 +1,1 @@
+"""Second phases, nonresponse and volunteers: rows that are there by a chance."""

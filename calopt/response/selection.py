@@ -1,0 +1,330 @@
+"""Keeping some rows of a design, each with a probability that is known or fitted.
+
+A second phase and nonresponse are both such a step (book 11.1 and 12.3).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from calopt.convex.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    PerRow,
+    Table,
+    divide,
+    each_row,
+    for_rows,
+    marked,
+    sum_by,
+)
+from calopt.convex.matrix.basis import Basis
+from calopt.convex.matrix.blocks import Coded
+from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.design.design import Design
+from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, Names
+from calopt.variance.influence import Influence, Term
+from calopt.variance.sampling import by_pair
+from calopt.variance.steps import Step, Thinning, draw_of
+from calopt.wording import some
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """How fitted probabilities p feed back into an estimate whose derivative in the kept rows is y.
+
+    Its derivative with respect to input weight i is δ y/p − (δ/p − 1)·k·x′γ, where δ marks the kept
+    rows and (X′ diag(h) X) γ = X′(pull·y). This is Theorem 12.1, with b = k·x.
+    """
+
+    matrix: ConstraintMatrix
+    h: Floats
+    pull: Floats
+    k: PerRow
+
+
+class Chances(ABC):
+    """A rule for the probability with which each row was kept."""
+
+    @abstractmethod
+    def fit(self, weights: Floats) -> Floats:
+        """The probabilities, given the weights of all rows."""
+
+    def sensitivity(self, weights: Floats, p: Floats) -> Sensitivity | None:
+        """None if the probabilities do not depend on the weights."""
+        return None
+
+    def classes(self) -> Groups | None:
+        """The groups that each have a rate of their own, if that is the rule."""
+        return None
+
+    def refuse_lone(self, classes: Mask) -> InputError:
+        """The error for classes of which just one item was kept."""
+        return InputError("No variance can be estimated from one unit.")
+
+
+@dataclass(frozen=True, eq=False)
+class Known(Chances):
+    """Probabilities that were set by design."""
+
+    probabilities: Floats
+
+    def fit(self, weights: Floats) -> Floats:
+        return self.probabilities
+
+
+class Selection(Thinning):
+    """The kept rows, with their weights divided by their probabilities.
+
+    Attributes:
+        data: All rows, kept or not.
+        rows: The positions of the kept ones.
+        probabilities: For all rows.
+    """
+
+    def __init__(
+        self, design: Design, kept: Mask, chances: Chances, clusters: Names | None = None
+    ) -> None:
+        before = design._step
+        self.data, self._kept, self._chances = design._data, kept, chances
+        self.rows = np.flatnonzero(kept)
+        self.probabilities = chances.fit(before.weights)
+        self._clusters: Groups | None = None
+        self._known_shares: dict[bool, Floats] = {}
+        if columns.as_list(clusters):
+            groups = Groups.of(self.data, clusters, "clusters", before.weights != 0)
+            self._check_clusters(groups, before)
+            self._clusters = groups
+        super().__init__(before.weights[kept] / self.probabilities[kept], [before])
+
+    def _check_clusters(self, groups: Groups, before: Step) -> None:
+        live = before.weights != 0
+        first = np.flatnonzero(live)[columns.any_row(groups.codes[live], len(groups))][groups.codes]
+        checks: list[tuple[Any, str, str]] = [
+            (
+                before.units(),
+                "A cluster spans several of the design's sampling units",
+                "Give the Design `clusters` that hold these; if labels repeat, name a tuple.",
+            ),
+            (self._kept, "A cluster is kept only in part", "Leave out `clusters`."),
+        ]
+        if isinstance(self._chances, Known):
+            checks.append(
+                (self.probabilities, "A cluster has several probabilities", "Give it one.")
+            )
+        for values, problem, advice in checks:
+            columns.require(self.data, (values == values[first]) | ~live, problem, advice)
+
+    def replay(self, inputs: Sequence[Floats]) -> Floats:
+        return divide(inputs[0][self.rows], self._chances.fit(inputs[0])[self.rows])
+
+    @cached_property
+    def _regression(self) -> tuple[Sensitivity, Basis] | None:
+        found = self._chances.sensitivity(self.inputs[0].weights, self.probabilities)
+        return None if found is None else (found, Basis(found.matrix, found.h))
+
+    def _split(self, gradient: Influence) -> tuple[Influence, Term | None]:
+        """y − k·x′γ in all rows, which means nothing in those not kept; and k·x′γ."""
+        everywhere = gradient.take(np.maximum(np.cumsum(self._kept) - 1, 0))
+        if self._regression is None:
+            return everywhere, None
+        found, basis = self._regression
+        gamma = basis.factor.solve(everywhere.cross(basis.matrix, found.pull * self._kept))
+        return everywhere.plus(Term(basis.matrix, -gamma, found.k)), Term(
+            basis.matrix, gamma, found.k
+        )
+
+    def pull_back(self, gradient: Influence) -> list[Influence]:
+        residual, fitted = self._split(gradient)
+        result = residual.scaled(divide(self._kept.astype(float), self.probabilities))
+        return [result if fitted is None else result.plus(fitted)]
+
+    def unseen(self) -> PerRow:
+        return for_rows(self.inputs[0].unseen(), self.rows) * self.probabilities[self.rows]
+
+    def units(self) -> Ints:
+        return self.inputs[0].units()[self.rows]
+
+    def positions(self) -> Ints:
+        return self.inputs[0].positions()[self.rows]
+
+    def unit_keys(self) -> Ints:
+        keys = self.inputs[0].unit_keys()
+        if self._clusters is not None:  # where chance had no part before, it takes whole clusters
+            draw = draw_of(self)
+            certain = np.equal(draw.sampling.first.by_row(draw.sampling.first.probabilities), 1)
+            certain = np.broadcast_to(certain, len(draw.weights))[self.inputs[0].positions()]
+            keys = np.where(certain, keys.max() + 1 + self._clusters.codes, keys)
+        return keys[self.rows]
+
+    @cached_property
+    def _items(self) -> tuple[Ints, Ints, Table]:
+        """The live rows; the item of each, within any class; and rows × items, each row's share."""
+        rows, classes = np.flatnonzero(self.inputs[0].weights), self._chances.classes()
+        items: Ints = np.arange(len(rows))
+        if self._clusters is not None:
+            codes = self._clusters.codes
+            pairs = codes if classes is None else codes * len(classes) + classes.codes
+            items = np.unique(pairs[rows], return_inverse=True)[1]
+        sizes = np.bincount(items)
+        shape = (len(self._kept), len(sizes))
+        return rows, items, sparse.csr_array((1 / sizes[items], (rows, items)), shape)
+
+    @cached_property
+    def _kept_items(self) -> Ints:
+        rows, items, _ = self._items
+        return items[self._kept[rows]]
+
+    @cached_property
+    def _later(self) -> Floats:
+        """For each item, how much of a shift common to its rows the variance after stage 1 sees."""
+        return self.inputs[0].variances(self._items[2], start=1)
+
+    @cached_property
+    def _unseen(self) -> Floats:
+        """For each kept row, the share of such a shift that the whole variance so far leaves out."""
+        if self._clusters is None:
+            return each_row(for_rows(self.inputs[0].unseen(), self.rows), len(self.rows))
+        first = draw_of(self).sampling.first
+        return (
+            for_rows(first.by_row(first.probabilities), self.positions())
+            - self._later[self._kept_items]
+        )
+
+    def _counts(self, start: int) -> tuple[Ints, Floats, Floats]:
+        """The class of each kept row; and by class the items kept, m, and how the variance sees them.
+
+        For the n items of a class and the form Ω of the variance so far, from stage `start` on, the last
+        is (tr Ω − 1′Ω1/n)/(n − 1). It is 1 − π for items that are sampled units, and 0 for a class that
+        lies within one.
+        """
+        classes, before, (rows, items, each) = self._chances.classes(), self.inputs[0], self._items
+        assert classes is not None
+        examples, count = rows[columns.any_row(items, each.shape[1])], len(classes)
+        of_item = classes.codes[examples]
+        n, kept = np.bincount(of_item), sum_by(of_item, self._kept[examples].astype(float), count)
+        trace = sum_by(of_item, before.variances(each, start), count)
+        whole = before.variances(each @ Coded(of_item, count).to_sparse(), start)
+        seen = divide(trace - whole / n, (n - 1).astype(float))
+        return classes.codes[self.rows], kept, np.where(seen > 1e-9, seen, 0)
+
+    def _shares(self, replicated: bool) -> Floats:
+        """For each kept row, how much of the variance of this selection the variance so far leaves out.
+
+        That is the share u which a finite population correction takes away. With a rate for each
+        class, the residuals lose a degree of freedom, and it is (m·u + s)/(m − 1) for the m and s of
+        `_counts`. Then simple random sampling in both phases has its exact variance, and so do classes
+        within first-stage units, which are a second stage. Replicates make up for s in the first stage.
+        """
+        if self._chances.classes() is None:
+            return self._unseen
+        if replicated not in self._known_shares:
+            codes, kept, seen = self._counts(int(replicated))
+            shares = kept[codes] * self._unseen + seen[codes]
+            lone = (kept[codes] == 1) & (shares * (1 - self.probabilities[self.rows]) > 1e-12)
+            if lone.any() and not replicated:
+                raise self._chances.refuse_lone(marked(codes[lone], len(kept)))
+            self._known_shares[replicated] = shares / np.maximum(kept[codes] - 1, 1)
+        return self._known_shares[replicated]
+
+    def errors(self, gradient: Influence, replicated: bool) -> list[Influence]:
+        lost, shares = 1 - self.probabilities[self.rows], self._shares(replicated)
+        if not (lost * shares).any():
+            return []
+        values = (
+            self._split(gradient)[0]
+            .take(self.rows)
+            .scaled(self.weights * np.sqrt(lost.clip(min=0)))
+        )
+        return [values.scaled(np.sqrt(shares.clip(min=0))), values]
+
+    def covariance(self, errors: Sequence[Influence]) -> Floats:
+        """Σ t² over the items; less, for clusters, the variation within them that is counted already."""
+        if self._clusters is None:
+            return errors[0].gram(1.0)
+        items, count = self._kept_items, len(self._later)
+        inside = self.inputs[0].within(errors[1], self.rows, items)
+        inside -= errors[1].sum_by(items, count).gram(self._later)
+        return (
+            errors[0].sum_by(self._clusters.codes[self.rows], len(self._clusters)).gram(1.0)
+            - inside
+        )
+
+    @cached_property
+    def _roots(self) -> Floats:
+        return np.asarray(np.sqrt((self._unseen * (1 - self.probabilities[self.rows])).clip(min=0)))
+
+    def variances(self, columns: Table, start: int) -> Floats:
+        places = np.arange(len(self.rows))
+        shape = (len(self._kept), len(places))
+        spread = sparse.csr_array((np.ones(len(places)), (self.rows, places)), shape)
+        t = Coded(self._kept_items, self._items[2].shape[1], self._roots).to_sparse().T @ columns
+        own = np.ones(t.shape[0]) @ (t * t)
+        return np.asarray(self.inputs[0].variances(spread @ columns, start) + own)
+
+    def within(self, values: Influence, rows: Ints, items: Ints) -> Floats:
+        own = by_pair(values.scaled(self._roots[rows]), self._kept_items[rows], items)
+        return self.inputs[0].within(values, self.rows[rows], items) + own
+
+
+def select(design: Design, kept: Mask, chances: Chances, clusters: Names | None = None) -> Design:
+    """The design of the kept rows."""
+    result = Design.__new__(Design)
+    step = Selection(design, kept, chances, clusters)
+    result._follow(design, step, step.rows)
+    return result
+
+
+def check_design(design: object, role: str = "design") -> Design:
+    """The design, if it is one and its weights can be a first phase."""
+    if not isinstance(design, Design):
+        raise columns.not_a_design(design, role)
+    advice = 'Calibrate it with an entropy that keeps weights positive, such as "kl".'
+    columns.require(
+        design._data, design._step.weights >= 0, "The weight to start from is negative", advice
+    )
+    return design
+
+
+_ANSWERS = {
+    "1": 1.0,
+    "1.0": 1.0,
+    "true": 1.0,
+    "yes": 1.0,
+    "0": 0.0,
+    "0.0": 0.0,
+    "false": 0.0,
+    "no": 0.0,
+}
+
+
+def yes_or_no(
+    data: pd.DataFrame, spec: Column, role: str, live: Mask, unknown: bool = False
+) -> Floats:
+    """1 or 0 in the live rows, or NaN where it is missing and may be `unknown`."""
+    found = columns.Categories.of(columns.series(data, spec, role))
+    answers = np.array([*(_ANSWERS.get(str(x).strip().lower(), -1) for x in found.labels), np.nan])
+    values = np.where(live, answers[found.codes], 0)
+    if (odd := values < 0).any():
+        codes = some(list(found.labels[np.unique(found.codes[odd])]))
+        raise InputError(
+            f"{columns.name_of(spec, role)} has the codes {codes} "
+            f"in {columns.rows(data, odd)}. Recode it as True and False, or 1 and 0."
+        )
+    if not unknown:
+        problem = f"{columns.name_of(spec, role)} is missing"
+        columns.require(data, ~np.isnan(values), problem, "Give every row True or False.")
+    if not (values == 1).any():
+        raise InputError(f"{columns.name_of(spec, role)} is true in no row.")
+    return values

@@ -1,0 +1,1 @@
+"""What the weights must add up to, and the columns of a sample that it names."""

@@ -1,0 +1,184 @@
+"""Margins from the rows of a population frame or of weighted samples."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from calopt.convex.arrays import Floats, Mask
+from calopt.convex.matrix.blocks import Block, Coded
+from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.design.design import Design
+from calopt.errors import InputError
+from calopt.estimation.derived import least_squares_weights
+from calopt.tables import columns, keyed
+from calopt.tables.columns import Groups, Names
+from calopt.tables.labels import common_reading
+from calopt.targets.margin import POPULATION, Margin
+from calopt.targets.sources import Source
+from calopt.variance.influence import Influence, Term
+from calopt.variance.linearization import Linearization
+from calopt.wording import quote
+
+
+def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
+    """A list of variables, in which a tuple is one cross-table."""
+    keys: list[Hashable] = (
+        [variables] if isinstance(variables, tuple) else columns.as_list(variables)
+    )
+    if not all(columns.is_name(key) for key in keys):
+        raise InputError("A variable is a column's name, or a tuple of names for a cross-table.")
+    return keys
+
+
+def names_in(keys: Sequence[Hashable]) -> list[Hashable]:
+    """The columns that the keys name, those of cross-tables too."""
+    return [name for key in keys for name in columns.as_list(key)]
+
+
+def tabulate(
+    frame: pd.DataFrame,
+    weights: Floats,
+    keys: Sequence[Hashable],
+    categorical: Names | None = None,
+    role: str = "a target",
+) -> tuple[list[Margin], ConstraintMatrix]:
+    """The weighted counts or totals for each key, and their columns. The key () counts all rows."""
+    live: Mask | None = None if weights.all() else weights != 0
+    coded = {columns.find(frame, name, "categorical").name for name in columns.as_list(categorical)}
+    margins, parts = [], []
+    for key in keys:
+        amount, names = _roles(frame, key, coded, role)
+        groups = Groups.of(frame, names, role, live)
+        values = None if amount is None else columns.numbers(frame, amount, role, live)
+        block = Coded(groups.codes, len(groups), values)
+        part: Block | Floats = block if names or values is None else values
+        levels = tuple(groups.labels.itertuples(index=False, name=None)) if names else ((),)
+        totals = block.totals(weights)
+        margins.append(Margin(tuple(names), amount, levels, totals, totals, 0 * totals))
+        parts.append(part)
+    if not margins:
+        raise InputError("Name at least one variable.")
+    return margins, ConstraintMatrix.of(parts)
+
+
+def _roles(
+    frame: pd.DataFrame, key: Hashable, coded: set[Any], role: str
+) -> tuple[Hashable, list[Hashable]]:
+    """The numeric column of a key, if any, and its categorical ones."""
+    names = columns.as_list(key)
+    found = [columns.find(frame, name, role) for name in names]
+    amounts = [
+        name
+        for name, column in zip(names, found, strict=True)
+        if columns.is_numeric(column) and column.name not in coded
+    ]
+    if len(amounts) > 1:
+        raise InputError(
+            f"{quote(key)} has several numeric columns. List those that hold codes in `categorical`."
+        )
+    return (amounts[0] if amounts else None), [name for name in names if name not in amounts]
+
+
+def estimated(
+    designs: Sequence[Design], keys: Sequence[Hashable], categorical: Names | None
+) -> list[Margin]:
+    """Margins that remember their designs. Several designs are combined by GLS (book 11.5)."""
+    if not keys:
+        raise InputError("Name at least one variable.")
+    found: list[tuple[Hashable, Margin]] = []
+    matrices, used = [], []
+    for design in designs:
+        data = design._data
+        own = [
+            k for k in keys if len(designs) == 1 or all(name in data for name in columns.as_list(k))
+        ]
+        if own:
+            coded = [
+                name for name in columns.as_list(categorical) if len(designs) == 1 or name in data
+            ]
+            margins, matrix = tabulate(data, design._step.weights, own, coded)
+            found += zip(own, margins, strict=True)
+            matrices.append(matrix)
+            used.append(design)
+    if absent := [key for key in keys if key not in dict(found)]:
+        raise InputError(f"None of the designs has {quote(absent[0])}.")
+    source = Source(
+        [d._step for d in used], matrices, [d._replication for d in used], len(used) == 1
+    )
+    if len(used) == 1:
+        return with_source([margin for _, margin in found], source)
+
+    # Every cell of every key gets one number, whichever designs have it.
+    cells: dict[Hashable, dict[Hashable, tuple[Hashable, ...]]] = {key: {} for key in keys}
+    read = common_reading(*(own for _, m in found for own in zip(*m.levels, strict=True)))
+    names = [(key, tuple(map(read, level))) for key, m in found for level in m.levels]
+    for (key, name), level in zip(names, (x for _, m in found for x in m.levels), strict=True):
+        cells[key].setdefault(name, level)
+    number = {pair: k for k, pair in enumerate((key, name) for key in keys for name in cells[key])}
+    if any(len(margin.levels) < len(cells[key]) for key, margin in found):
+        raise InputError(
+            "The designs do not have the same levels. Merge the levels that some lack."
+        )
+    gradients: dict[Any, list[Term]] = {}
+    for step, term in source.terms(np.eye(len(names))):
+        gradients.setdefault(step, []).append(term)
+    covariance = Linearization.of({s: Influence(t) for s, t in gradients.items()}).covariance()
+    loadings = least_squares_weights(
+        covariance, source.totals, np.array([number[x] for x in names])
+    )
+    combined, start = [], 0
+    for key in keys:
+        own_loadings = loadings[start : (start := start + len(cells[key]))]
+        totals, levels = own_loadings @ source.totals, tuple(cells[key].values())
+        margin = replace(dict(found)[key], levels=levels, low=totals, high=totals, se=0 * totals)
+        combined.append(replace(margin, source=source, loadings=sparse.csr_array(own_loadings)))
+    return combined
+
+
+def published(margins: Sequence[Margin], covariance: object) -> list[Margin]:
+    """The margins as estimates with this covariance, which must respect the sums that they share."""
+    names = [_aliases(m, label) for m in margins for label in m.labels]
+    matrix = keyed.square(covariance, names, "covariance", "targets")
+    source = Source.published(
+        matrix, np.concatenate([m.low for m in margins]), [str(x[0]) for x in names]
+    )
+    sums = np.repeat(np.eye(len(margins)), [len(m.levels) for m in margins], axis=0)
+    moves = source.matrices[0].dot(sums)
+    sizes = np.sqrt(np.abs(matrix.diagonal()) @ sums)
+    first: dict[Hashable, int] = {}
+    for k, margin in enumerate(margins):
+        j = k if margin.shares else first.setdefault(margin.amount, k)
+        fixed = margin.shares and margin.amount is None
+        if np.hypot.reduce(moves[:, k] - (0 if fixed else moves[:, j])) > 1e-2 * (
+            sizes[k] + sizes[j]
+        ):
+            same = "1" if fixed else f"that of {quote(margins[j].name)}"
+            raise InputError(
+                f"The sum of {quote(margin.name)} is {same}, but `covariance` lets the two differ. Give "
+                "the covariances too; or, if you have only standard errors, use Near."
+            )
+    return with_source(margins, source)
+
+
+def _aliases(margin: Margin, label: Hashable) -> list[Hashable]:
+    """What a target may be called in a covariance matrix: here, in `Estimate.cov`, or in R."""
+    name = margin.name
+    if label is None:
+        return [name, (name, None), *["population"] * (name == POPULATION)]
+    return [(name, label), label, f"{name}{label}"]
+
+
+def with_source(margins: Sequence[Margin], source: Source) -> list[Margin]:
+    """The margins, whose targets move one for one with the source's totals."""
+    identity = sparse.csr_array(sparse.identity(len(source.totals)))
+    ends = np.cumsum([len(margin.levels) for margin in margins])
+    return [
+        replace(margin, source=source, loadings=identity[end - len(margin.levels) : end])
+        for margin, end in zip(margins, ends, strict=True)
+    ]

@@ -1,0 +1,273 @@
+"""Variance by replaying every step on replicates of the samples behind it."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, Ints, Mask, divide
+from calopt.errors import CaloptError, InputError
+from calopt.progress import tracked
+from calopt.variance import resampling
+from calopt.variance.same_rows import Sample, samples_behind
+from calopt.variance.sampling import Supplied
+from calopt.variance.steps import Draw, Step, ancestry
+from calopt.wording import check_choice, check_count, check_number, check_seed, plural
+
+METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
+
+# The weights of all replicates are held at once: at most this many, 4 GB.
+_MOST_WEIGHTS = 500_000_000
+
+INCOMPLETE = (
+    "With a finite population correction, replicates miss part of the variance of later stages and "
+    "steps. calopt adds it by linearization; `replicate_weights` alone leave it out."
+)
+
+_WAYS_OUT = (
+    'Merge thin levels or widen the bounds; or give the replicates on_failure="drop", which tends '
+    "to understate the variance."
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Design.replicate`."""
+
+    method: str
+    count: int | None = None
+    seed: int = 0
+    fay: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_seed(self.seed)
+        if self.count is not None:
+            check_count("count", self.count, 2)
+        check_number("fay", self.fay, 0, 1, closed=True)
+        if self.fay and (self.method != "brr" or self.fay >= 1):
+            raise InputError('`fay` goes with the method "brr", and is below 1.')
+
+    def scheme(self, draw: Draw, position: int = 0) -> Scheme:
+        """The replicates of one sample; each sample of a design has its own position."""
+        sampling, stage = draw.sampling, draw.sampling.first
+        if isinstance(sampling, Supplied):
+            members = {draw: (sampling.factors, None)}
+            return Scheme(members, sampling.multipliers, draw.df, "supplied")
+        averaged = sampling.lonely == "average" and stage.sizes.max() > 1
+        if stage.lonely.any() and not (averaged or sampling.lonely == "certainty"):
+            cause = 'Replicates cannot follow "centre". ' * (sampling.lonely == "centre")
+            raise InputError(f"{cause}{stage.refuse(replicable=True)}")
+        rng = np.random.default_rng([self.seed, position])
+        usual = {
+            "jackknife": int(stage.sizes.sum()),
+            "bootstrap": 500,
+            "brr": stage.count,
+            "random_groups": 20,
+        }
+        count = int(self.count or usual[self.method])
+        if count * len(draw.weights) > _MOST_WEIGHTS:
+            raise InputError(
+                f"{count:,} replicates of {len(draw.weights):,} rows would not fit in memory. Give a "
+                "smaller `count`, which for the jackknife deletes groups."
+            )
+        if not stage.factors.any():
+            factors, multipliers = np.ones((0, len(stage.strata))), np.zeros(0)
+        elif self.method == "bootstrap":
+            factors, multipliers = resampling.bootstrap(stage, count, rng)
+        elif self.method == "brr":
+            factors, multipliers = resampling.balanced(stage, self.count, self.fay)
+        elif self.method == "jackknife" and self.count is None:
+            factors, multipliers = resampling.jackknife(stage)
+        else:
+            factors, multipliers = resampling.grouped(
+                stage, count, rng, self.method == "random_groups"
+            )
+        raised = 1.0
+        if averaged:
+            raised = np.count_nonzero(stage.sizes) / np.count_nonzero(stage.sizes * ~stage.lonely)
+        df = draw.df
+        limited = self.method in ("bootstrap", "random_groups") or self.count is not None
+        df = min(df, count - 1) if limited else df
+        return Scheme({draw: (factors, stage.units)}, multipliers * raised, df, self.method, raised)
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """The replicates of one sample.
+
+    Attributes:
+        members: For each draw that holds the sample: replicates × units, what its weights are
+            multiplied by; and the unit of each row, or None if the rows are the units.
+        raised: The factor in the multipliers that stands in for lonely strata.
+        token: Stays the same when a member joins.
+    """
+
+    members: Mapping[Draw, tuple[Floats, Ints | None]]
+    multipliers: Floats
+    df: int
+    method: str
+    raised: float = 1.0
+    token: object = field(default_factory=uuid.uuid4)
+
+    def covering(self, sample: Sample) -> Scheme:
+        """These replicates of the sample's lead, for all of its draws."""
+        sample.check()
+        factors, units = self.members[sample.lead]
+        members = dict(self.members)
+        for draw in (each for each in sample.orders if each not in members):
+            places = sample.places(draw)
+            own = factors
+            if self.method != "supplied" and ((roots := sample.roots(draw)) != 1).any():
+                own = 1 + (factors - 1) * roots
+            members[draw] = (own, places if units is None else units[places])
+            if isinstance(draw.sampling, Supplied):
+                members[draw] = (draw.sampling.factors, None)
+        return replace(self, members=members)
+
+
+@dataclass(frozen=True, eq=False)
+class Replays:
+    """A step's result on each replicate of a scheme, and the replicates that fall short on the way."""
+
+    weights: Floats
+    short: frozenset[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Replication:
+    """Replicates of every sample behind a design. Each varies one sample and holds the others.
+
+    Attributes:
+        schemes: Those of each sample, by its lead.
+        request: How to make those of a sample that joins later.
+        drop: Whether a replicate on which a step fails is left out, or raises.
+        replays: By the token of a scheme and the step. They live only as long as these replicates.
+    """
+
+    schemes: Mapping[Draw, Scheme]
+    request: Request
+    drop: bool = False
+    replays: dict[tuple[object, Step], Replays] = field(default_factory=dict)
+
+    def through(self, *steps: Step, others: Sequence[Replication | None] = ()) -> Replication:
+        """These replicates extended to every sample behind the steps, and replayed through them."""
+        every = [each for each in (*others, self) if each]
+        known = {draw: s for each in every for s in each.schemes.values() for draw in s.members}
+        schemes = {}
+        for position, sample in enumerate(samples_behind(*steps)):
+            request, first = self.request, sample.lead.sampling.first
+            # Half-samples and groups need a structure that another sample may not have.
+            if position and (request.method in ("brr", "random_groups") or first.independent):
+                few = first.sizes.sum() <= 500
+                request = Request("jackknife" if few else "bootstrap", seed=request.seed)
+            scheme = known.get(sample.lead) or request.scheme(sample.lead, position)
+            schemes[sample.lead] = scheme.covering(sample)
+        replays = {key: found for each in every for key, found in each.replays.items()}
+        extended = replace(self, schemes=schemes, replays=replays)
+        for step in steps:
+            extended._replay(step)
+        return extended
+
+    def without(self, step: Step) -> Replication:
+        """The same, less what is kept of a step that another takes the place of."""
+        return replace(self, replays={k: x for k, x in self.replays.items() if k[1] is not step})
+
+    def _weights(
+        self, scheme: Scheme, r: int, known: dict[Step, Floats], short: set[int] | None, step: Step
+    ) -> Floats:
+        """A step's weights in replicate r; `known` holds those of other steps."""
+        if isinstance(step, Draw) and step in scheme.members:
+            factors, units = scheme.members[step]
+            return np.asarray(step.weights * (factors[r] if units is None else factors[r][units]))
+        if (kept := self.replays.get((scheme.token, step))) is not None:
+            return np.asarray(kept.weights[r])
+        if step not in known:
+            inputs = [self._weights(scheme, r, known, short, parent) for parent in step.inputs]
+            if all(w is parent.weights for w, parent in zip(inputs, step.inputs, strict=True)):
+                known[step] = step.weights
+            elif any(np.isnan(w[0]) for w in inputs):
+                known[step] = np.full(len(step.weights), np.nan)
+            else:
+                known[step] = step.replay(inputs)
+                if short is not None and step.falls_short(inputs, known[step]):
+                    short.add(r)
+        return known[step]
+
+    def _replay(self, step: Step) -> None:
+        number, behind = 0, ancestry(step)
+        for scheme in self.schemes.values():
+            count, short = len(scheme.multipliers), set[int]()
+            moved = step not in scheme.members and any(draw in behind for draw in scheme.members)
+            if moved and (scheme.token, step) not in self.replays:
+                weights = np.empty((count, len(step.weights)))
+                for r in tracked(range(count), "Replicates"):
+                    try:
+                        weights[r] = self._weights(scheme, r, {}, short, step)
+                    except CaloptError as error:
+                        if not self.drop:
+                            # The ways out of one replicate's problem need not be those of all.
+                            cause = str(error).partition("\nWays out:")[0]
+                            error.args = (
+                                f"Replicate {number + r + 1} failed, though the full sample did "
+                                f"not: {cause}\n{_WAYS_OUT}",
+                            )
+                            raise
+                        weights[r] = np.nan
+                if count and np.isnan(weights[:, 0]).all():
+                    raise InputError(
+                        "Every replicate failed. Merge thin levels or widen the bounds."
+                    )
+                self.replays[scheme.token, step] = Replays(weights, frozenset(short))
+            number += count
+
+    def each(self) -> Iterator[Callable[[Step], Floats]]:
+        """For each replicate, the function that gives a step's weights in it."""
+        for scheme in self.schemes.values():
+            for r in range(len(scheme.multipliers)):
+                yield partial(self._weights, scheme, r, {}, None)
+
+    def shortfall(self, *steps: Step) -> str | None:
+        """The note on replicates that miss targets, if any does."""
+        tokens, behind = [scheme.token for scheme in self.schemes.values()], ancestry(*steps)
+        kept = ((t, x) for (t, step), x in self.replays.items() if t in tokens and step in behind)
+        if count := len({(token, r) for token, found in kept for r in found.short}):
+            return (
+                f"BEST EFFORT: in {plural(count, 'replicate')} the weights miss a target that the "
+                "full sample's meet. The standard errors include those misses."
+            )
+        return None
+
+    def multipliers(self, usable: Mask) -> Floats:
+        """Replicates × estimates: zero where not `usable`, and the rest raised to make up for that."""
+        parts, start = [], 0
+        for scheme in self.schemes.values():
+            own = scheme.multipliers[:, None] * usable[start : start + len(scheme.multipliers)]
+            parts.append(own * divide(scheme.multipliers.sum(), own.sum(axis=0)))
+            start += len(scheme.multipliers)
+        return np.vstack(parts)
+
+    def failed(self, step: Step) -> Mask:
+        """The replicates that were dropped."""
+        return np.array([np.isnan(weights(step)[0]) for weights in self.each()], dtype=bool)
+
+    def notes(self, *steps: Step) -> list[str]:
+        """What the user should know of variances from these replicates."""
+        count = sum(len(scheme.multipliers) for scheme in self.schemes.values())
+        note = (
+            f"Variances come from {count:,} {next(iter(self.schemes.values())).method} replicates"
+        )
+        dropped = int(np.any([self.failed(s) for s in steps], axis=0).sum()) if self.drop else 0
+        notes = [
+            f"{note}, less {plural(dropped, 'replicate')} that failed." if dropped else f"{note}."
+        ]
+        notes += filter(None, [self.shortfall(*steps)])
+        if any(draw.sampling.first.form is not None for draw in self.schemes):
+            notes.append("Replicates follow the strata and clusters, not the joint probabilities.")
+        if any(step.escapes_replicates() for step in ancestry(*steps)):
+            notes.append(INCOMPLETE)
+        return notes

@@ -1,1 +1,0 @@
-"""Targets, and the steps that reweight a design to meet them."""
