@@ -14,6 +14,7 @@ from scipy import optimize
 import calopt
 from benchmarks import random_problems
 from benchmarks.timing import print_table
+from calopt.convex.entropy import link
 
 
 def least_miss(x, low, high, lower, upper, d):
@@ -48,7 +49,7 @@ def check_solution(case, result, x, low, high):
     u = x @ multipliers / v + (0 if method == "gec" else entropy.derivative(centre))
     noise = 1e-13 * (np.abs(x) @ np.abs(multipliers)) / v
     with np.errstate(all="ignore"):
-        least, most = (np.clip(a * entropy._link(u + e), lower, upper) for e in (-noise, noise))
+        least, most = (np.clip(a * link(entropy, u + e), lower, upper) for e in (-noise, noise))
     assert (np.abs(w - np.clip(w, least, most)) <= 1e-5 * np.maximum(w, d)).all(), "not optimal"
 
 

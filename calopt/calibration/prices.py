@@ -8,6 +8,7 @@ import pandas as pd
 from calopt.calibration.solved_group import Part
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.matrix.factor import Factor
+from calopt.convex.program import finite_multipliers
 
 _BATCH = 500
 
@@ -27,7 +28,7 @@ def prices(part: Part) -> pd.DataFrame:
     total, squares = w.sum(), divide(w * w, members).sum()
     to_total, to_squares = basis.matrix.totals(h), basis.matrix.totals(divide(h * w, members))
     curvature = basis.matrix.gram(divide(h * h, members))
-    multipliers = np.where(np.isfinite(fit.solution.multipliers), fit.solution.multipliers, 0)
+    multipliers = finite_multipliers(fit.solution.multipliers)
     holding = (program.low == program.high) | (multipliers != 0)
 
     def gain(step: Floats) -> Floats:

@@ -17,7 +17,7 @@ from calopt.convex.arrays import Floats, Mask, add_diagonal, divide, each_row, s
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program
+from calopt.convex.program import Program, flexibility, ratios_at
 from calopt.errors import InfeasibleError, InputError
 from calopt.targets.margin import Margin
 from calopt.targets.spreading import Spread
@@ -166,8 +166,8 @@ class Part:
         program, solution = self.fit.program, self.fit.solution
         ratios = divide(solution.weights, program.base)
         if not solution.stationary:  # only the multipliers tell which rows are on a bound
-            ratios = program._ratios(program._arguments(self._multipliers))
-        return Projection.of(self.fit, program._flexibility(_snapped(program, ratios)))
+            ratios = ratios_at(program, self._multipliers)
+        return Projection.of(self.fit, flexibility(program, _snapped(program, ratios)))
 
     @property
     def _multipliers(self) -> Floats:
@@ -199,13 +199,13 @@ class Part:
     @cached_property
     def _design_regression(self) -> Projection:
         program = self.fit.program
-        h = program._flexibility(
-            divide(self.problem.merged(self.problem.weights), program.base), True
+        h = flexibility(
+            program, divide(self.problem.merged(self.problem.weights), program.base), True
         )
         if not program.softness.any():
             return self._on_what_is_met(h)
         # A ridge is in the units of h at the solution, which may be far from those at the start.
-        solved = program._flexibility(divide(self.fit.solution.weights, program.base), True)
+        solved = flexibility(program, divide(self.fit.solution.weights, program.base), True)
         return self._on_what_is_met(h, float(divide(h.sum(), solved.sum()) or 1))
 
     def regress(self, gradient: Influence) -> tuple[Influence, Floats]:
@@ -214,7 +214,7 @@ class Part:
         if problem.instruments is not None:
             basis, ratios = problem.instruments.targets, divide(self.fit.weights, problem.rows.base)
             in_basis = problem.instruments.coefficients(
-                gradient, problem.rows._flexibility(_snapped(problem.rows, ratios))
+                gradient, flexibility(problem.rows, _snapped(problem.rows, ratios))
             )
             coefficients = basis.restore(in_basis)
         else:

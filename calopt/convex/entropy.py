@@ -52,17 +52,8 @@ class Entropy(ABC):
         """G(w) for a cvxpy expression w. Only the solvers that go through cvxpy need it."""
         raise InputError(f"Give the entropy {self.name} a `conic` method to use it with cvxpy.")
 
-    @property
-    def _built_in(self) -> bool:
-        return type(self).__module__ == __name__
-
-    def _for_rows(self, rows: Ints | slice) -> Entropy:
-        """The entropy of some of the rows, if it has parameters by row."""
-        return self
-
     @cached_property
     def _derivative_range(self) -> tuple[float, float]:
-        """The limits of g at the two ends of the domain."""
         ends = np.array(self.domain, dtype=float)
         with np.errstate(all="ignore"):
             limits = self.derivative(ends)
@@ -71,26 +62,43 @@ class Entropy(ABC):
             limits = np.where(np.isnan(limits), self.derivative(inside), limits)
         return float(limits[0]), float(limits[1])
 
-    @property
-    def _reaches_an_end(self) -> bool:
-        """Whether a finite u can put a weight at an end of the domain, which then acts as a bound."""
-        ends = zip(self._derivative_range, self.domain, strict=True)
-        return any(math.isfinite(slope) and math.isfinite(end) for slope, end in ends)
 
-    def _link(self, u: Floats) -> Floats:
-        """The maximiser of u·w − G(w): g⁻¹(u), or the end of the domain when u is past g's range."""
-        w = self.inverse(u)
-        low, high = self._derivative_range
-        if low > -math.inf and u.min() <= low:
-            w = np.where(u <= low, self.domain[0], w)
-        if high < math.inf and u.max() >= high:
-            w = np.where(u >= high, self.domain[1], w)
-        return w
+def is_built_in(entropy: Entropy) -> bool:
+    return type(entropy).__module__ == __name__
 
-    def _excludes(self, w: Floats) -> bool:
-        """Whether G is infinite at the end `w` of its domain, so that no weight can lie there."""
-        with np.errstate(all="ignore"):
-            return bool(np.isposinf(self.value(w)).any())
+
+def derivative_range(entropy: Entropy) -> tuple[float, float]:
+    """The limits of g at the two ends of the domain."""
+    return entropy._derivative_range
+
+
+def reaches_an_end(entropy: Entropy) -> bool:
+    """Whether a finite u can put a weight at an end of the domain, which then acts as a bound."""
+    ends = zip(derivative_range(entropy), entropy.domain, strict=True)
+    return any(math.isfinite(slope) and math.isfinite(end) for slope, end in ends)
+
+
+def link(entropy: Entropy, u: Floats) -> Floats:
+    """The maximiser of u·w − G(w): g⁻¹(u), or the end of the domain when u is past g's range."""
+    w, (low, high) = entropy.inverse(u), derivative_range(entropy)
+    if low > -math.inf and u.min() <= low:
+        w = np.where(u <= low, entropy.domain[0], w)
+    if high < math.inf and u.max() >= high:
+        w = np.where(u >= high, entropy.domain[1], w)
+    return w
+
+
+def excludes(entropy: Entropy, w: PerRow) -> bool:
+    """Whether `w` is a finite end of the domain at which G is infinite, so that no weight lies there."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(w).all() and np.isposinf(entropy.value(np.atleast_1d(w))).any())
+
+
+def entropy_of_rows(entropy: Entropy, rows: Ints | slice) -> Entropy:
+    """The entropy of some of the rows, if it has parameters by row."""
+    if not isinstance(entropy, Logit):
+        return entropy
+    return Logit(for_rows(entropy.low, rows), for_rows(entropy.domain[1], rows), entropy.centre)
 
 
 @dataclass(frozen=True)
@@ -241,32 +249,29 @@ class Logit(Entropy):
 
     def __init__(self, low: PerRow, high: PerRow, centre: float = 1.0) -> None:
         self.domain = (low, high)
-        self._low, self._centre = low, centre
-        self._below = centre - low
-        self._q = self._below / (high - low)
-        self._rate = 1 / (self._below * (1 - self._q))
-
-    def _for_rows(self, rows: Ints | slice) -> Entropy:
-        return Logit(for_rows(self._low, rows), for_rows(self.domain[1], rows), self._centre)
+        self.low, self.centre = low, centre
+        self.below = centre - low
+        self.q = self.below / (high - low)
+        self.rate = 1 / (self.below * (1 - self.q))
 
     def _distances(self, w: Floats) -> tuple[Floats, Floats]:
         """(w − L)/(C − L) and (U − w)/(U − C)."""
-        left = (w - self._low) / self._below
-        return left, np.maximum(1 - self._q * left, 0) / (1 - self._q)
+        left = (w - self.low) / self.below
+        return left, np.maximum(1 - self.q * left, 0) / (1 - self.q)
 
     def value(self, w: Floats) -> Floats:
         left, right = self._distances(w)
         with np.errstate(all="ignore"):
-            far = special.xlogy(right, right) * (1 - self._q) / self._q
-        far = np.where(np.greater(self._q, 0), far, 1 - left)
-        return np.asarray((special.xlogy(left, left) + far) * self._below / self._rate)
+            far = special.xlogy(right, right) * (1 - self.q) / self.q
+        far = np.where(np.greater(self.q, 0), far, 1 - left)
+        return np.asarray((special.xlogy(left, left) + far) * self.below / self.rate)
 
     def derivative(self, w: Floats) -> Floats:
         left, right = self._distances(w)
-        return np.log(left / right) / self._rate
+        return np.log(left / right) / self.rate
 
     def inverse(self, u: Floats) -> Floats:
-        return self._low + self._below / (self._q + (1 - self._q) * np.exp(-self._rate * u))
+        return self.low + self.below / (self.q + (1 - self.q) * np.exp(-self.rate * u))
 
     def curvature(self, w: Floats) -> Floats:
         left, right = self._distances(w)
@@ -306,3 +311,16 @@ class Sinh(Entropy):
     def curvature(self, w: Floats) -> Floats:
         reciprocal = 1 / w
         return np.cosh(w - reciprocal) * (1 + reciprocal * reciprocal) / 2
+
+
+# By the name that the option `entropy` takes. "logit" is made from the bounds.
+BY_NAME: dict[str, Entropy] = {
+    "chi2": ChiSquare(),
+    "kl": Renyi(0),
+    "el": Renyi(-1),
+    "hellinger": Renyi(-0.5),
+    "inverse": Renyi(-2),
+    "cross": CrossEntropy(),
+    "shifted_kl": ShiftedKL(),
+    "sinh": Sinh(),
+}

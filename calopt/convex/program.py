@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row, for_rows
-from calopt.convex.entropy import Entropy
+from calopt.convex.arrays import Floats, Mask, PerRow, each_row, for_rows
+from calopt.convex.entropy import Entropy, entropy_of_rows, link, reaches_an_end
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 
 
@@ -54,82 +54,14 @@ class Program:
         """The targets that must be met at one value."""
         return np.asarray((self.low == self.high) & (self.softness == 0))
 
-    def _take(self, rows: slice) -> Program:
-        """The same targets on some of the rows, which share their memory with these."""
-        return replace(
-            self,
-            entropy=self.entropy._for_rows(rows),
-            matrix=self.matrix.take(rows),
-            base=self.base[rows],
-            offset=for_rows(self.offset, rows),
-            scale=for_rows(self.scale, rows),
-            lower=for_rows(self.lower, rows),
-            upper=for_rows(self.upper, rows),
-        )
-
-    def _arguments(self, multipliers: Floats) -> Floats:
-        """u = o + Xλ/v for each row."""
-        u = self.matrix.dot(multipliers)
-        if isinstance(self.scale, np.ndarray) or self.scale != 1:
-            u /= self.scale
-        if isinstance(self.offset, np.ndarray) or self.offset != 0:
-            u += self.offset
-        return u
-
-    def _ratios(self, u: Floats) -> Floats:
-        """r = clip(g⁻¹(u)); infinite where u is out of range and no bound holds r back."""
-        with np.errstate(all="ignore"):
-            r = self.entropy._link(u)
-        return np.clip(r, self.lower, self.upper) if self._is_bounded else r
-
-    def weights(self, multipliers: Floats) -> Floats:
-        """The weights that the multipliers imply."""
-        return self.base * self._live(self._ratios(self._arguments(multipliers)))
-
-    def _evaluate(self, multipliers: Floats) -> tuple[Floats, Floats]:
-        """r and X′w at the multipliers; the totals are not finite if a weight is not."""
-        with np.errstate(all="ignore"):
-            r = self._ratios(self._arguments(multipliers))
-            totals = self.matrix.totals(self.base * r)
-            if not np.isfinite(totals).all() and not self.base.all():
-                r = self._live(r)
-                totals = self.matrix.totals(self.base * r)
-        return r, totals
-
-    def _live(self, r: Floats) -> Floats:
-        """r, made finite in the rows of base zero, which take no part in the program."""
-        return r if self.base.all() else np.where(self.base != 0, r, self._start())
-
-    def _start(self) -> Floats:
-        """r at λ = 0: one number in an array, or one for each row."""
-        return self._ratios(np.atleast_1d(self.offset))
-
-    def _centre(self) -> Floats:
-        """The same if no bound held it back, or 1 if it would then be infinite."""
-        with np.errstate(all="ignore"):
-            r = self.entropy._link(np.atleast_1d(self.offset))
-        return np.where(np.isfinite(r), r, 1)
-
-    def _flexibility(self, r: Floats, at_bounds: bool = False) -> Floats:
-        """h = a / (v g′(r)), the derivative of each weight with respect to x′λ.
-
-        It is zero for a row at a bound or, with `at_bounds`, only for a row that cannot move.
-        """
-        with np.errstate(all="ignore"):
-            h = self.base / self.entropy.curvature(r)
-            if isinstance(self.scale, np.ndarray) or self.scale != 1:
-                h /= self.scale
-            if self._is_bounded or self.entropy._reaches_an_end:
-                moves = np.less(self.lower, self.upper)
-                h *= moves if at_bounds else (r > self.lower) & (r < self.upper)
-        if not math.isfinite(h.sum()):
-            h[~np.isfinite(h)] = 0
-        return h
-
     @cached_property
     def _is_bounded(self) -> bool:
         low, high = self.entropy.domain
         return bool(np.any(self.lower != low) or np.any(self.upper != high))
+
+    def weights(self, multipliers: Floats) -> Floats:
+        """The weights that the multipliers imply."""
+        return self.base * made_finite(self, ratios_at(self, multipliers))
 
     def weight_bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest weight of each row."""
@@ -146,28 +78,6 @@ class Program:
         reached = totals + self.softness * np.where(soft, multipliers, 0)
         errors = np.abs(reached - np.clip(reached, self.low, self.high)) / self.sizes
         return np.where(np.isfinite(errors), errors, math.inf)
-
-    def _duality_gap(self, solution: Solution, totals: Floats) -> float:
-        """The objective at the weights less the dual at the multipliers, over Σ|w|v·g′(r)|r|.
-
-        It is zero at the optimum. The divisor makes it about half the mean squared relative
-        error of the weights, whatever the entropy and the size of the population.
-        """
-        multipliers = np.where(np.isfinite(solution.multipliers), solution.multipliers, 0)
-        aimed = np.where(multipliers > 0, self.low, np.where(multipliers < 0, self.high, totals))
-        miss = totals - aimed
-        pull = (miss + self.softness * multipliers) ** 2
-        gap = np.where(self.softness > 0, divide(pull, 2 * self.softness), multipliers * miss).sum()
-        r = self._live(divide(solution.weights, self.base))
-        r = np.clip(r, self.lower, self.upper)
-        if not solution.stationary:
-            u = self._arguments(multipliers)
-            best = self._live(self._ratios(u))
-            with np.errstate(all="ignore"):
-                excess = self.entropy.value(r) - self.entropy.value(best) - u * (r - best)
-                gap += np.sum(self.base * self.scale * excess, where=r != best)
-        stiffness = divide(solution.weights**2, self._flexibility(r, at_bounds=True)).sum()
-        return abs(float(gap)) / (float(stiffness) or 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,3 +101,94 @@ class Solution:
     stationary: bool = False
     history: tuple[float, ...] = ()
     certificate: Floats | None = None
+
+
+def is_bounded(program: Program) -> bool:
+    """Whether any bound on r is tighter than the domain of the entropy."""
+    return program._is_bounded
+
+
+def on_rows(program: Program, rows: slice) -> Program:
+    """The same targets on some of the rows, which share their memory with these."""
+    return replace(
+        program,
+        entropy=entropy_of_rows(program.entropy, rows),
+        matrix=program.matrix.take(rows),
+        base=program.base[rows],
+        offset=for_rows(program.offset, rows),
+        scale=for_rows(program.scale, rows),
+        lower=for_rows(program.lower, rows),
+        upper=for_rows(program.upper, rows),
+    )
+
+
+def arguments_at(program: Program, multipliers: Floats) -> Floats:
+    """u = o + Xλ/v for each row."""
+    u = program.matrix.dot(multipliers)
+    if isinstance(program.scale, np.ndarray) or program.scale != 1:
+        u /= program.scale
+    if isinstance(program.offset, np.ndarray) or program.offset != 0:
+        u += program.offset
+    return u
+
+
+def ratios_for(program: Program, u: Floats) -> Floats:
+    """r = clip(g⁻¹(u)); infinite where u is out of range and no bound holds r back."""
+    with np.errstate(all="ignore"):
+        r = link(program.entropy, u)
+    return np.clip(r, program.lower, program.upper) if is_bounded(program) else r
+
+
+def ratios_at(program: Program, multipliers: Floats) -> Floats:
+    """The same for the u that the multipliers give."""
+    return ratios_for(program, arguments_at(program, multipliers))
+
+
+def starting_ratios(program: Program) -> Floats:
+    """r at λ = 0: one number in an array, or one for each row."""
+    return ratios_for(program, np.atleast_1d(program.offset))
+
+
+def central_ratios(program: Program) -> Floats:
+    """The same if no bound held it back, or 1 if it would then be infinite."""
+    with np.errstate(all="ignore"):
+        r = link(program.entropy, np.atleast_1d(program.offset))
+    return np.where(np.isfinite(r), r, 1)
+
+
+def made_finite(program: Program, r: Floats) -> Floats:
+    """r, made finite in the rows of base zero, which take no part in the program."""
+    return r if program.base.all() else np.where(program.base != 0, r, starting_ratios(program))
+
+
+def evaluate(program: Program, multipliers: Floats) -> tuple[Floats, Floats]:
+    """r and X′w at the multipliers; the totals are not finite if a weight is not."""
+    with np.errstate(all="ignore"):
+        r = ratios_at(program, multipliers)
+        totals = program.matrix.totals(program.base * r)
+        if not np.isfinite(totals).all() and not program.base.all():
+            r = made_finite(program, r)
+            totals = program.matrix.totals(program.base * r)
+    return r, totals
+
+
+def flexibility(program: Program, r: Floats, at_bounds: bool = False) -> Floats:
+    """h = a / (v g′(r)), the derivative of each weight with respect to x′λ.
+
+    It is zero for a row at a bound or, with `at_bounds`, only for a row that cannot move.
+    """
+    with np.errstate(all="ignore"):
+        h = program.base / program.entropy.curvature(r)
+        if isinstance(program.scale, np.ndarray) or program.scale != 1:
+            h /= program.scale
+        if is_bounded(program) or reaches_an_end(program.entropy):
+            moves = np.less(program.lower, program.upper)
+            h *= moves if at_bounds else (r > program.lower) & (r < program.upper)
+    if not math.isfinite(h.sum()):
+        h[~np.isfinite(h)] = 0
+    return h
+
+
+def finite_multipliers(multipliers: Floats) -> Floats:
+    """Zero in place of an infinite one, whose target holds its rows at a weight of zero."""
+    return np.where(np.isfinite(multipliers), multipliers, 0)

@@ -7,8 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Mask, each_row
-from calopt.convex.program import Program, Solution
+from calopt.convex.arrays import Floats, Mask, divide, each_row
+from calopt.convex.entropy import derivative_range, excludes
+from calopt.convex.program import (
+    Program,
+    Solution,
+    arguments_at,
+    finite_multipliers,
+    flexibility,
+    made_finite,
+    ratios_for,
+)
 
 
 def recentre(program: Program) -> tuple[Program, Floats]:
@@ -29,17 +38,46 @@ def recentre(program: Program) -> tuple[Program, Floats]:
         return program, shift
     with np.errstate(all="ignore"):
         offset = float(program.entropy.derivative(mean_ratio)[0])
-    least, greatest = program.entropy._derivative_range
+    least, greatest = derivative_range(program.entropy)
     if not least < offset < greatest:
         return program, shift
     shift[margin] = (offset - np.max(program.offset)) * np.max(program.scale)
     return replace(program, offset=offset), shift
 
 
-def duality_gap(program: Program, solution: Solution, totals: Floats) -> float:
-    """The gap of the recentred program, in which rounding of Σw does not weigh on it."""
-    centred, shift = recentre(program)
-    return centred._duality_gap(replace(solution, multipliers=solution.multipliers - shift), totals)
+def duality_gap(
+    program: Program, solution: Solution, totals: Floats, size: float | None = None
+) -> float:
+    """The objective at the weights less the dual at the multipliers, over their `stiffness`.
+
+    It is zero at the optimum, and about half the mean squared relative error of the weights, whatever
+    the entropy and the size of the population. It is taken of the recentred program, in which rounding
+    of Σw does not weigh on it. `size` is the stiffness, if the rows are elsewhere.
+    """
+    program, shift = recentre(program)
+    multipliers = finite_multipliers(solution.multipliers - shift)
+    low, high, softness = program.low, program.high, program.softness
+    miss = totals - np.where(multipliers > 0, low, np.where(multipliers < 0, high, totals))
+    pull = (miss + softness * multipliers) ** 2
+    gap = np.where(softness > 0, divide(pull, 2 * softness), multipliers * miss).sum()
+    if not solution.stationary:
+        r, u = _ratios_of(program, solution.weights), arguments_at(program, multipliers)
+        best = made_finite(program, ratios_for(program, u))
+        with np.errstate(all="ignore"):
+            excess = program.entropy.value(r) - program.entropy.value(best) - u * (r - best)
+            gap += np.sum(program.base * program.scale * excess, where=r != best)
+    return abs(float(gap)) / ((stiffness(program, solution.weights) if size is None else size) or 1)
+
+
+def stiffness(program: Program, weights: Floats) -> float:
+    """Σ w²/h, which is Σ|w|v·g′(r)|r|."""
+    h = flexibility(program, _ratios_of(program, weights), at_bounds=True)
+    return float(divide(weights**2, h).sum())
+
+
+def _ratios_of(program: Program, weights: Floats) -> Floats:
+    r = made_finite(program, divide(weights, program.base))
+    return np.clip(r, program.lower, program.upper)
 
 
 def close_zero_targets(program: Program) -> tuple[Program, Floats]:
@@ -56,7 +94,7 @@ def close_zero_targets(program: Program) -> tuple[Program, Floats]:
         return program, limits
     with np.errstate(all="ignore"):
         at_zero = program.entropy.derivative(np.zeros(1))
-    if not np.all(at_zero == -math.inf) or program.entropy._excludes(np.zeros(1)):
+    if not np.all(at_zero == -math.inf) or excludes(program.entropy, 0.0):
         return program, limits
     live = (program.base > 0).astype(float)
     signed = program.matrix.totals(live)

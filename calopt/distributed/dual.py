@@ -12,7 +12,7 @@ import numpy as np
 from calopt.convex.arrays import Floats, Table
 from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.matrix.basis import Basis
-from calopt.convex.program import Program
+from calopt.convex.program import Program, evaluate, flexibility, ratios_at, starting_ratios
 from calopt.convex.solvers.dual import Dual, Point, starting_flexibility
 
 
@@ -66,18 +66,16 @@ def _add_quietly(first: Floats, second: Floats) -> Floats:
 def _start(program: Program) -> tuple[Table, Floats]:
     matrix = program.matrix
     return matrix.gram(starting_flexibility(program)), matrix.totals(
-        program.base * program._start()
+        program.base * starting_ratios(program)
     )
 
 
 def _totals(multipliers: Floats, program: Program) -> Floats:
-    return program._evaluate(multipliers)[1]
+    return evaluate(program, multipliers)[1]
 
 
 def _hessian(multipliers: Floats, program: Program) -> Table:
-    return program.matrix.gram(
-        program._flexibility(program._ratios(program._arguments(multipliers)))
-    )
+    return program.matrix.gram(flexibility(program, ratios_at(program, multipliers)))
 
 
 def _excess(y: Floats, program: Program) -> float:

@@ -16,7 +16,7 @@ from calopt.calibration.posing.options import Options
 from calopt.convex.arrays import Floats, Mask, Table, divide
 from calopt.convex.matrix.blocks import Block, Coded
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.convex.program import Program
+from calopt.convex.program import Program, flexibility, made_finite, ratios_at
 from calopt.convex.reductions import close_zero_targets
 from calopt.design.description import Description
 from calopt.distributed.variance import read_weights
@@ -153,7 +153,7 @@ class Solver:
         if piece is None:
             return None
         program, w = self._solved(piece)
-        h = program._flexibility(program._live(divide(w, program.base)), at_bounds=True)
+        h = flexibility(program, made_finite(program, divide(w, program.base)), at_bounds=True)
         held = piece.bounds.reached(w, piece.d, tol)
         return program.matrix.totals(w), np.array(
             [w.sum(), w @ w, *held, np.sum(w < 0), divide(w * w, h).sum()]
@@ -168,9 +168,9 @@ class Solver:
         program, w = self._solved(piece)
         y, matrix = _outcome(frame, outcome, piece.d > 0), program.matrix
         if self.fitted:
-            h = program._flexibility(program._ratios(program._arguments(self.multipliers)))
+            h = flexibility(program, ratios_at(program, self.multipliers))
         else:
-            h = program._flexibility(divide(piece.d, program.base), at_bounds=True)
+            h = flexibility(program, divide(piece.d, program.base), at_bounds=True)
         return np.array([w @ y, w.sum()]), matrix.totals(h * y), matrix.totals(h), matrix.gram(h)
 
     def influence(self, recipe: Recipe, line: Residual, frame: pd.DataFrame) -> Floats:

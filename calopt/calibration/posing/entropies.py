@@ -8,21 +8,17 @@ import numpy as np
 
 from calopt.calibration.posing.bounds import OPEN, Bounds
 from calopt.convex.arrays import Floats
-from calopt.convex.entropy import ChiSquare, CrossEntropy, Entropy, Logit, Renyi, ShiftedKL, Sinh
+from calopt.convex.entropy import (
+    BY_NAME,
+    Entropy,
+    Logit,
+    Sinh,
+    is_built_in,
+)
 from calopt.errors import InputError
 from calopt.wording import number, quote, some, suggest
 
-_NAMED: dict[str, Entropy] = {
-    "chi2": ChiSquare(),
-    "kl": Renyi(0),
-    "el": Renyi(-1),
-    "hellinger": Renyi(-0.5),
-    "inverse": Renyi(-2),
-    "cross": CrossEntropy(),
-    "shifted_kl": ShiftedKL(),
-    "sinh": Sinh(),
-}
-NAMES = (*_NAMED, "logit")
+NAMES = (*BY_NAME, "logit")
 
 _ALIASES = {
     "linear": "chi2",
@@ -40,19 +36,19 @@ def choose_entropy(given: str | Entropy, method: str, bounds: Bounds, d: Floats)
     """The entropy, or an error that says what to use if it has no meaning with this method."""
     if isinstance(given, Entropy):
         entropy = given
-        if not entropy._built_in:
+        if not is_built_in(entropy):
             _check_own(entropy)
     else:
         name = str(given).strip().lower().replace("-", "_").replace(" ", "_")
         name = _ALIASES.get(name, name)
         if name == "logit":
             return _ratio_logit(bounds, d) if method == "ds" else _weight_logit(bounds, method)
-        if name not in _NAMED:
+        if name not in BY_NAME:
             raise InputError(
                 f"entropy={quote(given)} is not known.{suggest(given, NAMES)} Choose from "
                 f"{some(NAMES, 20)}, Renyi(alpha), PseudoHuber(m), or an instance of your own Entropy."
             )
-        entropy = _NAMED[name]
+        entropy = BY_NAME[name]
     low, high = entropy.domain
     if method == "ds" and not low < 1 < high:
         raise InputError(

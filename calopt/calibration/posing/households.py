@@ -10,6 +10,7 @@ import pandas as pd
 
 from calopt.calibration.posing.bounds import OPEN, Bounds, Sides
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows, sum_by
+from calopt.convex.entropy import entropy_of_rows
 from calopt.convex.matrix.blocks import Block, Coded, Stored
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.convex.program import Program
@@ -109,7 +110,7 @@ class Households:
         scale = self.sum(shares * program.scale) if np.ndim(program.scale) else program.scale
         return replace(
             program,
-            entropy=program.entropy._for_rows(self.example),
+            entropy=entropy_of_rows(program.entropy, self.example),
             matrix=matrix,
             base=base,
             scale=scale,

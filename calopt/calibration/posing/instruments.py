@@ -9,7 +9,14 @@ import numpy as np
 from calopt.convex.arrays import Floats, dense, submatrix
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.convex.program import Program, Solution
+from calopt.convex.program import (
+    Program,
+    Solution,
+    flexibility,
+    made_finite,
+    ratios_at,
+    starting_ratios,
+)
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.errors import InputError
 from calopt.variance.influence import Influence
@@ -24,7 +31,7 @@ class Instrumented(Backend):
     name = "newton"
 
     def __init__(self, program: Program, instruments: ConstraintMatrix) -> None:
-        h = program._flexibility(program._start(), at_bounds=True)
+        h = flexibility(program, starting_ratios(program), at_bounds=True)
         self.targets, self._instruments = Basis(program.matrix, h), Basis(instruments, h)
         self._given = instruments
         self._rows, self._columns = (
@@ -63,7 +70,7 @@ class Instrumented(Backend):
 
         def at(multipliers: Floats) -> tuple[Floats, Floats, Floats]:
             with np.errstate(all="ignore"):
-                r = program._live(weighting._ratios(weighting._arguments(multipliers)))
+                r = made_finite(program, ratios_at(weighting, multipliers))
                 misses = aims - self.targets.matrix.totals(program.base * r)
             return r, misses[: len(program.low)], misses[self._rows] / self._row_units
 
@@ -73,8 +80,8 @@ class Instrumented(Backend):
             if iterations == (settings.max_iter or 100):
                 status = f"it reached the limit of {iterations} iterations"
                 break
-            h = program._flexibility(r)
-            h += 1e-9 * program._flexibility(program._start(), at_bounds=True)
+            h = flexibility(program, r)
+            h += 1e-9 * flexibility(program, starting_ratios(program), at_bounds=True)
             step = np.zeros(len(multipliers))
             step[self._columns] = (
                 np.linalg.lstsq(self._jacobian(h), scaled, rcond=None)[0] / self._column_units

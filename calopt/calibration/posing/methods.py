@@ -11,7 +11,7 @@ import pandas as pd
 
 from calopt.calibration.posing.bounds import OPEN, Bounds, Sides, intersect
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, marked
-from calopt.convex.entropy import Entropy, Logit
+from calopt.convex.entropy import Entropy, Logit, excludes
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.design.description import Description
 from calopt.errors import InputError
@@ -116,7 +116,7 @@ def _check_room(
     # Dividing a bound by d may cross two bounds that were equal by a rounding error.
     room = np.less_equal(lower, upper + 1e-14 * np.abs(upper))
     low = entropy.domain[0]
-    if np.ndim(low) == 0 and math.isfinite(low) and entropy._excludes(np.array([low])):
+    if np.ndim(low) == 0 and excludes(entropy, low):
         room = room & np.greater(upper, low)
     columns.require(
         data,

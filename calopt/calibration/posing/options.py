@@ -11,7 +11,7 @@ import pandas as pd
 
 from calopt.calibration.posing.bounds import Pair
 from calopt.calibration.posing.methods import METHODS
-from calopt.convex.entropy import Entropy
+from calopt.convex.entropy import Entropy, is_built_in
 from calopt.convex.solvers.backend import Backend
 from calopt.convex.solvers.conic import SOLVERS
 from calopt.errors import InputError
@@ -61,7 +61,7 @@ class Options:
             given[name] = given[name] if columns.as_list(given[name]) else None
         if isinstance(given.get("merge"), pd.Series):
             given["merge"] = keyed.entries(given["merge"], "merge")
-        if isinstance(given.get("entropy"), Entropy) and not given["entropy"]._built_in:
+        if isinstance(given.get("entropy"), Entropy) and not is_built_in(given["entropy"]):
             given["entropy"] = copy.copy(given["entropy"])
         return cls(**given)
 

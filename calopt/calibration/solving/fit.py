@@ -18,6 +18,7 @@ from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solving import false_success
 from calopt.calibration.solving.infeasible import explain, nearest_totals
 from calopt.convex.arrays import Floats, Mask, divide
+from calopt.convex.entropy import excludes
 from calopt.convex.feasibility.conflicts import SMALL, refute
 from calopt.convex.feasibility.region import Region
 from calopt.convex.matrix.factor import Factor
@@ -265,8 +266,8 @@ def _stands(problem: Problem, fit: Fit) -> bool:
     Empirical likelihood has no solution then, though its iterates come as close as one asks.
     """
     program, w = problem.program, fit.solution.weights
-    floor = np.atleast_1d(program.entropy.domain[0])
-    if not (fit.passed and np.isfinite(floor).all() and program.entropy._excludes(floor)):
+    floor = program.entropy.domain[0]
+    if not (fit.passed and excludes(program.entropy, floor)):
         return fit.passed
     excess = w - floor * program.base
     tiny = excess < 10 * fit.tol * np.abs(w).sum()

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,14 +15,29 @@ from calopt.convex.entropy import Renyi
 from calopt.convex.matrix.blocks import Stored
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.convex.program import Program, Solution
+from calopt.convex.solvers.backend import Settings
+from calopt.convex.solvers.conic import Conic
+from calopt.convex.solvers.newton import Newton
+from calopt.errors import InputError
 
 _ROUGH_STEPS = 200
 
-# Solves a calibration program from some multipliers.
-Solve: TypeAlias = Callable[[Program, Floats], Solution]
+
+def solve(program: AllocationProgram, solver: str) -> tuple[Floats, Prices] | None:
+    """Sizes and their prices from the solver of that name, or None if it finds none."""
+    if solver == "osqp":
+        raise InputError('The solver osqp cannot express an allocation. Use solver="auto".')
+    return _natively(program) if solver == "newton" else _with_cvxpy(program, Conic(solver))
 
 
-def solve_natively(program: AllocationProgram, solve: Solve) -> tuple[Floats, Prices]:
+def _calibrate(program: Program, start: Floats) -> Solution:
+    found = Newton().solve(program, Settings(1e-8, start=start))
+    if found.status == "converged":
+        return found
+    return Newton(interior=True).solve(program, Settings(1e-8))
+
+
+def _natively(program: AllocationProgram) -> tuple[Floats, Prices]:
     """Sizes and prices. At the optimum n = clip(√(Q′μ / (ν·cost))) (book 4.2, Theorem 4.1)."""
     if program.variances.shape[0] == 1 and program.slack is None:
         sizes, t = fit_shape(program, np.sqrt(dense(program.variances)[0] / program.cost))
@@ -32,13 +46,11 @@ def solve_natively(program: AllocationProgram, solve: Solve) -> tuple[Floats, Pr
         spare = program.cost @ sizes < program.budget * (1 - 1e-12)
         return sizes, Prices(np.ones(1), 0.0 if spare or t == 0 else 1 / (t * t))
     if program.budget is None:
-        return _least_cost(program, None, solve)
-    return _best_compromise(program, solve)
+        return _least_cost(program, None)
+    return _best_compromise(program)
 
 
-def _least_cost(
-    program: AllocationProgram, start: Floats | None, solve: Solve
-) -> tuple[Floats, Prices]:
+def _least_cost(program: AllocationProgram, start: Floats | None) -> tuple[Floats, Prices]:
     """Bethel's problem. In w = 1/n it is a calibration, with the entropy 1/(2w) and V as totals."""
     assert program.ceilings is not None
     q, ceilings = sparse.csr_array(program.variances), program.ceilings
@@ -56,7 +68,7 @@ def _least_cost(
         2 * cost * unit**2, unit / upper, unit / lower, np.full(len(room), -math.inf), ceilings,
         np.zeros(len(room)), room,
     )  # fmt: skip
-    found = solve(calibration, -rough)
+    found = _calibrate(calibration, -rough)
     sizes = program.lower.copy()
     sizes[rows] = 1 / found.weights
     return fit_shape(program, sizes)[0], Prices(np.maximum(-found.multipliers, 0), 1.0)
@@ -83,7 +95,7 @@ def _rough_prices(program: AllocationProgram, q: Any, start: Floats | None) -> F
     return np.asarray(mu)
 
 
-def _best_compromise(program: AllocationProgram, solve: Solve) -> tuple[Floats, Prices]:
+def _best_compromise(program: AllocationProgram) -> tuple[Floats, Prices]:
     """The least z whose ceilings can be afforded. The cost is convex in z: Newton from below."""
     ceilings, slack, budget = program.ceilings, program.slack, program.budget
     assert ceilings is not None
@@ -106,9 +118,7 @@ def _best_compromise(program: AllocationProgram, solve: Solve) -> tuple[Floats, 
     for _ in range(100):
         z = program.bound(prices)
         roomy = (ceilings + z * slack) * (1 + 1e-9)
-        sizes, found = _least_cost(
-            replace(program, budget=None, ceilings=roomy, slack=None), mu, solve
-        )
+        sizes, found = _least_cost(replace(program, budget=None, ceilings=roomy, slack=None), mu)
         mu = found.variances
         if program.cost @ sizes <= budget * (1 + 1e-9):
             break
@@ -119,10 +129,8 @@ def _best_compromise(program: AllocationProgram, solve: Solve) -> tuple[Floats, 
     return fit_shape(program, sizes)[0], prices
 
 
-def solve_with_cvxpy(
-    program: AllocationProgram, run: Callable[[Any], bool]
-) -> tuple[Floats, Prices] | None:
-    """Sizes and prices from `run`, which solves a cvxpy problem; None if it finds nothing.
+def _with_cvxpy(program: AllocationProgram, backend: Conic) -> tuple[Floats, Prices] | None:
+    """The same from a conic solver; None if it finds nothing.
 
     The variables are the sizes over rough ones, and each constraint is divided by its limit.
     """
@@ -155,7 +163,7 @@ def solve_with_cvxpy(
         limits.append(variances <= allowed)
     if program.budget is not None:
         limits.append(spent <= count * program.budget / outlay)
-    if not run(cp.Problem(cp.Minimize(objective), box + limits)):
+    if not backend.run(cp.Problem(cp.Minimize(objective), box + limits), Settings(backend.tol))[0]:
         return None
     fixed[used] = np.clip(x.value * unit, program.lower[used], program.upper[used])
     duals = [np.maximum(np.atleast_1d(limit.dual_value), 0) * factor for limit in limits]

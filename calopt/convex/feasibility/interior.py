@@ -10,7 +10,7 @@ import numpy as np
 from calopt.convex.arrays import Floats, PerRow, add_diagonal, divide, sum_by
 from calopt.convex.feasibility.region import Region
 from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program
+from calopt.convex.program import Program, made_finite
 
 # A pull towards the last iterate, which gives variables without a bound some curvature.
 _PROXIMAL = 1e-10
@@ -183,7 +183,7 @@ class EntropyPath(Path):
 
     def _objective(self) -> tuple[Floats, PerRow]:
         program, n = self.program, self.rows
-        r = program._live(divide(self.x[:n] * self.unit, program.base))
+        r = made_finite(program, divide(self.x[:n] * self.unit, program.base))
         with np.errstate(all="ignore"):
             slope = program.scale * (program.entropy.derivative(r) - program.offset) * self.unit
             bend = program.scale * program.entropy.curvature(r) * self.unit**2 / program.base

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calopt.convex.arrays import Floats, Ints, divide, each_row, sum_by
+from calopt.convex.entropy import excludes
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.convex.program import Program
+from calopt.convex.program import Program, central_ratios
 
 # A proof must show a relative miss larger than this, the default tolerance.
 MARGIN = 1e-9
@@ -46,13 +47,12 @@ class Region:
         """The program's hard constraints; a soft target allows any total."""
         lower, upper = program.weight_bounds()
         soft = program.softness > 0
-        start = program.base * np.abs(program._centre())
+        start = program.base * np.abs(central_ratios(program))
         reached = program.matrix.absolute_totals(start, program.matrix.totals(start))
         growth = divide(program.sizes, reached)[reached > 0]
         typical = start * (np.median(growth) if len(growth) else 1)
         strict = np.zeros(len(lower))
-        floor = np.atleast_1d(program.entropy.domain[0])
-        if np.isfinite(floor).all() and program.entropy._excludes(floor):
+        if excludes(program.entropy, floor := program.entropy.domain[0]):
             strict = typical * (each_row(program.lower, len(lower)) == floor)
         low, high = np.where(soft, -math.inf, program.low), np.where(soft, math.inf, program.high)
         return cls(program.matrix, lower, upper, low, high, program.sizes, typical, strict)

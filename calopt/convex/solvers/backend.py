@@ -6,10 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from calopt.convex.allocation.program import AllocationProgram, Prices
 from calopt.convex.arrays import Floats
 from calopt.convex.program import Program, Solution
-from calopt.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,3 @@ class Backend(ABC):
     @abstractmethod
     def solve(self, program: Program, settings: Settings) -> Solution:
         """The best weights and multipliers found, whether or not they are good enough."""
-
-    def _allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
-        """Sizes in real numbers and their prices, or None if none were found."""
-        raise InputError(f'The solver {self.name} cannot express an allocation. Use solver="auto".')

@@ -9,10 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from calopt.convex.allocation.program import AllocationProgram, Prices
-from calopt.convex.allocation.real_sizes import solve_with_cvxpy
-from calopt.convex.arrays import Floats
-from calopt.convex.entropy import ChiSquare, Entropy, Renyi
+from calopt.convex.entropy import ChiSquare, Entropy, Renyi, is_built_in
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend, Settings
@@ -57,7 +54,7 @@ class Conic(Backend):
         entropy = program.entropy
         if self._solver == "osqp" and entropy not in (ChiSquare(), Renyi(1)):
             return f'the entropy {entropy.name}: it solves quadratic programs, so only "chi2"'
-        if not entropy._built_in and type(entropy).conic is Entropy.conic:
+        if not is_built_in(entropy) and type(entropy).conic is Entropy.conic:
             return f"the entropy {entropy.name}, which has no `conic` method"
         return None
 
@@ -77,11 +74,6 @@ class Conic(Backend):
                 point = dual.settle(point, settings.tol)
         multipliers = dual.basis.shortest(dual.basis.restore(point.multipliers) + shift)
         return Solution(program.base * point.ratios, multipliers, iterations, status)
-
-    def _allocate(self, program: AllocationProgram) -> tuple[Floats, Prices] | None:
-        if self._solver == "osqp":
-            return super()._allocate(program)
-        return solve_with_cvxpy(program, lambda problem: self.run(problem, Settings(self.tol))[0])
 
     def run(self, problem: Any, settings: Settings) -> tuple[bool, str, int]:
         """Solve a cvxpy problem: whether it now has values, the status, and the iterations."""

@@ -19,7 +19,9 @@ from calopt.convex.entropy import (
     Renyi,
     ShiftedKL,
     Sinh,
+    entropy_of_rows,
 )
+from calopt.convex.program import central_ratios
 from calopt.convex.solvers.dual import Dual
 
 # The series of sinh stops at this power. Its slope is then right to 1e-7 for w from 1/4 to 4.
@@ -66,7 +68,7 @@ def _power_divergence(alpha: float, rho: Any, power_cones: bool) -> Any:
 
 def _logit(entropy: Logit, w: Any, count: int) -> Any:
     low, below, q, rate = (
-        each_row(x, count) for x in (entropy._low, entropy._below, entropy._q, entropy._rate)
+        each_row(x, count) for x in (entropy.low, entropy.below, entropy.q, entropy.rate)
     )
     left = cp.multiply(1 / below, w - low)
     right = cp.multiply(1 / (1 - q), 1 - cp.multiply(q, left))
@@ -110,8 +112,8 @@ class ConicForm:
         count = len(program.base)
         lower, upper = each_row(program.lower, count), each_row(program.upper, count)
         rows = np.flatnonzero((program.base > 0) & (lower < upper))
-        c = each_row(program._centre(), count)[rows]
-        entropy = program.entropy._for_rows(rows)
+        c = each_row(central_ratios(program), count)[rows]
+        entropy = entropy_of_rows(program.entropy, rows)
         fixed = dual.origin.ratios.copy()
         fixed[rows] = 0
         rho = cp.Variable(len(rows), name="ratio")

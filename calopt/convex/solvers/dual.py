@@ -16,7 +16,15 @@ from calopt.convex.arrays import Floats, Table, add_diagonal, chunks, divide, ea
 from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program
+from calopt.convex.program import (
+    Program,
+    arguments_at,
+    central_ratios,
+    evaluate,
+    flexibility,
+    on_rows,
+    starting_ratios,
+)
 
 # The last step is taken on the weights only if it changes none by more than this share.
 _SMALL_CHANGE = 1e-3
@@ -77,7 +85,7 @@ class Dual:
 
     def _begin(self, program: Program, tol: float) -> tuple[Basis, Point, float]:
         """The basis, the origin, and the size of the total of a column that the basis appends."""
-        start, h = program._start(), starting_flexibility(program)
+        start, h = starting_ratios(program), starting_flexibility(program)
         self._mass = float(h.sum())
         basis = Basis(program.matrix, h, program.exact, redundant=min(max(tol, 1e-12), 1e-9))
         totals = basis.matrix.totals(program.base * start)
@@ -90,14 +98,14 @@ class Dual:
     def _pieces(self) -> list[tuple[slice, Program]]:
         runs = chunks(len(self.program.base))
         return [
-            (rows, self.program._take(rows) if len(runs) > 1 else self.program) for rows in runs
+            (rows, on_rows(self.program, rows) if len(runs) > 1 else self.program) for rows in runs
         ]
 
     def at(self, multipliers: Floats) -> Point | None:
         """The point with these multipliers, or None if a weight would be infinite."""
         ratios, totals = np.empty(len(self.program.base)), np.zeros(len(multipliers))
         for rows, piece in self._pieces:
-            ratios[rows], own = piece._evaluate(multipliers)
+            ratios[rows], own = evaluate(piece, multipliers)
             with np.errstate(all="ignore"):
                 totals += own
             if not np.isfinite(totals).all():
@@ -108,7 +116,7 @@ class Dual:
         """X′ diag(h) X at the point."""
         h = np.empty(len(point.ratios))
         for rows, piece in self._pieces:
-            h[rows] = piece._flexibility(point.ratios[rows])
+            h[rows] = flexibility(piece, point.ratios[rows])
         return self.program.matrix.gram(h)
 
     @cached_property
@@ -146,7 +154,7 @@ class Dual:
     def is_rounding(self, point: Point, step: Floats) -> bool:
         """Whether the step moves g⁻¹'s arguments by little more than the rounding in them."""
         program = self.program
-        arguments = program._arguments(point.multipliers)
+        arguments = arguments_at(program, point.multipliers)
         change = np.abs(program.matrix.dot(step) / program.scale).max()
         # The terms of x′λ can be far larger than their sum.
         entries = np.sqrt(divide(self.reference.diagonal(), np.array(self._mass)))
@@ -160,7 +168,7 @@ class Dual:
         targets. None is returned if the step is too large for first order to be exact.
         """
         program = self.program
-        change = divide(program._flexibility(point.ratios), program.base) * program.matrix.dot(step)
+        change = divide(flexibility(program, point.ratios), program.base) * program.matrix.dot(step)
         typical = program.base @ np.abs(point.ratios) / program.base.sum()
         if not (np.abs(change) <= _SMALL_CHANGE * np.maximum(np.abs(point.ratios), typical)).all():
             return None
@@ -200,8 +208,8 @@ class Dual:
 
 def starting_flexibility(program: Program) -> Floats:
     """The flexibility at the start, made positive for every row that can move."""
-    h = program._flexibility(
-        np.clip(program._centre(), program.lower, program.upper), at_bounds=True
+    h = flexibility(
+        program, np.clip(central_ratios(program), program.lower, program.upper), at_bounds=True
     )
     if h.all():
         return h

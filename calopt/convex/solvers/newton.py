@@ -6,12 +6,11 @@ import math
 
 import numpy as np
 
-from calopt.convex.allocation.program import AllocationProgram, Prices
-from calopt.convex.allocation.real_sizes import solve_natively
 from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide
+from calopt.convex.entropy import derivative_range
 from calopt.convex.feasibility.interior import EntropyPath
 from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program, Solution
+from calopt.convex.program import Program, Solution, finite_multipliers, is_bounded
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.dual import Dual, Point
@@ -43,15 +42,6 @@ class Newton(Backend):
         If one is known to, `interior` has it start from the end of an interior-point path.
         """
         self._interior = interior
-
-    def _allocate(self, program: AllocationProgram) -> tuple[Floats, Prices]:
-        def solve(calibration: Program, start: Floats) -> Solution:
-            found = self.solve(calibration, Settings(1e-8, start=start))
-            if found.status == "converged":
-                return found
-            return Newton(interior=True).solve(calibration, Settings(1e-8))
-
-        return solve_natively(program, solve)
 
     def solve(self, program: Program, settings: Settings) -> Solution:
         program, shift = recentre(program)
@@ -146,9 +136,9 @@ class _Run:
         """Whether the first step would make a weight infinite, with only exact targets and no bounds."""
         program = self.dual.program
         if (
-            program._is_bounded
+            is_bounded(program)
             or not program.exact.all()
-            or math.isinf(program.entropy._derivative_range[1])
+            or math.isinf(derivative_range(program.entropy)[1])
         ):
             return False
         return self.dual.at(self._direction()[0]) is None
@@ -157,7 +147,7 @@ class _Run:
         """Start from the multipliers if they are better than zero."""
         program = self.dual.program
         start = np.zeros(len(program.low))
-        start[: len(multipliers)] = np.where(np.isfinite(multipliers), multipliers, 0)
+        start[: len(multipliers)] = finite_multipliers(multipliers)
         start[((start > 0) & np.isinf(program.low)) | ((start < 0) & np.isinf(program.high))] = 0
         point = self.dual.at(start)
         if point is not None and self._measure(point)[0] < self.merit:

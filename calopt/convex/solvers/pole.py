@@ -11,7 +11,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats, Mask, divide, each_row
 from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program
+from calopt.convex.program import Program, arguments_at, flexibility, ratios_for, starting_ratios
 
 _STEPS = 30
 
@@ -25,17 +25,17 @@ def approach(program: Program, usable: Mask, hessian: Factor) -> tuple[Floats | 
     The targets are exact and the ratios unbounded; `hessian` is that at the start.
     """
     matrix, entropy = program.matrix, program.entropy
-    r = each_row(program._start(), len(program.base))
+    r = each_row(starting_ratios(program), len(program.base))
     with np.errstate(all="ignore"):
         for steps in range(1, _STEPS + 1):
-            h = program._flexibility(r)
+            h = flexibility(program, r)
             if steps > 1:
                 hessian = Factor(matrix.gram(h), 1e-14, usable)
             slope, give = entropy.derivative(r), divide(h * program.scale, program.base)
             at_zero = r + give * (program.offset - slope)
             multipliers = hessian.solve(program.low - matrix.totals(program.base * at_zero))
-            u = program._arguments(multipliers)
-            linear, exact = r + give * (u - slope), program._ratios(u)
+            u = arguments_at(program, multipliers)
+            linear, exact = r + give * (u - slope), ratios_for(program, u)
             r = np.where(np.abs(exact - r) < np.abs(linear - r), exact, linear)
             if not np.isfinite(r).all():
                 break

@@ -5,7 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from calopt.convex.arrays import Floats, dense
-from calopt.convex.program import Program, Solution
+from calopt.convex.program import (
+    Program,
+    Solution,
+    evaluate,
+    finite_multipliers,
+    flexibility,
+    made_finite,
+)
 from calopt.convex.solvers.backend import Backend, Settings
 
 _MAX_ITER, _HALVINGS = 100, 40
@@ -22,15 +29,15 @@ class Signed(Backend):
 
     def solve(self, program: Program, settings: Settings) -> Solution:
         start = np.zeros(len(program.low)) if settings.start is None else settings.start
-        multipliers = np.where(np.isfinite(start), start, 0)
-        h = np.abs(program._flexibility(program._evaluate(multipliers)[0], at_bounds=True))
+        multipliers = finite_multipliers(start)
+        h = np.abs(flexibility(program, evaluate(program, multipliers)[0], at_bounds=True))
         reference = dense(program.matrix.gram(h))
         c = np.where(reference.diagonal() > 0, reference.diagonal(), 1)
         units = np.sqrt(c)
 
         def at(point: Floats) -> tuple[Floats, Floats, Floats]:
             """r, the residuals, and 1 for the targets that hold."""
-            r, totals = program._evaluate(point)
+            r, totals = evaluate(program, point)
             reached = totals + program.softness * point
             free = reached - c * point
             aims = np.clip(free, program.low, program.high)
@@ -43,7 +50,7 @@ class Signed(Backend):
                 if iterations == (settings.max_iter or _MAX_ITER) or not np.isfinite(misses).all():
                     status = f"it had no root after {iterations} iterations"
                     break
-                gram = dense(program.matrix.gram(program._flexibility(r))) + 1e-9 * reference
+                gram = dense(program.matrix.gram(flexibility(program, r))) + 1e-9 * reference
                 slopes = (gram + np.diag(program.softness)) * holds[:, None] + np.diag(
                     c - c * holds
                 )
@@ -57,5 +64,5 @@ class Signed(Backend):
                     status = "no step improved on the last one"
                     break
                 iterations += 1
-        weights = program.base * program._live(r)
+        weights = program.base * made_finite(program, r)
         return Solution(weights, multipliers, iterations, status, stationary=True)

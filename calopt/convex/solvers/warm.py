@@ -6,7 +6,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats
 from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program, Solution
+from calopt.convex.program import Program, Solution, evaluate
 from calopt.convex.solvers.backend import Settings
 from calopt.convex.solvers.newton import Newton
 
@@ -30,7 +30,7 @@ class Warm(Newton):
         earlier = None
         with np.errstate(all="ignore"):
             while True:
-                ratios, totals = program._evaluate(multipliers)
+                ratios, totals = evaluate(program, multipliers)
                 residual = program.low - totals
                 errors.append(float(np.abs(residual / program.sizes).max()))
                 falters = not errors[-1] < (errors[-3] if len(errors) > 2 else np.inf)

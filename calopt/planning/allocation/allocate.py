@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.convex.allocation import whole_sizes
+from calopt.convex.allocation import real_sizes, whole_sizes
 from calopt.convex.allocation.program import AllocationProgram, Prices, fit_shape
 from calopt.convex.arrays import Floats, dense, divide
-from calopt.convex.solvers.conic import SOLVERS, Conic
-from calopt.convex.solvers.newton import Newton
+from calopt.convex.solvers.conic import SOLVERS
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.planning.allocation.precision import Goals, Limit, Precision, amounts
 from calopt.planning.allocation.result import Allocation
@@ -350,7 +349,6 @@ def _in_real_numbers(
     """Checked sizes and prices, and the solver that gave them."""
     check_choice("solver", solver, ["auto", "newton", *SOLVERS])
     names = ["newton", "clarabel"] if solver == "auto" else [solver]
-    backends = [Newton() if name == "newton" else Conic(name) for name in names]
     if shape is not None and program.budget is None:
         # Sizes of a set shape that just meet the ceilings are the best for what they cost.
         t = fit_shape(program, shape / shape.sum() * 1e-12)[1] * 1e-12 / shape.sum()
@@ -358,8 +356,8 @@ def _in_real_numbers(
         program = replace(
             program, variances=(shape**2 * program.cost)[None, :], budget=budget, ceilings=None
         )
-    for backend in backends:
-        found = backend._allocate(program)
+    for name in names:
+        found = real_sizes.solve(program, name)
         if found is not None:
             sizes, prices = np.clip(found[0], program.lower, program.upper), found[1]
             if not program.is_feasible(sizes):
@@ -371,8 +369,8 @@ def _in_real_numbers(
                 else float(prices.variances @ program.variance_at(sizes))
             )
             if program.is_feasible(sizes, 1e-9) and value - program.bound(prices) <= _GAP * size:
-                return sizes, prices, backend.name
-    raise ConvergenceError(f"The solver {backends[0].name} did not reach the optimum. Try another.")
+                return sizes, prices, name
+    raise ConvergenceError(f"The solver {names[0]} did not reach the optimum. Try another.")
 
 
 def _relative_gap(
