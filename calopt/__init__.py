@@ -10,7 +10,7 @@ from calopt.convex.program import Program, Solution
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.design.design import Design
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
-from calopt.estimation.derived import combine, derive
+from calopt.estimation.derive import combine, derive
 from calopt.estimation.estimate import Estimate
 from calopt.files.samples import read_sample, write_sample
 from calopt.files.targets import read_targets

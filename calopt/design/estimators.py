@@ -12,7 +12,7 @@ import numpy as np
 
 from calopt.errors import InputError
 from calopt.estimation.estimate import Estimate, derived, numbered
-from calopt.estimation.proportions import Proportions
+from calopt.estimation.state import Proportions
 from calopt.estimation.quantiles import Quantiles, shares_below
 from calopt.estimation.statistic import Affine
 from calopt.estimation.sums import Sums

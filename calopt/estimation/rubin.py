@@ -11,7 +11,7 @@ from scipy import special
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.errors import InputError
 from calopt.estimation.estimate import Estimate
-from calopt.estimation.proportions import Proportions
+from calopt.estimation.state import Proportions
 from calopt.variance.linearization import Linearization
 
 

@@ -15,7 +15,7 @@ from calopt.convex.matrix.blocks import Block, Coded
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.design.design import Design
 from calopt.errors import InputError
-from calopt.estimation.derived import least_squares_weights
+from calopt.estimation.derive import least_squares_weights
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Groups, Names
 from calopt.tables.labels import common_reading
