@@ -14,6 +14,7 @@ from scipy import optimize
 import calopt
 from benchmarks import random_problems
 from benchmarks.timing import print_table
+from calopt.calibration.result import solved_groups
 from calopt.convex.entropy import link
 
 
@@ -43,7 +44,7 @@ def check_solution(case, result, x, low, high):
     interval = (low < high) & np.isfinite(low) & (multipliers != 0)
     held = np.where(multipliers > 0, low, high)
     assert (np.abs(totals - held) <= 1e-8 * sizes)[interval].all(), "a price on a slack target"
-    entropy, method = result._parts[0].problem.rows.entropy, case.options["method"]
+    entropy, method = solved_groups(result)[0].problem.rows.entropy, case.options["method"]
     a, centre = (d, np.ones(len(d))) if method == "ds" else (1, d)
     v = case.data["v"].to_numpy() if "scale" in case.options else 1
     u = x @ multipliers / v + (0 if method == "gec" else entropy.derivative(centre))

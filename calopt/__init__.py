@@ -2,13 +2,13 @@
 
 import logging
 
-from calopt.calibration.calibrate import calibrate, rake
-from calopt.calibration.inspection import tightest_bounds, to_cvxpy
+from calopt.calibration.calibrate import calibrate, rake, tightest_bounds, to_cvxpy
 from calopt.calibration.result import Calibration
 from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.convex.program import Program, Solution
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.design.design import Design
+from calopt.distributed import calibration as _on_dask  # noqa: F401, which joins `calibrate`
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.derive import combine, derive
 from calopt.estimation.estimate import Estimate

@@ -1,15 +1,22 @@
-"""The three ways in which a call can fail."""
+"""The three ways in which a call can fail, and the ways out that a message offers."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
 
+WAYS_OUT = "\nWays out:"
+
 
 class CaloptError(Exception):
     """Base of every error that calopt raises on purpose."""
+
+    _advice: Advice | None = None
 
 
 class InputError(CaloptError, ValueError):
@@ -25,9 +32,6 @@ class InfeasibleError(CaloptError):
         misses: The targets that the last attempt missed, worst first.
         least_change: The targets to change, and the `nearest` values that can be met.
     """
-
-    # For one message on several groups: the cause, and the changes of options that would work.
-    _parts: tuple[str, dict[str, Any]] | None = None
 
     def __init__(
         self,
@@ -52,3 +56,51 @@ class ConvergenceError(CaloptError):
     def __init__(self, message: str, misses: pd.DataFrame | None = None) -> None:
         super().__init__(message)
         self.misses = misses
+
+
+@dataclass(frozen=True)
+class Way:
+    """A change of an option that was found to work.
+
+    Attributes:
+        text: A template for `str.format`, with the fields `pair` or `high`.
+        low: The lower of a pair of bounds.
+        high: The upper, or else how far to widen.
+    """
+
+    text: str
+    low: float = 0.0
+    high: float = 0.0
+
+    def __str__(self) -> str:
+        ends = (f"{x:.10g}" if math.isfinite(x) else "None" for x in (self.low, self.high))
+        return self.text.format(pair=f"({', '.join(ends)})", high=self.high)
+
+
+def common_ways(ways: Sequence[Mapping[str, Way]]) -> list[Way]:
+    """Those that work for several problems at once: of a kind that each has, and wide enough for all."""
+    kinds = ([own[kind] for own in ways] for kind in ways[0] if all(kind in own for own in ways))
+    return [
+        Way(own[0].text, min(way.low for way in own), max(way.high for way in own)) for own in kinds
+    ]
+
+
+def ways_out(ways: Sequence[object]) -> str:
+    """The end of a message."""
+    return WAYS_OUT + "".join(f"\n- {way}" for way in ways) if ways else ""
+
+
+@dataclass(frozen=True)
+class Advice:
+    """An error's cause apart from its ways out, by their kinds, so that several can share a message."""
+
+    cause: str
+    ways: Mapping[str, Way]
+
+
+def advise(error: CaloptError, advice: Advice) -> None:
+    error._advice = advice
+
+
+def advice_of(error: CaloptError) -> Advice:
+    return error._advice or Advice(str(error), {})

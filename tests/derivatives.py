@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
+from calopt.estimation.estimate import estimate_state
 from calopt.variance.steps import ancestry, draws_behind
 
 
 def assert_influence_is_the_derivative(estimate, rtol=1e-5, by_unit=False, nudge=1e-4):
     """With `by_unit`, the rows of a first-stage unit move together."""
-    quantity, linear = estimate._quantity, estimate._linearize(slice(None))
+    state = estimate_state(estimate)
+    quantity, linear = state.statistic, state.covariance.linearization()
     draws = draws_behind(*quantity.steps)
 
     def value(draw, factors):

@@ -1,30 +1,44 @@
-"""Calibration and raking."""
+"""The calls that take a sample and its targets: to solve the problem, or to look at it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import fields
-from typing import Any, Literal, cast
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from calopt.calibration.posing.bounds import Pair
+from calopt.calibration.posing.groups import prepare
 from calopt.calibration.posing.options import Options
-from calopt.calibration.result import Calibration
-from calopt.calibration.solving.ways_out import through_calibrate
+from calopt.calibration.posing.problem import least_symmetric_width
+from calopt.calibration.result import Calibration, Request
+from calopt.calibration.solved_group import SolvedGroup
+from calopt.calibration.step import in_every_group
 from calopt.convex.entropy import Entropy
+from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend
-from calopt.design.design import Design
-from calopt.distributed.calibration import PartitionedCalibration
-from calopt.distributed.variance import PartitionedDesign, unsupported
+from calopt.convex.solvers.dual import Dual
+from calopt.design.design import Design, design_state, held_by
+from calopt.design.state import DesignState
 from calopt.errors import InfeasibleError, InputError
-from calopt.tables.columns import Column, Names
+from calopt.tables.columns import Column, Frame, Names
+from calopt.tables.copies import frozen
 from calopt.targets.merging import Merge
-from calopt.targets.targets import Tables, Targets
+from calopt.targets.targets import GivenTargets, Tables, Targets
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+_SOLVING = ("solver", "solver_options", "max_iter", "linearization", "best_effort", "instruments")
 
 
 def calibrate(
-    data: pd.DataFrame | Design,
+    data: Frame | Design,
     targets: Targets | Tables | None = None,
     *,
     weights: Column | None = None,
@@ -91,16 +105,26 @@ def calibrate(
         InfeasibleError: No weights meet every target and bound.
         ConvergenceError: None were found, though some may exist.
     """
-    given = locals()
-    options = Options.given({field.name: given[field.name] for field in fields(Options)})
-    design: Any = _as_any_design(data, weights)
-    if isinstance(design, PartitionedDesign):
-        return cast("Calibration", PartitionedCalibration(design, targets, options))
-    return Calibration(design, targets, options)
+    options = Options.given(
+        entropy=entropy, method=method, frame=frame, debias_total=debias_total, scale=scale,
+        ratio_bounds=ratio_bounds, weight_bounds=weight_bounds, same_within=same_within,
+        household_targets=household_targets, unequal_weights=unequal_weights, by=by,
+        instruments=instruments, rescale=rescale, merge=merge, missing=missing,
+        best_effort=best_effort, linearization=linearization, solver=solver,
+        solver_options=solver_options, tol=tol, max_iter=max_iter,
+    )  # fmt: skip
+    return calibrated(held_by(data, weights), targets, options)
+
+
+@singledispatch
+def calibrated(held: object, targets: GivenTargets, options: Options) -> Calibration:
+    """The calibration of a design's record. `distributed/calibration.py` adds that for Dask."""
+    assert isinstance(held, DesignState)
+    return Request(held, frozen(targets), options).solve()
 
 
 def rake(
-    data: pd.DataFrame | Design,
+    data: Frame | Design,
     totals: Targets | Tables | None = None,
     *,
     shares: Tables | None = None,
@@ -116,25 +140,97 @@ def rake(
                 "Give `shares` and `population` inside the Targets, or give no Targets."
             )
         totals = Targets(totals, shares, population)
-    Options.given({key: value for key, value in options.items() if key != "weights"})
+    weights = options.pop("weights", None)
+    settings = Options.given(entropy="kl", **options)
+    with _through_calibrate("entropy"):
+        return calibrated(held_by(data, weights), totals, settings)
+
+
+def tightest_bounds(
+    data: pd.DataFrame | Design,
+    targets: Targets | Tables,
+    *,
+    weights: Column | None = None,
+    **options: Any,
+) -> tuple[float, float]:
+    """(1 − t, 1 + t) for the least t at which weights with w/d in that range meet the targets.
+
+    It takes the options of `calibrate` that shape the constraints. The lower bound can be negative,
+    unless an `entropy` is given that allows no negative weights.
+    """
+    _without(options, ("ratio_bounds", *_SOLVING), "tightest_bounds")
+    _, groups = prepare(
+        design_state(data, weights), targets, Options.given(**{"entropy": "chi2", **options})
+    )
+
+    def width(k: int) -> tuple[float, float]:
+        problem = groups[k].pose()
+        t = least_symmetric_width(problem)
+        if math.isinf(t):
+            SolvedGroup.of(groups[k])  # raises, with the reason
+            raise InfeasibleError("No ratio bounds of a sensible size allow these targets.")
+        return t, float(np.min(problem.domain[0]))
+
+    with _through_calibrate("best_effort"):
+        t, floor = max(in_every_group(groups, width))
+    return (1 - t if floor < 0 else max(1 - t, 0.0)), 1 + t
+
+
+def to_cvxpy(
+    data: pd.DataFrame | Design,
+    targets: Targets | Tables,
+    *,
+    weights: Column | None = None,
+    **options: Any,
+) -> tuple[cp.Problem, cp.Expression]:
+    """The calibration as a `cvxpy.Problem`, and the expression for its weights.
+
+    It takes the options of `calibrate`. Add constraints on the weights by making a new problem
+    from this one's objective and constraints. What you solve yourself is not checked by calopt.
+    """
+    import cvxpy as cp
+
+    from calopt.convex.solvers.cvxpy_form import ConicForm
+
+    _without(options, _SOLVING, "to_cvxpy")
+    design = design_state(data, weights)
+    _, groups = prepare(design, targets, Options.given(**options))
+    count = len(design.data)
+
+    def form(k: int) -> tuple[cp.Problem, cp.Expression]:
+        problem = groups[k].pose()
+        dual = Dual(recentre(problem.program)[0], Backend.tol)
+        if dual.inconsistency > Backend.tol:  # redundant targets are left out, so must agree
+            SolvedGroup.of(groups[k])
+        conic = ConicForm.of(dual)
+        own = np.arange(len(problem.weights))
+        rows = own if groups[k].rows is None else groups[k].rows
+        source = own if problem.households is None else problem.households.groups.codes
+        shape = (count, len(dual.program.base))
+        place = sparse.csr_array((problem.spread(dual.program.base), (rows, source)), shape=shape)
+        return conic.problem, place @ conic.ratios
+
+    with _through_calibrate("best_effort"):
+        problems, parts = zip(*in_every_group(groups, form), strict=True)
+    objective = cp.Minimize(sum(problem.objective.expr for problem in problems))
+    constraints = [each for problem in problems for each in problem.constraints]
+    return cp.Problem(objective, constraints), sum(parts)
+
+
+def _without(options: Mapping[str, object], names: tuple[str, ...], function: str) -> None:
+    if unused := [name for name in names if name in options]:
+        raise InputError(f"`{unused[0]}` has no effect on {function}. Leave it out.")
+
+
+@contextlib.contextmanager
+def _through_calibrate(option: str) -> Iterator[None]:
+    """Rewords the ways out for a function that does not take this option itself."""
     try:
-        return calibrate(data, totals, entropy="kl", **options)
+        yield
     except InfeasibleError as error:
-        through_calibrate(error, "entropy")
+        lines = str(error).split("\n")
+        for k, line in enumerate(lines):
+            if line.startswith("- ") and f"{option}=" in line:
+                lines[k] = f"- With `calibrate`: {line[2].lower()}{line[3:]}"
+        error.args = ("\n".join(lines),)
         raise
-
-
-def as_design(data: pd.DataFrame | Design, weights: Column | None) -> Design:
-    """The design itself, or that of a frame with these weights."""
-    design = _as_any_design(data, weights)
-    if not isinstance(design, Design):
-        raise unsupported("This function")
-    return design
-
-
-def _as_any_design(data: Any, weights: Column | None) -> Design | PartitionedDesign:
-    if not isinstance(data, Design | PartitionedDesign):
-        return Design(data, weights)
-    if weights is not None:
-        raise InputError("A Design has its weights already. Leave out `weights`.")
-    return data

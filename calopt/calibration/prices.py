@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.solved_group import Part
+from calopt.calibration.solved_group import SolvedGroup
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.matrix.factor import Factor
 from calopt.convex.program import finite_multipliers
@@ -13,14 +13,14 @@ from calopt.convex.program import finite_multipliers
 _BATCH = 500
 
 
-def prices(part: Part) -> pd.DataFrame:
+def prices(solved: SolvedGroup) -> pd.DataFrame:
     """The change in Kish's effective size when each target is released, or raised by 1%.
 
     A target moves along a direction e in which the other levels of its margin make room in
     proportion. The weights then move by h X H⁻¹ e, with H = X′ diag(h) X, and the target is free
     where its multiplier e′λ has fallen to zero. Both are exact for chi-square without bounds.
     """
-    fit, problem, regression = part.fit, part.problem, part.fitted_regression
+    fit, problem, regression = solved.fit, solved.problem, solved.fitted_regression
     program, basis = fit.program, regression.basis
     width = len(program.low)
     members = problem.merged((problem.weights > 0).astype(float))

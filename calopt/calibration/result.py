@@ -1,30 +1,30 @@
-"""The result of a calibration."""
+"""The result of a calibration: its weights, its margins and its diagnostics."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from calopt.calibration.posing.bounds import Pair
-from calopt.calibration.posing.groups import Group, split
-from calopt.calibration.posing.households import with_equal_weights
-from calopt.calibration.posing.methods import Start
+from calopt.calibration.posing.groups import Group, prepare
 from calopt.calibration.posing.options import Options
+from calopt.calibration.posing.problem import Problem
 from calopt.calibration.prices import prices
-from calopt.calibration.solved_group import Part
-from calopt.calibration.solving.fit import misses
+from calopt.calibration.solved_group import SolvedGroup
+from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import CalibrationStep
-from calopt.convex.reductions import duality_gap
+from calopt.convex.arrays import Floats
+from calopt.convex.reductions import duality_gap, stiffness
 from calopt.design.design import Design
+from calopt.design.state import DesignState, Partitioned, follow, unsupported
 from calopt.errors import InputError
-from calopt.response.selection import Selection
 from calopt.tables.copies import frozen
-from calopt.variance.steps import Draw, Step
+from calopt.targets.targets import GivenTargets
+from calopt.variance.steps import Step
 from calopt.wording import check_flag, number, plural
 
 
@@ -54,19 +54,57 @@ class Diagnostics:
     negative: int
     history: tuple[float, ...] = field(repr=False)
 
-
-def prepare(design: Design, targets: Any, options: Options) -> tuple[Step, list[Group]]:
-    """The step whose weights the calibration starts from, and the problem of each group."""
-    before = design._step
-    if options.same_within is not None:
-        before = with_equal_weights(
-            design._data, before, options.same_within, options.unequal_weights
+    @classmethod
+    def of(cls, fits: Sequence[Fit], optimal: bool) -> Diagnostics:
+        """Those of the groups together. Weights that are no `optimal` ones have no duality gap."""
+        slowest = max((fit.solution for fit in fits), key=lambda found: found.iterations)
+        sums = [fit.add_up(partial(_tally, fit.tol)) for fit in fits]
+        total, squares, lower, upper, negative, _ = np.sum(sums, axis=0)
+        gaps = (
+            duality_gap(fit.program, fit.solution, fit.totals, size)
+            for fit, (*_, size) in zip(fits, sums, strict=True)
         )
-    description = design._description if isinstance(before, Draw) else None
-    start = Start(design._data, before.weights, description)
-    if isinstance(before, Selection):
-        start = replace(start, phase=before, outer=before.inputs[0].weights[before.rows])
-    return before, split(start, targets, options)
+        return cls(
+            solver=", ".join(dict.fromkeys(fit.solver for fit in fits)),
+            iterations=slowest.iterations,
+            max_error=float(max(fit.true_errors.max() for fit in fits)),
+            duality_gap=float(max(gaps)) if optimal else np.nan,
+            effective_size=float(total**2 / (squares or 1)),
+            at_lower=int(lower),
+            at_upper=int(upper),
+            negative=int(negative),
+            history=slowest.history,
+        )
+
+
+def _tally(tol: float, problem: Problem, w: Floats) -> Floats:
+    """Σw and Σw²; the rows at each bound and below zero; and the divisor of the duality gap."""
+    held = problem.bounds.reached(w, problem.weights, tol)
+    return np.array(
+        [w.sum(), w @ w, *held, np.sum(w < 0), stiffness(problem.program, problem.merged(w))]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of a calibration, which `trim` solves again. `make` gives its step."""
+
+    parent: DesignState
+    targets: GivenTargets
+    options: Options
+    make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep
+
+    def solve(self, trimmed: Sequence[SolvedGroup] = ()) -> Calibration:
+        """`trimmed` is an earlier solution, whose bounds hold here too."""
+        step = self.step(trimmed)
+        return Calibration(follow(self.parent, step, others=step.replications), step.solved, self)
+
+    def step(self, trimmed: Sequence[SolvedGroup]) -> CalibrationStep:
+        before, groups = prepare(self.parent, self.targets, self.options)
+        for k, problem in enumerate(each.problem for each in trimmed):
+            start = replace(groups[k].start, kept=problem.bounds, notes=problem.chosen)
+            groups[k] = replace(groups[k], start=start)
+        return self.make(before, groups)
 
 
 class Calibration(Design):
@@ -74,24 +112,15 @@ class Calibration(Design):
 
     def __init__(
         self,
-        parent: Design,
-        targets: Any,
-        options: Options,
-        make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep,
-        trimmed: Sequence[Part] = (),
+        state: DesignState | Partitioned,
+        solved: Sequence[SolvedGroup],
+        request: Request | None,
     ) -> None:
-        """`trimmed` are the parts of an earlier solution, whose bounds hold here too."""
-        targets = frozen(targets)
-        before, groups = prepare(parent, targets, options)
-        for k, part in enumerate(trimmed):
-            start = replace(groups[k].start, kept=part.problem.bounds, notes=part.problem.chosen)
-            groups[k] = replace(groups[k], start=start)
-        step = make(before, groups)
-        self._follow(parent, step, others=step.replications)
-        self._parts, self._request = step.parts, (parent, targets, options, make)
+        super().__init__(state)
+        self._solved, self._request = solved, request
 
-    def _table(self, make: Callable[[Part], pd.DataFrame]) -> pd.DataFrame:
-        tables = [part.group.labelled(make(part)) for part in self._parts]
+    def _table(self, make: Callable[[SolvedGroup], pd.DataFrame]) -> pd.DataFrame:
+        tables = [each.group.labelled(make(each)) for each in self._solved]
         return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
 
     @property
@@ -105,7 +134,7 @@ class Calibration(Design):
     @property
     def misses(self) -> pd.DataFrame:
         """The targets that `best_effort` could not meet: `target`, `reached` and `error`."""
-        return self._table(lambda part: misses(part.problem, part.fit))
+        return self._table(lambda each: each.fit.misses())
 
     @property
     def prices(self) -> pd.DataFrame:
@@ -114,7 +143,9 @@ class Calibration(Design):
         `cost` is what would be gained if that target alone were free, and `per_percent` if it were
         1% higher. The other levels of its margin make room in proportion.
         """
-        if self._request[2].instruments is not None:
+        if self._request is None:
+            raise unsupported("`prices`")
+        if self._request.options.instruments is not None:
             raise InputError(
                 "Weights that depend on `instruments` are not an optimum, and have no prices."
             )
@@ -123,25 +154,8 @@ class Calibration(Design):
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The solver's record and a summary of the weights."""
-        w, parts = self._step.weights, self._parts
-        slowest = max((part.fit.solution for part in parts), key=lambda found: found.iterations)
-        held = [
-            p.problem.bounds.reached(p.fit.weights, p.problem.weights, p.fit.tol) for p in parts
-        ]
-        errors = [p.problem.program.errors(p.fit.totals, p.fit.solution.multipliers) for p in parts]
-        return Diagnostics(
-            solver=", ".join(dict.fromkeys(part.fit.solver for part in parts)),
-            iterations=slowest.iterations,
-            max_error=float(np.concatenate(errors).max()),
-            duality_gap=np.nan
-            if self._request[2].instruments is not None
-            else max(duality_gap(p.fit.program, p.fit.solution, p.fit.totals) for p in parts),
-            effective_size=float(w.sum() ** 2 / (w @ w)) if w.any() else 0.0,
-            at_lower=sum(lower for lower, _ in held),
-            at_upper=sum(upper for _, upper in held),
-            negative=int(np.sum(w < 0)),
-            history=slowest.history,
-        )
+        optimal = self._solved[0].problem.instruments is None
+        return Diagnostics.of([each.fit for each in self._solved], optimal)
 
     def trim(
         self,
@@ -157,21 +171,24 @@ class Calibration(Design):
         """
         if (weight_bounds is None and ratio_bounds is None) or isinstance(ratio_bounds, str):
             raise InputError("Give weight_bounds or ratio_bounds to trim to, such as (None, 500).")
-        parent, targets, options, make = self._request
+        if self._request is None:
+            raise unsupported("`trim`")
+        state, options = self._state, self._request.options
         options = replace(
             options,
             weight_bounds=frozen(weight_bounds),
             ratio_bounds=frozen(ratio_bounds),
             best_effort=check_flag("best_effort", best_effort) or options.best_effort,
         )
-        trimmed = type(self)(parent, targets, options, make, self._parts)
-        if self._replication is not None:
-            trimmed._replication = self._replication.without(self._step).through(trimmed._step)
+        trimmed = replace(self._request, options=options).solve(self._solved)
+        if state.replication is not None:
+            replication = state.replication.without(state.step).through(trimmed._state.step)
+            trimmed._held = replace(trimmed._state, replication=replication)
         return trimmed
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         lines, _ = super()._summary()
-        found, first = self.diagnostics, self._parts[0]
+        found, first = self.diagnostics, self._solved[0]
         lines[0] += (
             f"; entropy {first.problem.rows.entropy.name}, method {first.group.options.method}"
         )
@@ -187,23 +204,28 @@ class Calibration(Design):
         return lines, self.margins.drop(columns="multiplier")
 
 
-def _margins(part: Part) -> pd.DataFrame:
-    program, constraints = part.problem.rows, part.problem.constraints
-    multipliers = part.fit.solution.multipliers.copy()
+def _margins(solved: SolvedGroup) -> pd.DataFrame:
+    program, constraints = solved.problem.rows, solved.problem.constraints
+    multipliers = solved.fit.solution.multipliers.copy()
     binds = (
         (program.low == program.high)
         | (multipliers != 0)
-        | (part.fit.program.low == part.fit.program.high)
+        | (solved.fit.program.low == solved.fit.program.high)
     )
-    nearer = np.abs(part.fit.totals - program.low) <= np.abs(part.fit.totals - program.high)
-    if part.group.options.method == "gec":
+    nearer = np.abs(solved.fit.totals - program.low) <= np.abs(solved.fit.totals - program.high)
+    if solved.group.options.method == "gec":
         multipliers[-1] += 1
     table = constraints.labels.assign(
         target=np.where(binds, np.where(nearer, program.low, program.high), np.nan),
         before=constraints.before,
-        after=part.fit.totals,
+        after=solved.fit.totals,
         multiplier=multipliers,
     )
     if (program.low < program.high).any():
         table = table.assign(low=program.low, high=program.high, binds=binds)
     return table.assign(se=constraints.joined("se")) if program.softness.any() else table
+
+
+def solved_groups(result: Calibration) -> Sequence[SolvedGroup]:
+    """The problem and the fit of each group."""
+    return result._solved

@@ -10,15 +10,21 @@ from functools import cached_property
 import numpy as np
 
 from calopt.calibration.posing.groups import Group
-from calopt.calibration.posing.problem import Problem
-from calopt.calibration.solving import false_success, soft
-from calopt.calibration.solving.fit import Fit, solve, solve_nearby
-from calopt.convex.arrays import Floats, Mask, add_diagonal, divide, each_row, sum_by
+from calopt.calibration.posing.problem import Follower, Problem
+from calopt.calibration.solving.false_success import (
+    VANISHING,
+    VanishingError,
+    refuse_other_scale,
+    surprises,
+)
+from calopt.calibration.solving.fit import Fit
+from calopt.calibration.solving.solver import Solver
+from calopt.convex.arrays import Floats, Mask, PerRow, Table, add_diagonal, divide, each_row, sum_by
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.convex.matrix.factor import Factor
 from calopt.convex.program import Program, flexibility, ratios_at
-from calopt.errors import InfeasibleError, InputError
+from calopt.errors import InfeasibleError, InputError, advice_of, advise
 from calopt.targets.margin import Margin
 from calopt.targets.spreading import Spread
 from calopt.variance.influence import Influence, Term
@@ -47,7 +53,9 @@ class Projection:
         ridge_scale: float = 1.0,
         missed: Mask | None = None,
         whole: Mask | None = None,
+        gram: Table | None = None,
     ) -> Projection:
+        """`gram` is X′ diag(h) X, if the rows are elsewhere."""
         program = fit.program
         matrix, ridge = program.matrix, program.softness * ridge_scale
         binding = ((program.low == program.high) | (fit.solution.multipliers != 0)) & (ridge == 0)
@@ -55,7 +63,7 @@ class Projection:
             binding &= ~missed
         if whole is not None:
             matrix, binding = matrix.extended([np.ones(len(h))]), np.append(binding, True)
-        basis = Basis(matrix, h, binding)
+        basis = Basis(matrix, h, binding, gram=gram)
         if not ridge.any():
             return cls(h, basis, basis.factor, whole)
         ridge = np.pad(ridge, (0, basis.matrix.shape[1] - len(ridge)))
@@ -69,7 +77,7 @@ class Projection:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class SolvedGroup:
     """The calibration of one group.
 
     If y_i is the derivative of an estimate with respect to w_i, its derivative with respect to d_i
@@ -81,44 +89,26 @@ class Part:
     """
 
     group: Group
-    problem: Problem
     fit: Fit
 
     @classmethod
-    def solved(cls, group: Group) -> Part:
-        problem = pose(group)
+    def of(cls, group: Group, solver_of: Callable[[Group], Solver] | None = None) -> SolvedGroup:
+        """`solver_of` poses a group whose rows are not in memory."""
+        solver_of = solver_of or (lambda own: Solver(own.pose(), own.options))
         try:
-            fit = solve(problem, group.options)
-        except false_success.VanishingError:
-            return cls._of_fixed_size(group)
-        soft.refuse_other_scale(problem, fit.weights)
-        return cls(group, problem, fit)
+            fit = solver_of(group).solve()
+        except VanishingError:
+            return cls(group, _of_fixed_size(group, solver_of))
+        refuse_other_scale(fit)
+        return cls(group, fit)
 
-    @classmethod
-    def _of_fixed_size(cls, group: Group) -> Part:
-        """With the sum of the weights kept, vanishing is no way out, and the conflict shows."""
-        total = float(group.start.weights.sum())
-        counted = any(m.amount is None and not m.households for m in group.margins)
-        size = Margin.read((), None, total if counted else 1.0, shares=not counted)
-        note = f"{false_success.CAUSE} So it was taken as the sum of the input weights, {number(total)}."
-        problem = Problem.pose(
-            group.start, [replace(size, notes=(note,)), *group.margins], group.options
-        )
-        try:
-            return cls(group, problem, solve(problem, group.options))
-        except InfeasibleError as error:
-            error.args = (f"{note} {error}",)
-            if error._parts is not None:
-                cause, ways_out = error._parts
-                error._parts = (f"{note} {cause}", ways_out)
-            raise
+    @property
+    def problem(self) -> Problem:
+        return self.fit.problem
 
-    @cached_property
+    @property
     def _missed(self) -> Mask:
-        return (
-            self.problem.program.errors(self.fit.totals, self.fit.solution.multipliers)
-            > self.fit.tol
-        )
+        return self.fit.true_errors > self.fit.tol
 
     @property
     def notes(self) -> list[str]:
@@ -129,8 +119,7 @@ class Part:
             notes.append(
                 "The search for the least misses was cut short, so smaller ones may exist."
             )
-        notes += soft.notes_on(self.problem, self.fit.totals)
-        notes += false_success.notes_on(self.problem, self.fit.weights)
+        notes += surprises(self.fit)
         return [f"{self.group.name}: {note}" if self.group.labels else note for note in notes]
 
     def is_missed_in(self, replicate: Problem, weights: Floats) -> bool:
@@ -139,14 +128,14 @@ class Part:
         errors = rows.errors(rows.matrix.totals(weights), np.zeros(len(rows.low)))
         return bool(((errors > 10 * self.fit.tol) & (rows.softness == 0) & ~self._missed).any())
 
-    def replay(self, weights: Floats, others: Callable[[Step], Floats]) -> Floats:
-        if not weights.any():
+    def replay(self, replicate: Problem) -> Floats:
+        """The weights that solve this problem as a replicate poses it."""
+        if not replicate.weights.any():
             raise InputError("No row has a weight above zero.")
-        problem = self.problem.reweighted(weights, others)
-        options, start = self.group.options, self.fit.solution.multipliers
+        solver, start = Solver(replicate, self.group.options), self.fit.solution.multipliers
         if self._hessian is None:
-            return solve(problem, options, start).weights
-        return solve_nearby(problem, options, start, self._hessian).weights
+            return solver.solve(start).weights
+        return solver.solve_nearby(start, self._hessian).weights
 
     @cached_property
     def _hessian(self) -> Factor | None:
@@ -167,7 +156,7 @@ class Part:
         ratios = divide(solution.weights, program.base)
         if not solution.stationary:  # only the multipliers tell which rows are on a bound
             ratios = ratios_at(program, self._multipliers)
-        return Projection.of(self.fit, flexibility(program, _snapped(program, ratios)))
+        return Projection.of(self.fit, fitted_flexibility(program, ratios))
 
     @property
     def _multipliers(self) -> Floats:
@@ -179,15 +168,9 @@ class Part:
         if self.fit.pinned is None:
             return Projection.of(self.fit, h, ridge_scale)
         constraints, whole = self.problem.constraints, None
-        counts = [
-            m for m in constraints.margins if m.amount is None and m.exact and not m.households
-        ]
-        if counts:
-            whole = constraints.flags([m is counts[0] for m in constraints.margins])
-            kept = math.isclose(
-                self.fit.weights.sum(), counts[0].low.sum(), rel_tol=10 * self.fit.tol
-            )
-            whole = whole if kept else None
+        counts = constraints.counts_of_persons
+        if counts and math.isclose(self.fit.total, counts.low.sum(), rel_tol=10 * self.fit.tol):
+            whole = constraints.flags([margin is counts for margin in constraints.margins])
         return Projection.of(self.fit, h * ~self.fit.pinned, ridge_scale, self._missed, whole)
 
     @cached_property
@@ -199,13 +182,11 @@ class Part:
     @cached_property
     def _design_regression(self) -> Projection:
         program = self.fit.program
-        h = flexibility(
-            program, divide(self.problem.merged(self.problem.weights), program.base), True
-        )
+        h = design_flexibility(program, self.problem.merged(self.problem.weights))
         if not program.softness.any():
             return self._on_what_is_met(h)
         # A ridge is in the units of h at the solution, which may be far from those at the start.
-        solved = flexibility(program, divide(self.fit.solution.weights, program.base), True)
+        solved = design_flexibility(program, self.fit.solution.weights)
         return self._on_what_is_met(h, float(divide(h.sum(), solved.sum()) or 1))
 
     def regress(self, gradient: Influence) -> tuple[Influence, Floats]:
@@ -214,15 +195,13 @@ class Part:
         if problem.instruments is not None:
             basis, ratios = problem.instruments.targets, divide(self.fit.weights, problem.rows.base)
             in_basis = problem.instruments.coefficients(
-                gradient, flexibility(problem.rows, _snapped(problem.rows, ratios))
+                gradient, fitted_flexibility(problem.rows, ratios)
             )
             coefficients = basis.restore(in_basis)
         else:
             fitted = self.group.options.linearization == "fitted"
             regression = self.exact_regression if fitted else self._design_regression
-            basis, merged = regression.basis, gradient
-            if homes is not None:
-                merged = gradient.scaled(homes.share).sum_by(homes.groups.codes, len(homes.sizes))
+            basis, merged = regression.basis, gradient if homes is None else homes.means(gradient)
             in_basis = regression.factor.solve(merged.cross(basis.matrix, regression.h))
             coefficients = regression.on_targets(in_basis)
         fit = (
@@ -239,17 +218,10 @@ class Part:
         residual, coefficients = self.regress(gradient)
         result = residual.scaled(divide(weights, problem.weights))
         for follower in problem.followers:
-            program = self.fit.program
-            moving = (
-                np.where(program.low == program.high, program.low, self.fit.totals)
-                * follower.targets
-            )
-            slope = moving @ coefficients
-            if not fitted and follower is problem.followers[0]:
-                # Σwe vanishes in the limit. With it, a mean does not depend on Σd in any sample.
-                slope += residual.totals(weights)
+            first = not fitted and follower is problem.followers[0]
+            slope = self.by_size(follower, coefficients, residual.totals(weights) if first else 0.0)
             unit = ConstraintMatrix.of([each_row(follower.unit, len(weights))])
-            result = result.plus(Term(unit, slope[None, :] / follower.size))
+            result = result.plus(Term(unit, slope[None, :]))
         slopes = [(s, own.T @ coefficients) for s, own in problem.constraints.sources.items()]
         for spread, by_value in self._through_spreads(residual, coefficients):
             slopes += spread.pull_back(by_value)
@@ -257,6 +229,16 @@ class Part:
                 unit = ConstraintMatrix.of([each_row(spread.factor, len(weights))])
                 result = result.plus(Term(unit, spread.by_size(by_value)))
         return result, [pair for source, own in slopes for pair in source.terms(own)]
+
+    def by_size(self, follower: Follower, coefficients: Floats, residuals: PerRow) -> Floats:
+        """The derivatives with respect to the size that some targets are shares of.
+
+        `residuals` is Σwe, which vanishes in the limit. With it, a mean under the "design" weights of the
+        regression does not depend on Σd in any sample.
+        """
+        low, high = self.fit.program.low, self.fit.program.high
+        moving = np.where(low == high, low, self.fit.totals) * follower.targets
+        return np.asarray((moving @ coefficients + residuals) / follower.size)
 
     def _through_spreads(
         self, residual: Influence, coefficients: Floats
@@ -274,25 +256,40 @@ class Part:
                 if homes is None:
                     pulls = residual.scaled(self.exact_regression.h)
                 else:
-                    means = residual.scaled(homes.share).sum_by(
-                        homes.groups.codes, len(homes.sizes)
+                    pulls = (
+                        homes.means(residual)
+                        .scaled(self.exact_regression.h)
+                        .take(homes.groups.codes)
                     )
-                    pulls = means.scaled(self.exact_regression.h).take(homes.groups.codes)
                     pulls = pulls.scaled(homes.part_of(problem.rows.base))
                 sums = pulls.scaled(spread.factor).sum_by(codes, count).array()[1:]
                 slopes = slopes + sums[:, None] * self._multipliers[own][:, None]
             yield spread, slopes
 
 
-def _snapped(program: Program, ratios: Floats) -> Floats:
-    """Ratios put back on the bounds that dividing by the base may have left."""
+def design_flexibility(program: Program, weights: Floats) -> Floats:
+    """h at these weights, in every row that can move at all."""
+    return flexibility(program, divide(weights, program.base), at_bounds=True)
+
+
+def fitted_flexibility(program: Program, ratios: Floats) -> Floats:
+    """h at the solution, with the ratios put back on bounds that dividing by the base has left."""
     for side in (program.lower, program.upper):
         ratios = np.where(np.isclose(ratios, side, rtol=1e-14, atol=0), side, ratios)
-    return ratios
+    return flexibility(program, ratios)
 
 
-def pose(group: Group) -> Problem:
-    """The group's problem."""
-    if not group.margins:
-        raise InputError("It has no targets. Give it some, or remove its rows.")
-    return Problem.pose(group.start, group.margins, group.options)
+def _of_fixed_size(group: Group, solver_of: Callable[[Group], Solver]) -> Fit:
+    """With the sum of the weights kept, vanishing is no way out, and the conflict shows."""
+    total = float(group.start.weights.sum())
+    counted = any(m.amount is None and not m.households for m in group.margins)
+    size = Margin.read((), None, total if counted else 1.0, shares=not counted)
+    note = f"{VANISHING} So it was taken as the sum of the input weights, {number(total)}."
+    solver = solver_of(replace(group, margins=[replace(size, notes=(note,)), *group.margins]))
+    try:
+        return solver.solve()
+    except InfeasibleError as error:
+        advice = advice_of(error)
+        advise(error, replace(advice, cause=f"{note} {advice.cause}"))
+        error.args = (f"{note} {error}",)
+        raise

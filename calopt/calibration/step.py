@@ -1,4 +1,4 @@
-"""Calibration as a step of a design, made of the parts of its groups."""
+"""Calibration as a step of a design, made of those of its groups."""
 
 from __future__ import annotations
 
@@ -6,13 +6,23 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
-from calopt.calibration.posing.groups import Group, failure_of
-from calopt.calibration.solved_group import Part
+from calopt.calibration.posing.groups import Group
+from calopt.calibration.posing.problem import Problem
+from calopt.calibration.solved_group import SolvedGroup
 from calopt.convex.arrays import Floats
-from calopt.errors import CaloptError
+from calopt.errors import (
+    CaloptError,
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    advice_of,
+    common_ways,
+    ways_out,
+)
 from calopt.variance.influence import Influence, Term
-from calopt.variance.steps import Step
+from calopt.variance.steps import Step, Weights
 
 T = TypeVar("T")
 
@@ -22,7 +32,7 @@ _LOOSE_HOUSEHOLDS = (
 )
 
 
-def for_each(groups: Sequence[Group], work: Callable[[int], T]) -> list[T]:
+def in_every_group(groups: Sequence[Group], work: Callable[[int], T]) -> list[T]:
     """Do the work for every group, and only then raise for all those that failed."""
     done, failed = [], []
     for k, group in enumerate(groups):
@@ -31,7 +41,7 @@ def for_each(groups: Sequence[Group], work: Callable[[int], T]) -> list[T]:
         except CaloptError as error:
             failed.append((group, error))
     if failed:
-        raise failure_of(failed, len(groups))
+        raise _failure_of(failed, len(groups))
     return done
 
 
@@ -40,21 +50,21 @@ class CalibrationStep(Step):
 
     def __init__(self, before: Step, groups: Sequence[Group]) -> None:
         self.groups = groups
-        self.parts = for_each(groups, lambda k: Part.solved(groups[k]))
-        self.notes = tuple(note for part in self.parts for note in part.notes)
+        self.solved = in_every_group(groups, lambda k: SolvedGroup.of(groups[k]))
+        self.notes = tuple(note for each in self.solved for note in each.notes)
         if self._cuts_households(before):
             self.notes += (_LOOSE_HOUSEHOLDS,)
         self._count = len(before.weights)
         self.writes_out = groups[0].rows is not None
-        sources = [source for part in self.parts for source in part.problem.constraints.sources]
+        sources = [source for each in self.solved for source in each.problem.constraints.sources]
         self.replications = [each for source in sources for each in source.replications]
         self._others = dict.fromkeys(step for source in sources for step in source.steps)
         super().__init__(
-            self._joined([part.fit.weights for part in self.parts]), [before, *self._others]
+            self._joined([each.fit.weights for each in self.solved]), [before, *self._others]
         )
 
     def _cuts_households(self, before: Step) -> bool:
-        homes = [(part.problem.households, part.group.rows) for part in self.parts]
+        homes = [(each.problem.households, each.group.rows) for each in self.solved]
         if all(own is None for own, _ in homes):
             return False
         units = before.units()
@@ -72,29 +82,33 @@ class CalibrationStep(Step):
             out[group.rows] = piece
         return out
 
+    def _replicate(self, k: int, inputs: Sequence[Floats]) -> Problem:
+        """The problem of group k for other results of the inputs."""
+        others, rows = dict(zip(self.inputs, inputs, strict=True)), self.groups[k].rows
+        weights = inputs[0] if rows is None else inputs[0][rows]
+        return self._posed(k, others.__getitem__).reweighted(weights, others.__getitem__)
+
+    def _posed(self, k: int, weights: Weights) -> Problem:
+        return self.solved[k].problem
+
     def replay(self, inputs: Sequence[Floats]) -> Floats:
-        others = dict(zip(self.inputs, inputs, strict=True)).__getitem__
-
-        def replay_group(k: int) -> Floats:
-            rows = self.groups[k].rows
-            return self.parts[k].replay(inputs[0] if rows is None else inputs[0][rows], others)
-
-        return self._joined(for_each(self.groups, replay_group))
+        return self._joined(
+            in_every_group(self.groups, lambda k: self.solved[k].replay(self._replicate(k, inputs)))
+        )
 
     def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
-        others = dict(zip(self.inputs, inputs, strict=True)).__getitem__
-        for part in self.parts if self.groups[0].options.best_effort else ():
-            rows = slice(None) if part.group.rows is None else part.group.rows
-            if part.is_missed_in(part.problem.reweighted(inputs[0][rows], others), result[rows]):
+        for k, group in enumerate(self.groups) if self.groups[0].options.best_effort else ():
+            own = result if group.rows is None else result[group.rows]
+            if self.solved[k].is_missed_in(self._replicate(k, inputs), own):
                 return True
         return False
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
         pieces: list[Influence] = []
         terms: dict[Step, list[Term]] = {step: [] for step in self._others}
-        for part in self.parts:
-            own, others = part.pull_back(
-                gradient if part.group.rows is None else gradient.take(part.group.rows)
+        for each in self.solved:
+            own, others = each.pull_back(
+                gradient if each.group.rows is None else gradient.take(each.group.rows)
             )
             pieces.append(own)
             for step, term in others:
@@ -102,3 +116,26 @@ class CalibrationStep(Step):
         if self.groups[0].rows is not None:
             pieces = [Influence(written=self._joined([piece.array() for piece in pieces]))]
         return [*pieces, *(Influence(own) for own in terms.values())]
+
+
+def _failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:
+    """One error for all the groups that failed, of the kind that should be put right first."""
+    if not failed[0][0].labels:
+        return failed[0][1]
+    names = "; ".join(group.name for group, _ in failed)
+    advice = [advice_of(error) for _, error in failed]
+    details = [f"{group.name}: {advice_of(error).cause}" for group, error in failed[:10]]
+    message = "\n\n".join(
+        [f"Calibration failed in {len(failed)} of {count} groups: {names}.", *details]
+    ) + ways_out(common_ways([each.ways for each in advice]))
+
+    def table(field: str) -> pd.DataFrame | None:
+        found = [(group, getattr(error, field, None)) for group, error in failed]
+        frames = [group.labelled(frame) for group, frame in found if frame is not None]
+        return pd.concat(frames, ignore_index=True) if frames else None
+
+    if any(isinstance(error, InputError) for _, error in failed):
+        return InputError(message)
+    if any(isinstance(error, InfeasibleError) for _, error in failed):
+        return InfeasibleError(message, table("conflict"), table("misses"), table("least_change"))
+    return ConvergenceError(message, table("misses"))

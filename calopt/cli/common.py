@@ -14,7 +14,7 @@ import pandas as pd
 
 from calopt.cli.printing import in_syntax_of
 from calopt.errors import InputError
-from calopt.estimation.estimate import Estimate
+from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.files import formats
 from calopt.files.output import write_all
 from calopt.files.table import Dialect, Table
@@ -97,7 +97,12 @@ def plain(value: Any) -> Any:
 
 def estimate_records(estimates: Sequence[Estimate]) -> list[dict[str, Any]]:
     return [
-        {"estimand": each._quantity.title, "df": each.df, "table": each.table, "notes": each.notes}
+        {
+            "estimand": estimate_state(each).statistic.title,
+            "df": each.df,
+            "table": each.table,
+            "notes": each.notes,
+        }
         for each in estimates
     ]
 

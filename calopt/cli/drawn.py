@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, each_row
+from calopt.design.design import design_state
 from calopt.files.target_layouts import CROSS
 from calopt.planning.selection.draw import Sample
 from calopt.tables.columns import any_row
@@ -22,7 +23,7 @@ def described(
     drawn: Sample, name: str, strata: Sequence[str], clusters: Sequence[str]
 ) -> tuple[pd.DataFrame, dict[str, list[str]], list[str]]:
     """The columns to add, of which `name` holds the weights; the options of the design; and notes."""
-    first, *later = draw_of(drawn._step).sampling.stages
+    first, *later = draw_of(design_state(drawn).step).sampling.stages
     added, notes = drawn.weights.to_frame(name), []
     design = {"weights": [name], "strata": [CROSS.join(strata)], "clusters": [CROSS.join(clusters)]}
     counts = [_population_counts(stage) for stage in (first, *later)]

@@ -22,7 +22,7 @@ from calopt.files.table import Table
 from calopt.planning.allocation import allocate as allocation
 from calopt.planning.allocation.strata import strata_table
 from calopt.planning.selection import draw as selection
-from calopt.tables.display import render
+from calopt.tables.display import render, summary_of
 
 
 @click.command()
@@ -140,7 +140,7 @@ def allocate(
         "notes": found.notes,
     }
     record["precision"] = precision[0] if precision else None
-    common.show(as_json, record, "\n".join(found._summary()[0]), *map(render, [shown, *precision]))
+    common.show(as_json, record, "\n".join(summary_of(found)[0]), *map(render, [shown, *precision]))
 
 
 @click.command()

@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from calopt.calibration.findings import Finding, audit
+from calopt.calibration.posing.groups import prepare
 from calopt.calibration.posing.options import Options
-from calopt.calibration.result import prepare
-from calopt.calibration.solved_group import pose
 from calopt.cli import common
 from calopt.cli.calibrate import pipeline_of, problem_flags
 from calopt.cli.common import FILE
 from calopt.cli.printing import in_syntax_of
-from calopt.design.design import Design
+from calopt.convex.arrays import Floats
+from calopt.design.design import Design, design_state
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import write_all
@@ -30,7 +30,7 @@ from calopt.tables.columns import as_list
 from calopt.tables.display import render
 from calopt.tables.labels import spelt
 from calopt.targets.margin import Margin
-from calopt.targets.targets import Targets
+from calopt.targets.targets import Targets, margins_of
 from calopt.wording import plural, quote, some
 
 _log = logging.getLogger(__name__)
@@ -65,10 +65,10 @@ def targets(
             "%s counted as amounts. If the numbers are codes, pass `categorical`.", some(few)
         )
     if flags["population"]:
-        margins = Targets.of(data, keys)._margins
+        margins = margins_of(Targets.of(data, keys))
     else:  # a sample may have gaps
         used = ([table.column(name).name for name in key] for key in keys)
-        margins = tuple(Targets.of(data[key].dropna(), tuple(key))._margins[0] for key in used)
+        margins = tuple(margins_of(Targets.of(data[key].dropna(), tuple(key)))[0] for key in used)
     rows = pd.concat([_rows(margin, flags["population"], flags["percent"]) for margin in margins])
     order = ["variable", "level", "of", "total", "percent", "note"]
     rows = rows[[name for name in order if name in rows]].reset_index(drop=True)
@@ -116,7 +116,7 @@ def check(thin: int, **flags: Any) -> None:
 
 def _findings(pipeline: Pipeline, thin: int) -> Iterator[Finding]:
     table, found = pipeline.table, []
-    options = Options.given(pipeline.options_on(table.cells.columns))
+    options = Options.given(**pipeline.options_on(table.cells.columns))
     readable: tuple[list[Any], list[Any]] = ([], [])
     for names, good, read in zip(
         pipeline.roles_on(table.cells.columns), readable, (table.numbers, table.column), strict=True
@@ -128,19 +128,20 @@ def _findings(pipeline: Pipeline, thin: int) -> Iterator[Finding]:
             except InputError as error:
                 found.append(Finding("error", str(error)))
     data = table.frame(*readable)
-    weights, design = np.ones(len(data)), pipeline.described(table.cells.columns)
+    weights: Floats = np.ones(len(data))
+    design = pipeline.described(table.cells.columns)
     if all(name in readable[0] + readable[1] for name in _design_columns(design)):
         try:
-            weights = Design(data, **design)._step.weights
+            weights = design_state(Design(data, **design)).weights
         except InputError as error:
             found.append(Finding("error", str(error)))
     for each in filter(None, pipeline.targets):
-        found += audit(data, weights, each._margins, options, thin)
+        found += audit(data, weights, margins_of(each), options, thin)
     yield from found
     if not any(each.severity == "error" for each in found) and pipeline.targets[1] is None:
         try:
-            for group in prepare(pipeline.design, pipeline.targets[0], options)[1]:
-                pose(group)
+            for group in prepare(design_state(pipeline.design), pipeline.targets[0], options)[1]:
+                group.pose()
         except InputError as error:
             yield Finding("error", str(error))
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
-from calopt.variance.sampling import LONELY, Sampling, Stage, joint_form
-from calopt.wording import check_choice, number, plural, quote
+from calopt.variance.sampling import LONELY, Sampling, Stage, StratumName, joint_form
+from calopt.wording import check_choice, number, plural
 
 HAJEK = "The variance is Hájek's approximation, which needs no joint probabilities."
 
@@ -35,7 +35,7 @@ class Description:
     clusters: Names | None = None
     fpc: Column | list[Column] | None = None
     sampling: str | None = None
-    joint: Any = None
+    joint: ArrayLike | pd.DataFrame | None = None
     lonely: str = "raise"
     everyone: pd.Series[float] | None = None
 
@@ -68,8 +68,8 @@ class Description:
             )
         return weights, Sampling(stages, self.lonely, notes)
 
-    def read_weights(self, data: pd.DataFrame) -> Floats | None:
-        """The weights that `weights` or `probabilities` give on this frame."""
+    def read_weights(self, data: pd.DataFrame, whole: bool = True) -> Floats | None:
+        """Those that `weights` or `probabilities` give. All may be zero unless the frame is `whole`."""
         if self.everyone is not None:
             known = self.everyone
             if not known.index.equals(data.index):
@@ -92,7 +92,7 @@ class Description:
         if (least := weights.min()) < 0:
             advice = "Correct them; a weight of zero keeps a row out of the estimates."
             columns.require(data, weights >= 0, f"{subject} is negative", advice)
-        if least == 0 and not weights.any():
+        if whole and least == 0 and not weights.any():
             raise InputError(f"{subject} is zero in every row.")
         return weights
 
@@ -113,15 +113,7 @@ class Description:
                 raise InputError(
                     f"`clusters` names no units for stage {k}, yet stage {k + 1} follows."
                 )
-            counts = fpc[k] if k < len(fpc) else None
-            stages.append(
-                _stage(
-                    data,
-                    outer,
-                    inner,
-                    counts,
-                )
-            )
+            stages.append(_stage(data, outer, inner, fpc[k] if k < len(fpc) else None))
             outer = outer + inner
         return stages
 
@@ -135,18 +127,21 @@ class Description:
             )
         return weights / _weights_from_counts(stages[1:], len(weights))
 
+    def reciprocals(self, data: pd.DataFrame, weights: Floats) -> Floats:
+        """The inclusion probabilities that `sampling` reads from these weights."""
+        problem = "reads 1/weight as the inclusion probability, but the weight is below 1"
+        good, advice = (
+            (weights == 0) | (weights >= 1 - 1e-9),
+            "Use the weights before any rescaling.",
+        )
+        columns.require(data, good, f'sampling="{self.sampling}" {problem}', advice)
+        return np.where(weights > 1 + 1e-9, divide(1.0, weights), weights > 0)
+
     def _unit_probabilities(
         self, data: pd.DataFrame, stages: list[Stage], weights: Floats
     ) -> Floats:
         option, stage = f'sampling="{self.sampling}"', stages[0]
-        weights = self._first_stage_weights(stages, weights, option)
-        columns.require(
-            data,
-            (weights == 0) | (weights >= 1 - 1e-9),
-            f"{option} reads 1/weight as the inclusion probability, but the weight is below 1",
-            "Use the weights before any rescaling.",
-        )
-        pi = np.where(weights > 1 + 1e-9, divide(1.0, weights), weights > 0)
+        pi = self.reciprocals(data, self._first_stage_weights(stages, weights, option))
         if stage.units is None:
             return pi
         by_unit = np.zeros(len(stage.strata))
@@ -197,7 +192,7 @@ class Description:
         return (implied if weights is None else weights), stage
 
 
-def _by_stage(spec: object) -> list[Any]:
+def _by_stage(spec: object) -> list[Hashable]:
     return [] if spec is None else list(spec) if isinstance(spec, list) else [spec]
 
 
@@ -214,25 +209,8 @@ def _read_joint(given: object, units: keyed.Aliases, axes: list[Hashable]) -> Fl
     return joint
 
 
-@dataclass(frozen=True, eq=False)
-class StratumName:
-    """Names a stratum by its labels."""
-
-    labels: pd.DataFrame | None = None
-
-    def __call__(self, stratum: int) -> str:
-        if self.labels is None:
-            return "the sample"
-        return ", ".join(
-            f"{name} = {quote(self.labels[name].iloc[stratum])}" for name in self.labels
-        )
-
-
 def _stage(
-    data: pd.DataFrame,
-    outer: list[Hashable],
-    inner: list[Hashable],
-    fpc: Column | None,
+    data: pd.DataFrame, outer: list[Hashable], inner: list[Hashable], fpc: Column | None
 ) -> Stage:
     """The stage whose strata are the groups of `outer`, and whose units `inner` tells apart."""
     row_strata: Ints = np.zeros(len(data), dtype=np.intp)
@@ -248,19 +226,25 @@ def _stage(
         sizes = np.bincount(strata).astype(float)
     fractions: PerRow = 0.0
     if fpc is not None:
-        counts = _population_counts(data, fpc, row_strata, sizes, describe)
-        fractions = np.where(counts > sizes * (1 + 1e-9), sizes / counts, 1)[strata]
+        counts = population_counts(data, fpc)
+        fractions = sampled_fractions(fpc, counts, row_strata, sizes, describe)[strata]
     return Stage(units, strata, len(sizes), fractions, describe)
 
 
-def _population_counts(
-    data: pd.DataFrame, fpc: Column, strata: Ints, sizes: Floats, describe: StratumName
-) -> Floats:
+def population_counts(data: pd.DataFrame, fpc: Column) -> Floats:
+    """The value of `fpc` in each row."""
     subject = columns.name_of(fpc, "fpc")
     values = columns.to_floats(columns.series(data, fpc, "fpc"), subject)
     advice = "Give the number of units in the population, or infinity for no correction."
     columns.require(data, ~np.isnan(values), f"{subject} is missing", advice)
-    counts = values[columns.any_row(strata, len(sizes))]
+    return values
+
+
+def sampled_fractions(
+    fpc: Column, values: Floats, strata: Ints, sizes: Floats, describe: Callable[[int], str]
+) -> Floats:
+    """n/N for each stratum, from its n and from those values in rows of these strata."""
+    subject, counts = columns.name_of(fpc, "fpc"), values[columns.any_row(strata, len(sizes))]
     if (varies := values != counts[strata]).any():
         raise InputError(
             f"{subject} varies within {describe(int(strata[varies][0]))}. It must be the number "
@@ -272,7 +256,7 @@ def _population_counts(
             f"{subject} is {number(counts[h])} for {describe(h)}, which has {sizes[h]:,.0f} sampled "
             "units. It must be the number of units in the population, not a sampling fraction."
         )
-    return counts
+    return np.where(counts > sizes * (1 + 1e-9), sizes / counts, 1)
 
 
 def _weights_from_counts(stages: list[Stage], rows: int) -> Floats:
@@ -284,9 +268,3 @@ def _weights_from_counts(stages: list[Stage], rows: int) -> Floats:
                 raise InputError("An infinite `fpc` implies no weight. Give `weights`.")
             weights /= stage.by_row(stage.probabilities)
     return weights
-
-
-def independent(probabilities: Floats | float, count: int, units: Ints | None = None) -> Sampling:
-    """So many units in one stratum, each drawn on its own."""
-    strata = np.zeros(count, dtype=np.intp)
-    return Sampling([Stage(units, strata, 1, probabilities, StratumName(), independent=True)])

@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import logging
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Self, cast
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from calopt.convex.arrays import Floats, Ints, PerRow, each_row, marked
 from calopt.design.description import Description
-from calopt.design.estimators import Estimators, Uses
+from calopt.design.estimators import Estimators, Uses, Work
+from calopt.design.state import DesignState, Partitioned, is_partitioned, unsupported
 from calopt.design.supplied_replicates import supplied
-from calopt.distributed.variance import PartitionedDesign, is_partitioned
 from calopt.errors import InputError
-from calopt.estimation.estimate import Estimate
-from calopt.estimation.statistic import Weighted
-from calopt.estimation.sums import Domains, Statistic
+from calopt.estimation.state import EstimateState
 from calopt.tables import columns
-from calopt.tables.columns import Column, Names
+from calopt.tables.columns import Column, Frame, Lazy, Names
 from calopt.tables.copies import frozen, own
-from calopt.variance.extents import ONE_UNIT
-from calopt.variance.replicates import INCOMPLETE, Replication, Request
-from calopt.variance.same_rows import notes_on, samples_behind
-from calopt.variance.sampling import Sampling, Supplied
-from calopt.variance.steps import Draw, Step, ancestry, draw_of
+from calopt.variance.replicates import Replication, Request
+from calopt.variance.sampling import Supplied
+from calopt.variance.steps import draw_of
 from calopt.wording import check_choice, check_flag, number, plural
 
 _log = logging.getLogger(__name__)
@@ -52,14 +50,9 @@ class Design(Estimators):
             `"collapse"`.
     """
 
-    # How much of a sampled row each row of the data is: less than all, for one of its imputed values.
-    _shares: PerRow = 1.0
-    # The number of rows that come before such imputed values.
-    _sampled: int | None = None
-
     def __init__(
         self,
-        data: pd.DataFrame,
+        data: Frame | DesignState | Partitioned,
         weights: Column | None = None,
         *,
         probabilities: Column | None = None,
@@ -67,60 +60,42 @@ class Design(Estimators):
         clusters: Names | None = None,
         fpc: Column | list[Column] | None = None,
         sampling: str | None = None,
-        joint: Any = None,
+        joint: ArrayLike | pd.DataFrame | None = None,
         lonely: str = "raise",
     ) -> None:
-        self._data = columns.as_frame(data)
+        self._held: DesignState | Partitioned
         given = (weights, probabilities, strata, clusters, fpc, sampling, joint, lonely)
-        self._description = Description(*frozen(given))
-        self._begin(*self._description.read(self._data))
-
-    def __new__(cls, data: Any = None, *given: Any, **described: Any) -> Self:
-        if is_partitioned(data):
-            return cast(
-                "Self", PartitionedDesign(data, Description(*frozen(given), **frozen(described)))
-            )
-        return super().__new__(cls)
-
-    vars(__new__)["__wrapped__"] = __init__  # so that `help` shows those arguments
-
-    def _begin(self, design_weights: Floats, sampling: Sampling) -> None:
-        self._replication: Replication | None = None
-        named = (self._description.weights, self._description.probabilities)
-        held = (columns.spelling(self._data, getattr(x, "name", x)) for x in named if x is not None)
-        self._step: Step = Draw(design_weights, sampling, self._data, held)
-        # The rows that take part, or None for all. A later step may set a live row's weight to zero.
-        self._live = None if design_weights.all() else design_weights > 0
-
-    def _follow(
-        self,
-        parent: Design,
-        step: Step,
-        rows: Ints | None = None,
-        others: Sequence[Replication | None] = (),
-    ) -> None:
-        """Become the design that `step` makes of `parent`, or of some of its live rows."""
-        self._data = parent._data if rows is None else parent._data.iloc[rows]
-        self._live = parent._live if rows is None else None
-        self._description, self._step = parent._description, step
-        self._replication = parent._replication and parent._replication.through(step, others=others)
+        description = Description(*frozen(given))
+        if isinstance(data, DesignState | Partitioned):
+            self._held = data
+        elif is_partitioned(data):
+            self._held = Partitioned(data.copy(), description)  # a new column changes one in place
+        else:
+            rows = columns.as_frame(data)
+            self._held = DesignState.drawn(rows, description, *description.read(rows))
 
     @property
-    def data(self) -> pd.DataFrame:
+    def _state(self) -> DesignState:
+        if isinstance(self._held, Partitioned):
+            raise unsupported("This function")
+        return self._held
+
+    @property
+    def data(self) -> pd.DataFrame | Lazy:
         """The rows."""
-        return own(self._data)
+        held = self._held
+        return held.data.copy() if isinstance(held, Partitioned) else own(held.data)
 
     @property
-    def weights(self) -> pd.Series[float]:
+    def weights(self) -> pd.Series[float] | Lazy:
         """The weights, on the index of the data."""
-        return pd.Series(self._step.weights, index=self._data.index, name="weight", copy=True)
+        state = self._state
+        return pd.Series(state.weights, index=state.data.index, name="weight", copy=True)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The approximations in the variance, and what was changed at the caller's request."""
-        replicates = self._replication.notes(self._step) if self._replication else []
-        steps = (note for step in ancestry(self._step) for note in step.notes)
-        return tuple(dict.fromkeys([*steps, *notes_on(self._step), *replicates]))
+        return () if isinstance(self._held, Partitioned) else self._held.notes
 
     def replicate(
         self,
@@ -151,7 +126,8 @@ class Design(Estimators):
             factors: Whether `weights` holds factors, which are still to be multiplied by the weights.
         """
         check_choice("on_failure", on_failure, ["raise", "drop"])
-        draw, result = draw_of(self._step), copy.copy(self)
+        state, result = self._state, copy.copy(self)
+        step, draw = state.step, draw_of(state.step)
         if isinstance(draw.sampling, Supplied):
             raise InputError("This design has the replicate weights that you gave it already.")
         factors, fay = check_flag("factors", factors), 0 if fay is None else fay
@@ -159,115 +135,90 @@ class Design(Estimators):
             request = Request(method, count, seed, fay)
         elif weights is not None and multipliers is not None and method is None is count:
             request = Request("bootstrap", None, seed, fay)
-            if self._step is not draw:
+            if step is not draw:
                 raise InputError(
                     "Give replicate `weights` to the design as drawn, before any step."
                 )
-            result._step = draw = supplied(draw, self._data, weights, multipliers, df, factors)
+            step = supplied(draw, state.data, weights, multipliers, df, factors)
         else:
             raise InputError("Give a `method`, or your own `weights` with their `multipliers`.")
-        replication = Replication({}, request, on_failure == "drop")
-        result._replication = replication.through(result._step)
+        replication = Replication({}, request, on_failure == "drop").through(step)
+        result._held = replace(state, step=step, replication=replication)
         return result
 
     def _replicated(self) -> Replication:
-        if self._replication is None:
+        if self._state.replication is None:
             raise InputError('This design has no replicates. Call `replicate("bootstrap")` first.')
-        return self._replication
+        return self._state.replication
 
     @property
     def replicate_multipliers(self) -> pd.Series[float]:
         """The c of each replicate in the variance Σ c (θ_r − θ)², where θ is the full sample's."""
-        usable = ~self._replicated().failed(self._step)
+        replication = self._replicated()
+        usable = ~replication.failed(self._state.step)
         names = [f"rep_{r + 1}" for r in range(len(usable))]
-        values = self._replicated().multipliers(usable[:, None])[:, 0]
+        values = replication.multipliers(usable[:, None])[:, 0]
         return pd.Series(values, index=names, name="multiplier")[usable]
 
     @property
     def replicate_weights(self) -> pd.DataFrame:
         """The final weights of each replicate. `attrs` holds the `method`, `multipliers` and `df`."""
-        rows = [weights(self._step) for weights in self._replicated().each()]
-        kept, multipliers = [w for w in rows if not np.isnan(w[0])], self.replicate_multipliers
-        values = np.reshape(kept, (len(kept), len(self._data))).T
-        table = pd.DataFrame(values, index=self._data.index, columns=multipliers.index, copy=False)
-        method = next(iter(self._replicated().schemes.values())).method
-        table.attrs = {"method": method, "multipliers": multipliers.tolist(), "df": self._df}
-        warnings = [INCOMPLETE] * (INCOMPLETE in self.notes)
-        if warnings := [*warnings, *filter(None, [self._replicated().shortfall(self._step)])]:
+        state, replication, multipliers = (
+            self._state,
+            self._replicated(),
+            self.replicate_multipliers,
+        )
+        kept = itertools.compress(replication.each(), ~replication.failed(state.step))
+        values = np.reshape([weights(state.step) for weights in kept], (-1, len(state.data))).T
+        table = pd.DataFrame(values, index=state.data.index, columns=multipliers.index, copy=False)
+        attrs = {"method": replication.method, "multipliers": multipliers.tolist(), "df": state.df}
+        table.attrs.update(attrs)
+        if warnings := replication.warnings(state.step):
             table.attrs["warning"] = " ".join(warnings)
             _log.warning(table.attrs["warning"])
         return table
 
-    @property
-    def _columns(self) -> list[Hashable]:
-        return list(self._data)
+    def _column_names(self) -> list[Hashable]:
+        return list(self._state.data)
 
-    def _analyse(self, work: Callable[[Design], Estimate], uses: Uses) -> Estimate:
-        return work(self)
+    def _analyse(self, work: Work, uses: Uses) -> EstimateState:
+        return work(self._state)
 
-    def _domains(self, by: Names | None, missing: str) -> Domains:
-        return Domains(self._data, by, self._live, missing, self._shares)
-
-    def _live_rows(self) -> Ints:
-        return np.arange(len(self._data)) if self._live is None else np.flatnonzero(self._live)
-
-    def _count(self, rows: Ints | None = None) -> float:
-        """The number of sampled rows among these rows, or among the live ones."""
-        shares = each_row(self._shares, len(self._data))
-        return float(shares[self._live_rows() if rows is None else rows].sum())
-
-    def _holding(self, data: pd.DataFrame) -> Design:
-        """The same rows and weights with other columns."""
-        result = Design.__new__(Design)
-        vars(result).update(vars(self), _data=data)
-        return result
-
-    def _replicates_of(self, step: Step) -> Replication | None:
-        """Those of this design, replayed through a step that follows it."""
-        return self._replication and self._replication.through(step)
-
-    def _df_among(self, rows: Ints) -> int:
-        """The degrees of freedom of the first-stage units that have some of these rows."""
-        draw = draw_of(self._step)
-        held = marked(self._step.positions()[rows], len(draw.weights))
-        return min(self._df, draw.sampling.degrees_of_freedom(held))
-
-    @property
-    def _df(self) -> int:
-        schemes = self._replication.schemes if self._replication else {}
-        leads = [each.lead for each in samples_behind(self._step) if not each.lead.published]
-        df = min(schemes.get(d, d).df for d in leads if d.varies or d is leads[0])
-        # A later phase cannot have more freedom than those of its units give that chance chose.
-        count = self._sampled or len(self._data)
-        chosen = each_row(self._step.unseen(), len(self._data)) < 1
-        rows = np.flatnonzero((chosen if self._live is None else chosen & self._live)[:count])
-        thinned = count < len(draw_of(self._step).weights)
-        units = (
-            int(np.count_nonzero(np.bincount(self._step.unit_keys()[rows])))
-            if thinned
-            else len(rows)
-        )
-        return max(min(df, (units or count) - 1), 1)
-
-    def _estimate(
-        self, statistic: Statistic, confidence: float, kind: type[Estimate] = Estimate
-    ) -> Estimate:
-        quantity = Weighted(statistic, self._step)
-        alone = quantity.within_one_unit()
-        notes = [ONE_UNIT] * bool(alone.any())
-        return kind(quantity, self._replication, self._df, confidence, alone, notes)
-
-    def _summary(self) -> tuple[list[str], pd.DataFrame | None]:
-        first = draw_of(self._step).sampling.first
-        parts = [plural(len(self._data), "row")]
+    def _heading(self) -> list[str]:
+        """A line on the rows, and one on the weights."""
+        if isinstance(self._held, Partitioned):
+            partitions = plural(self._held.data.npartitions, "partition")
+            return [f"Design: a Dask DataFrame in {partitions}", "It serves only `calibrate`."]
+        first, w = draw_of(self._held.step).sampling.first, self._held.weights
+        parts = [plural(len(w), "row")]
         if first.count > 1:
             parts.append(f"{first.count:,} strata")
         if first.units is not None:
             parts.append(plural(len(first.strata), "cluster"))
-        w = self._step.weights
         spread = f"from {number(w.min(), 4)} to {number(w.max(), 4)}, sum {number(w.sum())}"
-        return [
-            f"{type(self).__name__}: {', '.join(parts)}",
-            f"Weights {spread}",
-            *self.notes,
-        ], None
+        return [f"{type(self).__name__}: {', '.join(parts)}", f"Weights {spread}"]
+
+    def _summary(self) -> tuple[list[str], pd.DataFrame | None]:
+        return [*self._heading(), *self.notes], None
+
+
+def held_by(data: Frame | Design, weights: Column | None = None) -> DesignState | Partitioned:
+    """The record of a design, or of a frame with these weights."""
+    if isinstance(data, Design) and weights is not None:
+        raise InputError("A Design has its weights already. Leave out `weights`.")
+    return (data if isinstance(data, Design) else Design(data, weights))._held
+
+
+def design_state(data: Frame | Design, weights: Column | None = None) -> DesignState:
+    """The same, for rows that must be in memory."""
+    return Design(held_by(data, weights))._state
+
+
+def starting_state(design: object, role: str = "design") -> DesignState:
+    """The record of an argument that must be a design, whose weights can be a first phase."""
+    if not isinstance(design, Design):
+        raise columns.not_a_design(design, role)
+    state = design_state(design)
+    advice = 'Calibrate it with an entropy that keeps weights positive, such as "kl".'
+    columns.require(state.data, state.weights >= 0, "The weight to start from is negative", advice)
+    return state

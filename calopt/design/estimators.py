@@ -4,25 +4,27 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 import numpy as np
 
+from calopt.design.state import DesignState
 from calopt.errors import InputError
-from calopt.estimation.estimate import Estimate, derived, numbered
-from calopt.estimation.state import Proportions
-from calopt.estimation.quantiles import Quantiles, shares_below
-from calopt.estimation.statistic import Affine
+from calopt.estimation.delta_method import Affine, derived
+from calopt.estimation.estimate import Estimate
+from calopt.estimation.quantiles import shares_below, woodruff
+from calopt.estimation.state import EstimateState
+from calopt.estimation.statistic import numbered
 from calopt.estimation.sums import Sums
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.tables.display import Printable
 from calopt.wording import check_number
 
-if TYPE_CHECKING:
-    from calopt.design.design import Design
+# Makes estimates from a sample: the design's own, or one that imputation has completed.
+Work: TypeAlias = Callable[[DesignState], EstimateState]
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,12 @@ class Estimators(Printable):
     `"omit"` to treat the rows with a value as a domain) and `confidence`.
     """
 
-    @property
     @abstractmethod
-    def _columns(self) -> list[Hashable]:
+    def _column_names(self) -> list[Hashable]:
         """The names of the columns of the data."""
 
     @abstractmethod
-    def _analyse(self, work: Callable[[Design], Estimate], uses: Uses) -> Estimate:
+    def _analyse(self, work: Work, uses: Uses) -> EstimateState:
         """What `work` makes of these data, given as one or more designs."""
 
     def total(
@@ -53,41 +54,43 @@ class Estimators(Printable):
     ) -> Estimate:
         """The population total of each numeric column, or the count of each level of another."""
 
-        def work(design: Design) -> Estimate:
-            domains = design._domains(by, missing)
+        def work(design: DesignState) -> EstimateState:
+            domains = design.domains(by, missing)
             outcomes = [
                 domains.amount(name, relative=False)
                 if columns.is_numeric(columns.find(domains.data, name, "the estimate"))
                 else domains.category(name, relative=False)
                 for name in columns.as_list(y)
             ]
-            return design._estimate(Sums("total", domains, outcomes), confidence)
+            return design.estimate(Sums("total", domains, outcomes), confidence)
 
-        return self._analyse(work, Uses(sums=y, levels=by))
+        return Estimate(self._analyse(work, Uses(sums=y, levels=by)))
 
     def mean(
         self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
     ) -> Estimate:
         """The population mean Σwy / Σw of each column."""
 
-        def work(design: Design) -> Estimate:
-            domains = design._domains(by, missing)
+        def work(design: DesignState) -> EstimateState:
+            domains = design.domains(by, missing)
             outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
-            return design._estimate(Sums("mean", domains, outcomes), confidence)
+            return design.estimate(Sums("mean", domains, outcomes), confidence)
 
-        return self._analyse(work, Uses(sums=y, levels=by))
+        return Estimate(self._analyse(work, Uses(sums=y, levels=by)))
 
     def proportion(
         self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
     ) -> Estimate:
         """The share of each level of each column; for 0/1 or True/False, the share of 1 or True."""
 
-        def work(design: Design) -> Estimate:
-            domains = design._domains(by, missing)
+        def work(design: DesignState) -> EstimateState:
+            domains = design.domains(by, missing)
             outcomes = [domains.category(name, relative=True) for name in columns.as_list(y)]
-            return design._estimate(Sums("proportion", domains, outcomes), confidence, Proportions)
+            return replace(
+                design.estimate(Sums("proportion", domains, outcomes), confidence), shares=True
+            )
 
-        return self._analyse(work, Uses(levels=columns.as_list(y) + columns.as_list(by)))
+        return Estimate(self._analyse(work, Uses(levels=columns.as_list(y) + columns.as_list(by))))
 
     def ratio(
         self,
@@ -103,12 +106,12 @@ class Estimators(Printable):
         if len(bottoms) not in (1, len(tops)):
             raise InputError("Name one denominator, or one for each numerator.")
 
-        def work(design: Design) -> Estimate:
-            domains = design._domains(by, missing)
+        def work(design: DesignState) -> EstimateState:
+            domains = design.domains(by, missing)
             outcomes = [domains.ratio(top, bottoms[k % len(bottoms)]) for k, top in enumerate(tops)]
-            return design._estimate(Sums("ratio", domains, outcomes), confidence)
+            return design.estimate(Sums("ratio", domains, outcomes), confidence)
 
-        return self._analyse(work, Uses(sums=tops + bottoms, levels=by))
+        return Estimate(self._analyse(work, Uses(sums=tops + bottoms, levels=by)))
 
     def distribution(
         self,
@@ -122,16 +125,16 @@ class Estimators(Printable):
         """The share of the population whose y is at most each value of `at`."""
         marks = [check_number("at", x, -np.inf) for x in columns.as_numbers(at)]
 
-        def work(design: Design) -> Estimate:
-            domains = design._domains(by, missing)
+        def work(design: DesignState) -> EstimateState:
+            domains = design.domains(by, missing)
             outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
             limits = np.broadcast_to(
                 np.array(marks)[:, None], (len(outcomes), len(marks), domains.count)
             )
             shares = shares_below("distribution", domains, outcomes, limits, "at", marks)
-            return design._estimate(shares, confidence, Proportions)
+            return replace(design.estimate(shares, confidence), shares=True)
 
-        return self._analyse(work, Uses(levels=by, other=y))
+        return Estimate(self._analyse(work, Uses(levels=by, other=y)))
 
     def quantile(
         self,
@@ -145,12 +148,11 @@ class Estimators(Printable):
         """The least y at which the distribution reaches each q, with Woodruff's interval."""
         marks = [check_number("q", x, 0, 1) for x in columns.as_numbers(q)]
 
-        def work(design: Design) -> Estimate:
-            domains = design._domains(by, missing)
-            estimate = partial(design._estimate, confidence=confidence)
-            return Quantiles(domains, columns.as_list(y), marks, design._step.weights, estimate)
+        def work(design: DesignState) -> EstimateState:
+            estimate = partial(design.estimate, confidence=confidence)
+            return woodruff(design.domains(by, missing), columns.as_list(y), marks, estimate)
 
-        return self._analyse(work, Uses(levels=by, other=y))
+        return Estimate(self._analyse(work, Uses(levels=by, other=y)))
 
     def difference(
         self, y: Hashable, proxy: Hashable, total: float, *, confidence: float = 0.95
@@ -159,19 +161,24 @@ class Estimators(Printable):
         rows = np.array([[1.0, -1.0]])
         line = Affine(rows, check_number("total", total, -np.inf))
 
-        def work(design: Design) -> Estimate:
-            domains = design._domains(None, "raise")
+        def work(design: DesignState) -> EstimateState:
+            domains = design.domains()
             domains.advice = "Impute the values: the proxy's total is over all rows."
             outcomes = [domains.amount(name, relative=False) for name in (y, proxy)]
-            both = design._estimate(Sums("total", domains, outcomes), confidence)
+            both = design.estimate(Sums("total", domains, outcomes), confidence)
             title = f"difference estimate of the total of {y}"
             return derived(title, numbered(1), [both], line, rows)
 
-        return self._analyse(work, Uses(sums=[y, proxy]))
+        return Estimate(self._analyse(work, Uses(sums=[y, proxy])))
 
 
-def check_data(given: object) -> Estimators:
-    """The argument, if estimates can be made from it."""
+def column_names(given: object) -> list[Hashable]:
+    """Those of an argument that must be a `Design` or an `Imputation`."""
     if not isinstance(given, Estimators):
         raise columns.not_a_design(given, "design")
-    return given
+    return given._column_names()
+
+
+def analyse(design: Estimators, work: Work, uses: Uses) -> EstimateState:
+    """What `work` makes of a `Design` or an `Imputation`."""
+    return design._analyse(work, uses)

@@ -1,239 +1,235 @@
-"""Calibration of a Dask DataFrame. Only arrays of the targets' size leave the workers."""
+"""The calibration of a Dask DataFrame, and its totals and means."""
 
 from __future__ import annotations
 
-import math
-import operator
-from collections.abc import Callable, Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
+from dataclasses import fields
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.methods import DEBIASING, debiased_population
+from calopt.calibration.calibrate import calibrated
+from calopt.calibration.posing.groups import Group
+from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
-from calopt.calibration.result import Diagnostics
-from calopt.calibration.solving.false_success import CAUSE, size_notes
-from calopt.convex.arrays import Floats
-from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program, Solution
-from calopt.convex.reductions import recentre
-from calopt.convex.solvers.backend import Backend, Settings
-from calopt.convex.solvers.newton import descend
-from calopt.distributed import partition
-from calopt.distributed.dual import PartitionedDual, add_each
-from calopt.distributed.variance import (
-    PartitionedDesign,
-    PartitionedEstimate,
+from calopt.calibration.result import Calibration
+from calopt.calibration.solved_group import (
+    Projection,
+    SolvedGroup,
+    design_flexibility,
+    fitted_flexibility,
+)
+from calopt.convex.arrays import Floats, Table, divide
+from calopt.design.description import Description
+from calopt.design.state import Partitioned, unsupported
+from calopt.distributed.partitions import (
+    add_each,
+    design_weights,
     map_reduce,
-    refuse,
-    unsupported,
+    named_by,
+    narrowed,
+    no_rows,
 )
-from calopt.errors import ConvergenceError, InfeasibleError, InputError
+from calopt.distributed.solver import PartitionedFit, PartitionedSolver, Weigher
+from calopt.distributed.variance import variance_of_sum
+from calopt.errors import InputError
+from calopt.estimation.covariance import Covariance
 from calopt.estimation.estimate import Estimate
-from calopt.extras import need
-from calopt.tables.display import Printable
-from calopt.targets.agreement import agree
-from calopt.targets.constraints import Constraints
+from calopt.estimation.state import EstimateState
+from calopt.estimation.statistic import Gradient, Statistic, numbered
+from calopt.tables import columns
+from calopt.tables.columns import Lazy, Names
 from calopt.targets.margin import Margin
-from calopt.targets.targets import as_targets
-from calopt.wording import check_number, number, plural, some
+from calopt.targets.targets import GivenTargets, margins_of
+from calopt.variance.linearization import Linearization
+from calopt.variance.steps import Weights
+from calopt.wording import check_number, number, plural
 
-_SUPPORTED = (
-    "entropy",
-    "method",
-    "debias_total",
-    "scale",
-    "ratio_bounds",
-    "weight_bounds",
-    "rescale",
-    "linearization",
-    "solver",
-    "tol",
-    "max_iter",
-)
-
-# A column whose pivot is smaller than this depends on the others.
-_DEPENDENT = 1e-11
+_DESCRIBED = ("weights", "probabilities", "strata", "clusters", "fpc")
+_OPTIONS = (
+    "entropy", "method", "debias_total", "scale", "ratio_bounds", "weight_bounds", "rescale",
+    "linearization", "solver", "tol", "max_iter",
+)  # fmt: skip
 
 
-class PartitionedCalibration(Printable):
-    """What `calibrate` gives for a Dask DataFrame.
+@calibrated.register(Partitioned)
+def _on_partitions(held: Partitioned, targets: GivenTargets, options: Options) -> Calibration:
+    description, empty = held.description, no_rows(held.data)
+    _check_description(description)
+    # Without a pass over the rows, only a cross-table's sums can be told from levels.
+    margins = [m.for_sample(empty) if m.variables[1:] else m for m in margins_of(targets)]
+    weighting = named_by(description, "weights", "probabilities")
+    names = [*weighting, *_columns(margins, options)]
+    rows, parts = narrowed(held.data, names), narrowed(held.data, weighting).to_delayed()
+    whole, count = map_reduce(partial(_weight_and_count, description), parts).tolist()
+    if not whole:
+        raise InputError("The data has no row with a weight above zero.")
+    group = Group(
+        {}, None, Start(empty, np.array([whole]), description, whole=whole), margins, options
+    )
+    solved = SolvedGroup.of(group, partial(PartitionedSolver.of, rows.to_delayed()))
+    return PartitionedCalibration(held, solved, rows, int(count))
 
-    Attributes:
-        weights: A lazy Series on the index of the data.
-        margins: As for a `Calibration`, like `diagnostics` and `notes`.
-    """
 
-    def __init__(self, design: PartitionedDesign, targets: Any, options: Options) -> None:
-        margins = as_targets(targets)._margins
-        # Without a pass over the rows, only a cross-table's sums can be told from levels.
-        margins = tuple(m.for_sample(design.data._meta) if m.variables[1:] else m for m in margins)
-        names = [*design.names("weights", "probabilities"), *_columns(margins, options)]
-        self._design, tol, frames = design, options.tol or Backend.tol, design.partitions(names)
-        recipe = partition.Recipe(design.description, margins, options)
-        weight_sum = map_reduce(
-            recipe.weight_sum, design.partitions(design.names("weights", "probabilities"))
-        )
-        if not weight_sum:
-            raise InputError("The data has no row with a weight above zero.")
-        agreed = agree(margins, weight_sum, options.rescale, tol)
-        if options.method == "gec":
-            debiased_population(None, margins, None, options.debias_total)
-            total = check_number("debias_total", options.debias_total, -np.inf)
-            agreed.margins.append(Margin.read((), DEBIASING, total))
-        recipe = replace(recipe, margins=tuple(agreed.margins))
-        self._recipe, self._names = recipe, names
-        dask = need("dask", "A Dask DataFrame")
-        self._pieces = dask.persist(*map(dask.delayed(recipe.piece), frames))
-        before, absolute, self._count = map_reduce(partition.before, self._pieces, merge=add_each)
-        row = next(filter(None, (map_reduce(recipe.first_row, [frame]) for frame in frames)))
-        self._constraints = Constraints.measured(
-            recipe.margins, row.matrix, before, absolute, agreed.growth or 1
-        )
-        self._constraints.refuse_empty(merging=False)
-        self._follows = (
-            agreed.follows_weights
-            * self._constraints.flags([m.shares for m in recipe.margins])
-            / weight_sum
-        )
-        self.notes = (
-            *agreed.notes,
-            *sorted(map_reduce(partition.notes, self._pieces, operator.or_)),
-        )
+def _weight_and_count(description: Description, frame: pd.DataFrame) -> Floats:
+    d = design_weights(description, frame)
+    return np.array([d.sum(), np.count_nonzero(d)])
 
-        program, shift, offset = replace(row, sizes=self._constraints.sizes), 0 * before, None
-        if options.method == "ds" and options.scale is None and not np.ndim(row.offset):
-            program, shift = recentre(replace(program, base=np.array([weight_sum])))
-            offset = float(program.offset)
-        self._solver = partition.Solver(
-            program.sizes, offset, 0 * before, options.linearization == "fitted"
-        )
-        found = descend(
-            PartitionedDual(program, tol, self._reduce), Settings(tol, options.max_iter)
-        )
-        self._solver = replace(self._solver, multipliers=found.multipliers)
-        self._verify(program, found, tol)
-        if agreed.growth is None:
-            self._check_size(absolute, weight_sum, tol)
-        if count := self.diagnostics.negative:
-            self.notes += (f"The weight is negative in {plural(count, 'row')}.",)
-        shift[-1] += options.method == "gec"
-        self.margins: pd.DataFrame = self._constraints.labels.assign(
-            target=np.where(self._binds, self._aims, np.nan),
-            before=before,
-            after=self._totals,
-            multiplier=found.multipliers + shift,
-        )
 
-        self.weights = design.narrowed(names).map_partitions(
-            partial(self._solver.weights, recipe), meta=("weight", float)
-        )
+class PartitionedCalibration(Calibration):
+    """What `calibrate` gives for a Dask DataFrame. What needs the rows in memory raises."""
 
-    def _reduce(
-        self, measure: Callable[[Program], Any], merge: Callable[[Any, Any], Any] = operator.add
-    ) -> Any:
-        return map_reduce(partial(self._solver.measure, measure), self._pieces, merge=merge)
+    def __init__(self, held: Partitioned, solved: SolvedGroup, rows: Lazy, count: int) -> None:
+        """`rows` has just the columns that the calibration reads."""
+        super().__init__(held, [solved], None)
+        assert isinstance(solved.fit, PartitionedFit)
+        self._design, self._weigher = held, solved.fit.weigher
+        self._rows, self._count = rows, count
+        # Now, while the workers still have the partitions.
+        self._notes, _ = tuple(dict.fromkeys(solved.notes)), self.diagnostics
 
-    def _verify(self, program: Program, found: Solution, tol: float) -> None:
-        """Measure the final weights against the targets, and raise if they miss one."""
-        totals, sums = map_reduce(partial(self._solver.check, tol), self._pieces, merge=add_each)
-        multipliers, errors = found.multipliers, program.errors(totals, found.multipliers)
-        free = np.clip(totals, program.low, program.high)
-        self._aims = np.where(
-            multipliers > 0, program.low, np.where(multipliers < 0, program.high, free)
-        )
-        self._totals, self._binds = totals, program.exact | (multipliers != 0)
-        if errors.max() > tol or found.certificate is not None:
-            raise self._failure(found, free, errors, tol)
-        total, squares, lower, upper, negative, stiffness = sums
-        self._size = abs(float(total))
-        gap = abs(float(multipliers @ (totals - self._aims))) / (stiffness or 1)
-        self.diagnostics = Diagnostics(
-            "newton", found.iterations, float(errors.max()), float(gap), float(total**2 / (squares or 1)),
-            int(lower), int(upper), int(negative), found.history,
-        )  # fmt: skip
+    @property
+    def weights(self) -> Lazy:
+        """A lazy Series on the index of the data."""
+        return self._rows.map_partitions(self._weigher.weights, meta=("weight", float))
 
-    def _check_size(self, absolute: Floats, weight_sum: float, tol: float) -> None:
-        """Raise if the totals are near their targets only because the weights are near zero."""
-        old, kept = self._constraints, self._size / weight_sum
-        sizes = Constraints.measured(old.margins, old.matrix, old.before, absolute, kept).sizes
-        misses = self._totals - np.clip(self._totals, old.joined("low"), old.joined("high"))
-        if kept < 0.1 and (kept < 1e-9 or np.abs(misses / sizes).max() > math.sqrt(tol)):
-            raise InfeasibleError(f"{CAUSE} Add it to the targets, or change them.")
-        self.notes += tuple(size_notes(kept))
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes
 
-    def _failure(self, found: Solution, targets: Floats, errors: Floats, tol: float) -> Exception:
-        table = self._constraints.labels.assign(target=targets, reached=self._totals, error=errors)
-        misses = table[errors > tol].sort_values("error", ascending=False)
-        worst = some([self._constraints.describe(k) for k in misses.index], 3, quoted=False)
-        advice = "For a full diagnosis, calibrate a part of the data in pandas to the same shares."
-        if found.certificate is None:
-            return ConvergenceError(
-                f"The solver newton did not converge ({found.status}), and nothing proves the targets "
-                f"impossible. The worst misses: {worst}. {advice}",
-                misses.reset_index(drop=True),
-            )
-        conflict = table.assign(certificate=found.certificate)[found.certificate != 0]
-        return InfeasibleError(
-            f"No weights can meet these targets and bounds. The worst misses: {worst}. "
-            f"Widen the bounds or change the targets. {advice}",
-            conflict.drop(columns=["reached", "error"]).reset_index(drop=True),
-            misses.reset_index(drop=True),
-        )
+    def total(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """The population total of one numeric column."""
+        return self._estimate("total", y, by, missing, confidence)
 
-    def total(self, y: Hashable, *, confidence: float = 0.95, **others: Any) -> Estimate:
-        """The population total of a numeric column."""
-        return self._estimate("total", y, confidence, others)
-
-    def mean(self, y: Hashable, *, confidence: float = 0.95, **others: Any) -> Estimate:
+    def mean(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
         """Its mean."""
-        return self._estimate("mean", y, confidence, others)
+        return self._estimate("mean", y, by, missing, confidence)
 
     def _estimate(
-        self, kind: str, y: Hashable, confidence: float, others: dict[str, Any]
+        self, kind: str, y: Names, by: Names | None, missing: str, confidence: float
     ) -> Estimate:
-        if others or isinstance(y, list | tuple):
-            raise unsupported(f"`{next(iter(others))}`" if others else "A list of columns")
-        names = [y, *self._names]
-        (total, size), by_y, by_one, gram = map_reduce(
-            partial(self._solver.moments, self._recipe, y),
-            self._design.partitions(names),
-            merge=add_each,
+        """As `SolvedGroup.pull_back`, in one pass for the regression and one for its residuals."""
+        if by is not None or missing != "raise":
+            raise unsupported("`missing`" if by is None else "`by`")
+        if isinstance(y, list | tuple):
+            raise unsupported("A list of columns")
+        [solved], data, names = self._solved, self._design.data, [y, *self._rows.columns]
+        fit, fitted = solved.fit, solved.group.options.linearization == "fitted"
+        total, by_y, by_one, gram = map_reduce(
+            partial(_moments, self._weigher, y, fitted),
+            narrowed(data, names).to_delayed(),
+            add_each,
         )
-        centre, divisor = (total / size, size) if kind == "mean" else (0.0, 1.0)
-        coefficients = Factor(gram, _DEPENDENT, self._binds).solve(
-            (by_y - centre * by_one) / divisor
+        centre, divisor = (total / fit.total, fit.total) if kind == "mean" else (0.0, 1.0)
+        regression = Projection.of(fit, fit.weights, gram=gram)
+        coefficients = regression.factor.solve((by_y - centre * by_one) / divisor)
+        left = 0.0 if fitted else (total - centre * fit.total) / divisor - fit.totals @ coefficients
+        slope = sum(solved.by_size(each, coefficients, left) for each in solved.problem.followers)
+        influence = partial(
+            _influence, self._weigher, y, centre, divisor, coefficients, float(slope)
         )
-        slope = float(self._totals * self._follows @ coefficients)
-        if not self._solver.fitted:  # as in `Part.pull_back`
-            slope += (
-                (total - centre * size) / divisor - self._totals @ coefficients
-            ) * self._follows.max()
-        line = partition.Residual(y, centre, divisor, coefficients, slope)
-        variance, df = self._design.variance(
-            partial(self._solver.influence, self._recipe, line), names
-        )
-        return PartitionedEstimate(
-            f"{kind} of {y}", total / divisor, variance, self._count, df, confidence, self.notes
-        )
+        variance, df = variance_of_sum(data, self._design.description, influence, names)
+        known = _Known(f"{kind} of {y}", total / divisor, variance, self._count)
+        return Estimate(EstimateState.of(known, None, df, confidence, False, self.notes, known))
 
-    def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        found = self.diagnostics
+    def _heading(self) -> list[str]:
+        partitions = plural(self._rows.npartitions, "partition")
+        total = number(self._solved[0].fit.total)
         return [
-            f"Calibration: {plural(self._count, 'row')} in {plural(len(self._pieces), 'partition')}; "
-            f"effective size {number(found.effective_size, 4)}",
-            f"Largest relative error {found.max_error:.1e} after {plural(found.iterations, 'iteration')}",
-            *self.notes,
-        ], self.margins.drop(columns="multiplier")
+            f"Calibration: {plural(self._count, 'row')} in {partitions}",
+            f"Weights sum to {total}",
+        ]
 
 
-def _columns(margins: tuple[Margin, ...], options: Options) -> list[Hashable]:
+def _moments(
+    weigher: Weigher, outcome: Hashable, fitted: bool, frame: pd.DataFrame
+) -> tuple[float, Floats, Floats, Table] | None:
+    """Σwy; and X′Hy, X′h and X′HX for the regression of the variance."""
+    if (found := weigher.solved(frame)) is None:
+        return None
+    problem, w = found
+    rows, y = problem.rows, columns.numbers(frame, outcome, "the estimate", problem.weights > 0)
+    if fitted:
+        h = fitted_flexibility(rows, divide(w, rows.base))
+    else:
+        h = design_flexibility(rows, problem.weights)
+    return float(w @ y), rows.matrix.totals(h * y), rows.matrix.totals(h), rows.matrix.gram(h)
+
+
+def _influence(
+    weigher: Weigher,
+    outcome: Hashable,
+    centre: float,
+    divisor: float,
+    coefficients: Floats,
+    slope: float,
+    frame: pd.DataFrame,
+) -> Floats:
+    """w·((y − centre)/divisor − x′coefficients) + d·slope."""
+    if (found := weigher.solved(frame)) is None:
+        return np.zeros(len(frame))
+    problem, w = found
+    y = (columns.numbers(frame, outcome, "the estimate", problem.weights > 0) - centre) / divisor
+    return w * (y - problem.rows.matrix.dot(coefficients)) + problem.weights * slope
+
+
+class _Known(Statistic, Covariance):
+    """One estimate whose variance was summed over partitions. It has no steps to go back through."""
+
+    def __init__(self, title: str, value: float, variance: Floats, count: int) -> None:
+        self.title, self.labels, self.counts, self.steps = title, numbered(1), np.array([count]), ()
+        self._value, self._variance = value, variance
+
+    def value(self, weights: Weights) -> Floats:
+        return np.array([self._value])
+
+    def among(self, chosen: slice) -> Floats:
+        return self._variance
+
+    def gradient(self) -> Gradient:
+        raise unsupported("A function of estimates")
+
+    def linearization(self, chosen: slice = slice(None)) -> Linearization:
+        raise unsupported("`influence`")
+
+
+def _refuse_others(record: Description | Options, supported: Sequence[str]) -> None:
+    """Raise if another option than these is away from its default."""
+    for field in fields(record):
+        value = getattr(record, field.name)
+        usual = value is field.default or (isinstance(value, str) and value == field.default)
+        if field.name not in supported and not usual:
+            raise unsupported(f"`{field.name}`")
+
+
+def _check_description(given: Description) -> None:
+    """Raise unless it is of one stage, with its columns by name."""
+    _refuse_others(given, [*_DESCRIBED, "sampling"])
+    for name in _DESCRIBED:
+        value = getattr(given, name)
+        if isinstance(value, list) and len(value) > 1:
+            raise unsupported(f"More than one stage in `{name}`")
+        if not all(isinstance(x, str | tuple) for x in columns.as_list(value)):
+            raise unsupported(f"Anything but a column's name in `{name}`")
+    if given.sampling not in (None, "poisson") or (
+        given.sampling and (given.clusters or given.fpc)
+    ):
+        raise unsupported("Any `sampling` but Poisson sampling of rows")
+    if given.weights is None is given.probabilities and (given.fpc or given.sampling):
+        raise unsupported("`fpc` or `sampling` without `weights`")
+
+
+def _columns(margins: Sequence[Margin], options: Options) -> list[Hashable]:
     """The columns that the targets and options name, once it is sure that they can be honoured."""
-    refuse(options, _SUPPORTED)
+    _refuse_others(options, _OPTIONS)
+    if options.method == "gec":
+        check_number("debias_total", options.debias_total, -np.inf)
     if options.solver not in ("auto", "newton"):
         raise unsupported("Another `solver` than Newton")
     if isinstance(options.ratio_bounds, str):

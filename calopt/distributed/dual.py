@@ -14,6 +14,7 @@ from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.program import Program, evaluate, flexibility, ratios_at, starting_ratios
 from calopt.convex.solvers.dual import Dual, Point, starting_flexibility
+from calopt.distributed.partitions import add_each
 
 
 class Reducer(Protocol):
@@ -52,10 +53,6 @@ class PartitionedDual(Dual):
             return None
         gap = self._region.asked(y / norm) - self._reduce(partial(_greatest, y / norm))
         return y if gap > MARGIN else None
-
-
-def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(map(operator.add, first, second))
 
 
 def _add_quietly(first: Floats, second: Floats) -> Floats:

@@ -13,7 +13,7 @@ from typing import Any
 from calopt.calibration.calibrate import calibrate
 from calopt.cli import common
 from calopt.design.design import Design
-from calopt.distributed.variance import unsupported
+from calopt.design.state import unsupported
 from calopt.errors import InputError
 from calopt.extras import need
 from calopt.jobs.pipeline import Pipeline

@@ -1,4 +1,4 @@
-"""Estimates made from other estimates, of one design or of several."""
+"""`derive` and `combine`: estimates made from others, of one design or of several."""
 
 from __future__ import annotations
 
@@ -12,14 +12,16 @@ from scipy import linalg, sparse
 
 from calopt.convex.arrays import Floats, Ints
 from calopt.errors import InputError
-from calopt.estimation.estimate import Estimate, derived, numbered
-from calopt.estimation.statistic import Affine, Weighted
+from calopt.estimation.delta_method import Affine, derived
+from calopt.estimation.estimate import Estimate, estimate_state
+from calopt.estimation.state import EstimateState
+from calopt.estimation.statistic import numbered
 from calopt.tables import columns, keyed
 from calopt.wording import callers_code
 
 
-def _checked(estimates: Sequence[object]) -> Sequence[Estimate]:
-    found = [each for each in estimates if isinstance(each, Estimate)]
+def _checked(estimates: Sequence[object]) -> list[EstimateState]:
+    found = [estimate_state(each) for each in estimates if isinstance(each, Estimate)]
     if not found or len(found) < len(estimates):
         raise InputError(
             "Pass one or more estimates, such as design.mean('y'), as separate arguments."
@@ -53,33 +55,33 @@ def derive(function: Callable[..., ArrayLike], *estimates: Estimate) -> Estimate
         raise InputError(
             "The first argument must be a function, which takes the estimates' values."
         )
-    first, notes = sources[0]._quantity.labels, []
+    first, notes = sources[0].statistic.labels, []
     sources = [_in_order(each, first) for each in sources]
-    joined = _OnParts(function, np.cumsum([len(each._values) for each in sources]))
-    values = np.concatenate([each._values for each in sources])
+    joined = _OnParts(function, np.cumsum([len(each.values) for each in sources]))
+    values = np.concatenate([each.values for each in sources])
     if not (len(result := joined(values)) and np.isfinite(result).all()):
         raise InputError("The function has no finite value at these estimates.")
-    errors = np.nan_to_num(np.concatenate([each._errors for each in sources]))
+    errors = np.nan_to_num(np.concatenate([each.errors for each in sources]))
     steps = np.maximum(1e-3 * errors, 1e-8 * np.abs(np.nan_to_num(values))).clip(min=1e-300)
     slopes = [
         (joined(values + step * unit) - joined(values - step * unit)) / (2 * step)
         for step, unit in zip(steps, np.eye(len(values)), strict=True)
     ]
-    jacobian, labels = np.column_stack(slopes), sources[0]._quantity.labels
+    jacobian, labels = np.column_stack(slopes), sources[0].statistic.labels
     # The labels carry over only if each result rests on the estimates that have its label.
-    alike = all(len(e._values) == 1 or e._quantity.labels.equals(labels) for e in sources)
+    alike = all(len(e.values) == 1 or e.statistic.labels.equals(labels) for e in sources)
     if not (alike and len(result) == len(labels) and jacobian.diagonal().all()):
         labels = numbered(len(result))
-    if not alike and all(len(each._values) in (1, len(result)) for each in sources):
+    if not alike and all(len(each.values) in (1, len(result)) for each in sources):
         notes.append(
             "The estimates have different labels, and came to the function in their own order."
         )
-    return derived("function of estimates", labels, sources, joined, jacobian, notes)
+    return Estimate(derived("function of estimates", labels, sources, joined, jacobian, notes))
 
 
-def _in_order(estimate: Estimate, labels: pd.DataFrame) -> Estimate:
+def _in_order(estimate: EstimateState, labels: pd.DataFrame) -> EstimateState:
     """The estimate with its rows in the order of these labels, if it has the same ones."""
-    own = estimate._quantity.labels
+    own = estimate.statistic.labels
     if len(own) < 2 or own.shape != labels.shape or own.equals(labels):
         return estimate
     own = own.iloc[:, columns.axis_order(list(own), list(labels))]
@@ -87,7 +89,7 @@ def _in_order(estimate: Estimate, labels: pd.DataFrame) -> Estimate:
     if order is None:
         return estimate
     rows = sparse.csr_array(sparse.identity(len(order)))[order]
-    return derived(estimate._quantity.title, labels, [estimate], Affine(rows), rows)
+    return derived(estimate.statistic.title, labels, [estimate], Affine(rows), rows)
 
 
 def least_squares_weights(covariance: Floats, values: Floats, kinds: Ints) -> Floats:
@@ -111,13 +113,12 @@ def combine(*estimates: Estimate) -> Estimate:
     Rows are matched by their labels. The combination's weights count as fixed.
     """
     sources = _checked(estimates)
-    tables = [each._quantity.labels for each in sources]
+    tables = [each.statistic.labels for each in sources]
     if any(set(table) != set(tables[0]) for table in tables) or any(
-        e._undefined.any() for e in sources
+        np.isnan(e.values).any() for e in sources
     ):
         raise InputError("The estimates must have the same kinds of label, and all be defined.")
-    titles = {e._quantity.title.split()[0] for e in sources if isinstance(e._quantity, Weighted)}
-    if "total" in titles and len(titles) > 1:
+    if {each.statistic.is_total for each in sources} >= {True, False}:
         raise InputError(
             "A total and a mean are not the same thing. Combine estimates of one kind."
         )
@@ -132,16 +133,15 @@ def combine(*estimates: Estimate) -> Estimate:
     identity = np.eye(len(kinds))
     together = derived("estimates", labels, sources, Affine(identity), identity)
     if (
-        ~(together._errors > 1e-9 * np.abs(together._values)) & (np.bincount(kinds)[kinds] > 1)
+        ~(together.errors > 1e-9 * np.abs(together.values)) & (np.bincount(kinds)[kinds] > 1)
     ).any():
         raise InputError(
             "An estimate has no standard error, and would get all the weight. If it is exact, use it "
             "alone; if it rests on too few rows, merge domains or leave it out."
         )
     # Linearized even if there are replicates, whose noise would make the combination less precise.
-    covariance = together._linearize(slice(None)).covariance()
-    weights = least_squares_weights(covariance, together._values, kinds)
+    covariance = together.covariance.linearization().covariance()
+    weights = least_squares_weights(covariance, together.values, kinds)
     distinct = labels.iloc[np.unique(kinds, return_index=True)[1]].reset_index(drop=True)
-    return derived(
-        f"combined {sources[0]._quantity.title}", distinct, sources, Affine(weights), weights
-    )
+    title = f"combined {sources[0].statistic.title}"
+    return Estimate(derived(title, distinct, sources, Affine(weights), weights))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -34,15 +35,19 @@ class HypothesisTest(Printable):
     denominator_df: int
     p_value: float
     notes: tuple[str, ...] = ()
+    _symbol: ClassVar[str] = "F"
 
     def _summary(self) -> tuple[list[str], None]:
-        name = "Scaled 2 log LR" if "likelihood-ratio" in self.title else "F"
         return [
             self.title,
-            f"{name} = {number(self.statistic, 4)} on {self.numerator_df:,} and {self.denominator_df:,} "
-            f"degrees of freedom, p = {number(self.p_value, 3)}",
+            f"{self._symbol} = {number(self.statistic, 4)} on {self.numerator_df:,} and "
+            f"{self.denominator_df:,} degrees of freedom, p = {number(self.p_value, 3)}",
             *self.notes,
         ], None
+
+
+class LikelihoodRatioTest(HypothesisTest):
+    _symbol = "Scaled 2 log LR"
 
 
 def as_typed(term: Hashable) -> frozenset[str]:

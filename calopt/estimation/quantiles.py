@@ -9,9 +9,10 @@ import numpy as np
 
 from calopt.convex.arrays import Floats, diagonal_table, divide
 from calopt.errors import InputError
-from calopt.estimation.estimate import Estimate
-from calopt.estimation.statistic import Affine, Derived
-from calopt.estimation.sums import Domains, Outcome, Statistic, Sums
+from calopt.estimation.delta_method import Affine, Derived
+from calopt.estimation.state import EstimateState
+from calopt.estimation.statistic import Statistic
+from calopt.estimation.sums import Domains, Outcome, Sums
 from calopt.tables import columns
 
 _LARGEST = "A quantile that is its domain's largest value has no standard error."
@@ -73,48 +74,42 @@ class _Inverse:
         )
 
 
-class Quantiles(Estimate):
-    """Woodruff's method: q ± t·se, for the se of the share below the quantile, carried through F⁻¹.
+def woodruff(
+    domains: Domains,
+    names: Sequence[Hashable],
+    q: Sequence[float],
+    estimate: Callable[[Statistic], EstimateState],
+) -> EstimateState:
+    """Quantiles, with q ± t·se for the se of the share below each, carried through F⁻¹.
 
     The standard error is the width of that interval over twice the critical value.
     """
+    if not (names and q):
+        raise InputError("Name at least one column and one value of `q`.")
+    outcomes = [domains.amount(name, relative=True) for name in names]
+    inverses = [_Inverse(domains, outcome, domains.step.weights) for outcome in outcomes]
 
-    def __init__(
-        self,
-        domains: Domains,
-        names: Sequence[Hashable],
-        q: Sequence[float],
-        weights: Floats,
-        estimate: Callable[[Statistic], Estimate],
-    ) -> None:
-        if not (names and q):
-            raise InputError("Name at least one column and one value of `q`.")
-        outcomes = [domains.amount(name, relative=True) for name in names]
-        inverses = [_Inverse(domains, outcome, weights) for outcome in outcomes]
+    def invert(levels: Floats) -> Floats:
+        parts = zip(inverses, levels.reshape(len(names), len(q), -1), strict=True)
+        return np.array([[inverse(level) for level in own] for inverse, own in parts])
 
-        def invert(levels: Floats) -> Floats:
-            parts = zip(inverses, levels.reshape(len(names), len(q), -1), strict=True)
-            return np.array([[inverse(level) for level in own] for inverse, own in parts])
-
-        levels = np.tile(np.repeat(q, domains.count), len(names))
-        values = invert(levels)
-        shares = estimate(shares_below("quantiles", domains, outcomes, values, "q", q))
-        margin = shares._critical * shares._errors
-        low, high = invert(levels - margin).ravel(), invert(levels + margin).ravel()
-        slope = diagonal_table(-np.nan_to_num(divide(high - low, 2 * margin)))
-        line = Affine(slope, values.ravel() - slope @ shares._values)
-        source = shares._quantity
-        quantity = Derived(source.title, source.labels, [source], line, slope)
-        quantity.counts = source.counts
-        largest = shares._values > 1 - 1e-12
-        beyond = np.array([levels - margin < -1e-12, levels + margin > 1 + 1e-12])
-        causes = {_LARGEST: largest, _BEYOND: beyond.any(axis=0) & ~largest}
-        blank = np.isnan(margin) | largest | beyond.any(axis=0)
-        causes[_TIED] = (low == high) & (margin > 1e-9) & ~blank
-        notes = [*shares._notes, *(note for note, rows in causes.items() if rows.any())]
-        super().__init__(quantity, shares._replication, shares.df, shares.confidence, blank, notes)
-        self._values = values.ravel()
-        self._ends = np.where(beyond | largest | np.isnan(margin), np.nan, [low, high])
-
-    def _interval(self) -> tuple[Floats, Floats]:
-        return self._ends[0], self._ends[1]
+    levels = np.tile(np.repeat(q, domains.count), len(names))
+    values = invert(levels)
+    shares = estimate(shares_below("quantiles", domains, outcomes, values, "q", q))
+    margin, source = shares.margins, shares.statistic
+    low, high = invert(levels - margin).ravel(), invert(levels + margin).ravel()
+    slope = diagonal_table(-np.nan_to_num(divide(high - low, 2 * margin)))
+    line = Affine(slope, values.ravel() - slope @ shares.values)
+    statistic = Derived(source.title, source.labels, [source], line, slope)
+    statistic.counts = source.counts
+    largest = shares.values > 1 - 1e-12
+    beyond = np.array([levels - margin < -1e-12, levels + margin > 1 + 1e-12])
+    causes = {_LARGEST: largest, _BEYOND: beyond.any(axis=0) & ~largest}
+    blank = np.isnan(margin) | largest | beyond.any(axis=0)
+    causes[_TIED] = (low == high) & (margin > 1e-9) & ~blank
+    notes = [*shares.own_notes, *(note for note, rows in causes.items() if rows.any())]
+    found = EstimateState.of(
+        statistic, shares.replication, shares.df, shares.confidence, blank, notes
+    )
+    low, high = np.where(beyond | largest | np.isnan(margin), np.nan, [low, high])
+    return replace(found, values=values.ravel(), ends=(low, high))

@@ -1,43 +1,145 @@
-"""Shares, and their intervals."""
+"""The record behind an `Estimate`: its values, their errors and their intervals."""
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from calopt.convex.arrays import Floats, Mask
-from calopt.estimation.estimate import Estimate
+from calopt.errors import InputError
+from calopt.estimation.covariance import Covariance, DesignCovariance
+from calopt.estimation.statistic import Statistic
+from calopt.variance.replicates import Replication, notes_behind
+from calopt.variance.steps import draws_behind, own_weights
+from calopt.wording import check_number
+
+_log = logging.getLogger(__name__)
 
 _OUTSIDE = "Negative weights put a share outside 0 to 1. Its interval is the plain symmetric one."
+_ONLY_LONELY = (
+    "A blank se marks an estimate whose strata all have one sampled unit, so that no other's "
+    "variance can stand in. Merge those strata."
+)
 
 
-class Proportions(Estimate):
-    """Estimates whose intervals stay between 0 and 1.
+@dataclass(frozen=True, eq=False)
+class EstimateState:
+    """One or more estimates.
 
-    They are formed on the logit scale, and at 0 or 1 are Clopper and Pearson's for n rows.
+    Attributes:
+        variances: NaN where none can be estimated.
+        errors: Their roots; NaN for a negative one too.
+        own_notes: Those that do not come from the steps.
+        shares: Whether they are shares, whose intervals stay between 0 and 1.
+        ends: Those of the intervals, if they do not follow from the errors.
+        dfs: The degrees of freedom of each, if they differ; `df` is then the least.
+        copies: Under multiple imputation, the estimates from each completed sample.
+        terms: For a regression, the labels of the coefficients of each term of the formula.
+        model: What was fitted, for the result that knows its kind.
     """
 
-    @property
-    def _outside(self) -> Mask:
-        return np.asarray(np.abs(self._values - 0.5) > 0.5 + 1e-12)
+    statistic: Statistic
+    covariance: Covariance
+    replication: Replication | None
+    values: Floats
+    variances: Floats
+    errors: Floats
+    df: int
+    confidence: float
+    own_notes: tuple[str, ...]
+    shares: bool = False
+    ends: tuple[Floats, Floats] | None = None
+    dfs: Floats | None = None
+    copies: tuple[EstimateState, ...] = ()
+    terms: Mapping[Hashable, Sequence[Hashable]] | None = None
+    model: object = None
+
+    @classmethod
+    def of(
+        cls,
+        statistic: Statistic,
+        replication: Replication | None,
+        df: int,
+        confidence: float,
+        blank: Mask | bool = False,
+        notes: Sequence[str] = (),
+        covariance: Covariance | None = None,
+    ) -> EstimateState:
+        """`blank` marks the estimates whose variance cannot be estimated, and `notes` say why."""
+        confidence = check_number("confidence", confidence, 0, 1)
+        values, notes = statistic.value(own_weights), list(notes)
+        if (undefined := np.isnan(values)).all():
+            raise InputError(f"The {statistic.title} is undefined: its denominator is zero.")
+        if undefined.any():
+            notes.append("A blank estimate has no rows, or a denominator of zero.")
+        covariance = covariance or DesignCovariance(statistic, values, replication)
+        variances = np.where(undefined | blank, np.nan, covariance.diagonal())
+        notes += covariance.notes()
+        samplings = [draw.sampling for draw in draws_behind(*statistic.steps)]
+        if (np.isnan(variances) & ~(undefined | blank)).any():
+            averaged = any(sampling.averages for sampling in samplings)
+            notes.append(_ONLY_LONELY if averaged else "A blank se could not be computed.")
+        # Only joint probabilities can give a negative variance that is more than rounding.
+        formed = any(stage.form is not None for each in samplings for stage in each.stages)
+        if (negative := formed & (variances < -1e-14 * values**2)).any():
+            notes.append("A blank se marks a negative variance estimate, which `cov` holds.")
+            _log.warning("The variance estimate of the %s is negative.", statistic.title)
+        errors = np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0)))
+        figures = (values, variances, errors)
+        return cls(statistic, covariance, replication, *figures, df, confidence, tuple(notes))
+
+    def noting(self, notes: Sequence[str]) -> EstimateState:
+        """The same with more notes, which functions of it keep."""
+        copies = tuple(each.noting(notes) for each in self.copies)
+        return replace(self, own_notes=(*self.own_notes, *notes), copies=copies)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (_OUTSIDE,) * bool(self._outside.any()) + super().notes
+        behind = notes_behind(self.statistic.steps, self.replication)
+        outside = [_OUTSIDE] * bool(self.shares and _outside(self.values).any())
+        return tuple(dict.fromkeys([*outside, *self.own_notes, *behind]))
 
-    def _interval(self) -> tuple[Floats, Floats]:
-        p, plain = self._values, super()._interval()
-        low, high = plain
+    @property
+    def blank(self) -> Mask:
+        """The estimates that have no variance."""
+        return np.isnan(self.variances)
+
+    @property
+    def index(self) -> pd.Index:
+        """A label for each estimate."""
+        labels = self.statistic.labels
+        if labels.shape[1] > 1:
+            return pd.MultiIndex.from_frame(labels)
+        return pd.Index(labels.iloc[:, 0] if labels.shape[1] else [self.statistic.title])
+
+    @property
+    def margins(self) -> Floats:
+        """The margins of error: the standard errors times the critical value of t."""
+        df = self.df if self.dfs is None else self.dfs
+        return np.asarray(special.stdtrit(df, (1 + self.confidence) / 2) * self.errors)
+
+    def interval(self) -> tuple[Floats, Floats]:
+        """For a share it is formed on the logit scale, and at 0 or 1 is Clopper and Pearson's."""
+        if self.ends is not None:
+            return self.ends
+        p, margins = self.values, self.margins
+        if not self.shares:
+            return p - margins, p + margins
         inside = (p > 1e-12) & (p < 1 - 1e-12)
         safe = np.where(inside, p, 0.5)
-        margin = self._critical * self._errors / (safe * (1 - safe))
-        unseen = 1 - ((1 - self.confidence) / 2) ** (1 / np.maximum(self._quantity.counts, 1))
-        low = np.where(
-            inside, special.expit(special.logit(safe) - margin), np.minimum(low, 1 - unseen)
-        )
-        high = np.where(
-            inside, special.expit(special.logit(safe) + margin), np.maximum(high, unseen)
-        )
+        centre, reach = special.logit(safe), margins / (safe * (1 - safe))
+        unseen = 1 - ((1 - self.confidence) / 2) ** (1 / np.maximum(self.statistic.counts, 1))
+        low = np.where(inside, special.expit(centre - reach), np.minimum(p - margins, 1 - unseen))
+        high = np.where(inside, special.expit(centre + reach), np.maximum(p + margins, unseen))
         # Rounding can leave a share of 0 or 1 just beyond it.
         low, high = np.minimum(np.clip(low, 0, 1), p), np.maximum(np.clip(high, 0, 1), p)
-        return np.where(self._outside, plain[0], low), np.where(self._outside, plain[1], high)
+        return np.where(_outside(p), p - margins, low), np.where(_outside(p), p + margins, high)
+
+
+def _outside(shares: Floats) -> Mask:
+    return np.asarray(np.abs(shares - 0.5) > 0.5 + 1e-12)

@@ -1,8 +1,7 @@
-"""Statistics as functions of the weights: totals, means, proportions and ratios, by domain."""
+"""Totals, means, proportions and ratios, by domain."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,45 +13,16 @@ from calopt.convex.arrays import Floats, Ints, Mask, PerRow, diagonal_table, div
 from calopt.convex.matrix.blocks import Coded
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.errors import InputError
+from calopt.estimation.statistic import Gradient, Statistic
 from calopt.tables import columns
 from calopt.tables.columns import Categories, Groups, Names
 from calopt.variance.extents import Extent, population_per_weight
 from calopt.variance.influence import Term
-from calopt.variance.steps import Step
+from calopt.variance.steps import Step, Weights
 from calopt.wording import check_choice, quote
 
 _MISSING_ADVICE = 'Impute the values, or pass missing="omit" to estimate for the other rows.'
 _RESULT_COLUMNS = ("variable", "level", "estimate", "se", "ci_low", "ci_high", "n")
-
-
-class Statistic(ABC):
-    """Some estimates, known by their values and derivatives at any weights.
-
-    Attributes:
-        title: What the estimates are.
-        labels: A row for each estimate, with the columns that tell them apart.
-        counts: The number of sample rows behind each estimate.
-    """
-
-    title: str
-    labels: pd.DataFrame
-    counts: Ints
-
-    @abstractmethod
-    def value(self, weights: Floats) -> Floats:
-        """The estimates; NaN for one that is undefined."""
-
-    @abstractmethod
-    def gradient(self, weights: Floats) -> list[Term]:
-        """Terms that add up to the derivative of each estimate with respect to each weight."""
-
-    def extents(self) -> list[Extent]:
-        """The rows that the estimates are about, if they are a statistic of rows."""
-        return []
-
-    def simple_variance(self, step: Step) -> Floats:
-        """The variance that a simple random sample of the same size would give, if known."""
-        return np.full(len(self.labels), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +54,14 @@ class Domains:
     def __init__(
         self,
         data: pd.DataFrame,
+        step: Step,
         by: Names | None,
         live: Mask | None,
         missing: str,
         shares: PerRow = 1.0,
     ) -> None:
         check_choice("missing", missing, ["raise", "omit"])
-        self.advice = _MISSING_ADVICE
+        self.step, self.advice = step, _MISSING_ADVICE
         self.data, self.omit, self.shares = data, missing == "omit", shares
         self.groups = Groups.of(data, by, "by", live, self.omit, _MISSING_ADVICE)
         self.codes, self.count = self.groups.codes, len(self.groups)
@@ -162,7 +133,7 @@ class Sums(Statistic):
             [(o.name, o.levels.labels if o.levels else None) for o in outcomes]
         )
         self._domain, self._count, self._outcomes = domains.codes, domains.count, outcomes
-        self._shares = domains.shares
+        self.steps, self.is_total, self._shares = (domains.step,), kind == "total", domains.shares
         self._cells = [
             domains.codes if o.levels is None else domains.codes * o.width + o.levels.codes
             for o in outcomes
@@ -182,12 +153,13 @@ class Sums(Statistic):
         bottom = self._sum(outcome, weights * outcome.x)
         return divide(top, bottom), divide(1.0, bottom)
 
-    def value(self, weights: Floats) -> Floats:
-        fits = (self._fit(o, c, weights) for o, c in zip(self._outcomes, self._cells, strict=True))
+    def value(self, weights: Weights) -> Floats:
+        w = weights(self.steps[0])
+        fits = (self._fit(o, c, w) for o, c in zip(self._outcomes, self._cells, strict=True))
         return np.concatenate([np.where(scale != 0, value, np.nan) for value, scale in fits])
 
-    def gradient(self, weights: Floats) -> list[Term]:
-        terms, start = [], 0
+    def gradient(self) -> Gradient:
+        terms, start, weights = [], 0, self.steps[0].weights
         for outcome, cells in zip(self._outcomes, self._cells, strict=True):
             value, scale = self._fit(outcome, cells, weights)
             size, y = len(value), outcome.y
@@ -202,7 +174,7 @@ class Sums(Statistic):
             matrix = ConstraintMatrix.of([Coded(cells, size)])
             terms.append(Term(matrix, diagonal_table(scale) @ place, y))
             start += size
-        return terms
+        return {self.steps[0]: terms}
 
     def extents(self) -> list[Extent]:
         found, start = [], 0
@@ -210,12 +182,14 @@ class Sums(Statistic):
             own = np.arange(self._count * outcome.width)
             places, shape = (own // outcome.width, start + own), (self._count, len(self.labels))
             estimates = sparse.csc_array((np.ones(len(own)), places), shape=shape)
-            found.append(Extent(self._domain, outcome.present, estimates, outcome.x is not None))
+            centred = outcome.x is not None
+            found.append(Extent(self.steps[0], self._domain, outcome.present, estimates, centred))
             start += len(own)
         return found
 
-    def simple_variance(self, step: Step) -> Floats:
+    def simple_variance(self) -> Floats:
         """N² (1/n − 1/N) s² within each domain, s² being that of the linearized variable."""
+        [step] = self.steps
         parts, weights, growth = [], step.weights, population_per_weight(step, self._shares)
         for outcome, cells, n in zip(self._outcomes, self._cells, self._rows, strict=True):
             value, scale = self._fit(outcome, cells, weights)

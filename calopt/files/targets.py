@@ -20,7 +20,7 @@ from calopt.files.target_layouts import (
     split_cross,
 )
 from calopt.targets.margin import POPULATION, Between, Near
-from calopt.targets.targets import Targets
+from calopt.targets.targets import Targets, margins_of
 from calopt.wording import check_choice, check_path, quote, some
 
 _UNITS = ("person", "household")
@@ -148,6 +148,6 @@ class _Collected:
 
 def columns_used(*targets: Targets | None) -> tuple[list[Hashable], list[Hashable]]:
     """The numeric and the categorical columns that the targets refer to."""
-    margins = [margin for each in targets if each is not None for margin in each._margins]
+    margins = [margin for each in targets if each is not None for margin in margins_of(each)]
     numeric = [margin.amount for margin in margins if margin.amount is not None]
     return numeric, [name for margin in margins for name in margin.variables]

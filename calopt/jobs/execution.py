@@ -16,7 +16,9 @@ import pandas as pd
 
 from calopt import __version__
 from calopt.cli import common
+from calopt.design.design import design_state
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
+from calopt.estimation.estimate import estimate_state
 from calopt.files import formats
 from calopt.files.output import check_outputs, write_all
 from calopt.jobs.pipeline import Pipeline
@@ -88,7 +90,7 @@ def shown(comparison: pd.DataFrame) -> str:
 def stacked(pipeline: Pipeline) -> pd.DataFrame:
     """All estimates in one table, each row headed by what it estimates."""
     tables = [each.table for each in pipeline.estimates]
-    titles = [each._quantity.title for each in pipeline.estimates]
+    titles = [estimate_state(each).statistic.title for each in pipeline.estimates]
     table = pd.concat(tables, keys=titles, names=["estimand", None]).reset_index(level=0)
     figures = list(tables[0].columns[-5:])
     labels = table.drop(columns=figures).astype("string")
@@ -107,7 +109,7 @@ def _results(pipeline: Pipeline, comparison: pd.DataFrame | None) -> dict[str, A
     if pipeline.job.replicates:
         results["replicates"] = {
             "multipliers": weighted.replicate_multipliers.to_dict(),
-            "df": weighted._df,
+            "df": design_state(weighted).df,
         }
     return results if comparison is None else results | {"comparison": comparison.reset_index()}
 

@@ -13,9 +13,9 @@ from calopt.convex.arrays import Floats
 from calopt.convex.matrix.blocks import Stored
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.errors import CaloptError
-from calopt.estimation.sums import Statistic
+from calopt.estimation.statistic import Gradient, Statistic
 from calopt.variance.influence import Influence, Term
-from calopt.variance.steps import Step
+from calopt.variance.steps import Step, Weights
 
 _STEPS, _HALVINGS = 100, 50
 
@@ -140,12 +140,15 @@ class Parameters(Step):
 class Readout(Statistic):
     """Estimates Aθ, for the θ of `Parameters`."""
 
-    def __init__(self, title: str, labels: pd.DataFrame, count: float, matrix: Floats) -> None:
-        self.title, self.labels, self.matrix = title, labels, matrix
+    def __init__(
+        self, fit: Parameters, matrix: Floats, title: str, labels: pd.DataFrame, count: float
+    ) -> None:
+        self.steps, self._matrix, self.title, self.labels = (fit,), matrix, title, labels
         self.counts = np.full(len(labels), round(count))
 
-    def value(self, weights: Floats) -> Floats:
-        return self.matrix @ weights
+    def value(self, weights: Weights) -> Floats:
+        return self._matrix @ weights(self.steps[0])
 
-    def gradient(self, weights: Floats) -> list[Term]:
-        return [Term(ConstraintMatrix.of([Stored(np.eye(len(weights)))]), self.matrix.T)]
+    def gradient(self) -> Gradient:
+        identity = ConstraintMatrix.of([Stored(np.eye(self._matrix.shape[1]))])
+        return {self.steps[0]: [Term(identity, self._matrix.T)]}

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, marked
-from calopt.design.design import Design
-from calopt.design.estimators import Estimators, Uses, check_data
+from calopt.design.design import starting_state
+from calopt.design.estimators import Estimators, Uses, analyse, column_names
+from calopt.design.state import DesignState
 from calopt.errors import InputError
+from calopt.estimation.state import EstimateState
 from calopt.models import formulas, inclusion, informative
 from calopt.models.equations import Equations, Parameters
 from calopt.models.families import Family, family_named
 from calopt.models.formulas import Terms
 from calopt.models.likelihood import Likelihood, Observations
-from calopt.models.regression import Regression
+from calopt.models.regression import FittedModel, Regression
 from calopt.models.row_steps import Counts, rows_in, rows_of, superpopulation_of, whole_population
-from calopt.response.selection import check_design
 from calopt.tables import columns
 from calopt.tables.columns import Column
 from calopt.targets.tabulation import as_keys
@@ -72,15 +72,15 @@ def glm(
         raise InputError('method="observed" needs a `frame`, and no other method takes one.')
     if frame is not None and (domain is not None or missing == "omit"):
         raise InputError('method="observed" takes every row. Leave out `domain` and `missing`.')
-    names = formulas.mentioned(formula, check_data(design)._columns)
+    names = formulas.mentioned(formula, column_names(design))
     uses = Uses(other=names + [each for each in (offset, domain) if isinstance(each, str)])
     if method == "pseudo":
         superpopulation = check_flag("superpopulation", superpopulation)
     else:
-        check_design(design)
+        starting_state(design)
     options = (method, offset, domain, propensity, frame, superpopulation, missing, confidence)
     request = _Request(formula, family_named(family), *options)
-    return cast("Regression", design._analyse(request.fit, uses))
+    return Regression(analyse(design, request.fit, uses))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,8 @@ class _Request:
     missing: str
     confidence: float
 
-    def fit(self, design: Design) -> Regression:
-        data, terms, outside = design._data, self._terms(design), None
+    def fit(self, design: DesignState) -> EstimateState:
+        data, terms, outside = design.data, self._terms(design), None
         if self.frame is not None:
             frames = [data.iloc[terms.rows], whole_population(design, self.frame)]
             right = self.formula.partition("~")[2]
@@ -109,7 +109,7 @@ class _Request:
         assert terms.y is not None
         offset, index = self._offset(data, terms.rows), data.index[terms.rows]
         observed = Observations.of(self.family, terms.x, terms.y, terms.names, index, offset=offset)
-        step = rows_of(design._step, terms.rows)
+        step = rows_of(design.step, terms.rows)
         population = superpopulation_of(design, terms.rows, self.superpopulation)
         equations: Equations = Likelihood(step, observed)
         if self.method == "efficient":
@@ -120,14 +120,14 @@ class _Request:
         title = f"{self.family.name} regression {self.formula}"
         title += "" if self.method == "pseudo" else f", {self.method}"
         fit = Parameters(equations, population)
-        return Regression(title, design, terms, observed, fit, self.confidence)
+        return FittedModel(design, terms, observed, fit).coefficients(title, self.confidence)
 
-    def _terms(self, design: Design) -> Terms:
+    def _terms(self, design: DesignState) -> Terms:
         rows = rows_in(design, self.domain)
         if self.method != "pseudo":
-            rows = rows[design._step.weights[rows] > 0]
-        data = design._data.iloc[rows] if len(rows) < len(design._data) else design._data
-        first = design._sampled and int(np.searchsorted(rows, design._sampled))
+            rows = rows[design.weights[rows] > 0]
+        data = design.data.iloc[rows] if len(rows) < len(design.data) else design.data
+        first = design.sampled and int(np.searchsorted(rows, design.sampled))
         terms = Terms.of(self.formula, data, first)
         if terms.y is None:
             raise InputError("The formula needs one numeric or True/False outcome left of ~.")
@@ -162,7 +162,7 @@ class _Request:
 
     def _informative(
         self,
-        design: Design,
+        design: DesignState,
         terms: Terms,
         observed: Observations,
         outside: tuple[pd.DataFrame, Floats] | None,
@@ -170,9 +170,9 @@ class _Request:
         population: Step | None,
     ) -> Equations:
         """The equations of a method that models the weights. `outside` is any frame, with its terms."""
-        sides = [(design._data.iloc[terms.rows], terms.x), *([outside] if outside else [])]
+        sides = [(design.data.iloc[terms.rows], terms.x), *([outside] if outside else [])]
         models = self._logits([f for f, _ in sides], [x for _, x in sides], terms, observed.y)
-        counts = Counts(design._step, terms.rows)
+        counts = Counts(design.step, terms.rows)
         smoothing = informative.Smoothing(step, counts, models[0], observed.y)
         fitted = Parameters(smoothing, population)
         if self.method == "smoothed":

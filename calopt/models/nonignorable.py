@@ -18,14 +18,14 @@ from scipy import special
 from calopt.calibration.posing.groups import Group
 from calopt.convex.arrays import Floats, Mask, chunks
 from calopt.convex.entropy import Entropy
-from calopt.design.design import Design
+from calopt.design.state import DesignState
 from calopt.errors import CaloptError, InputError
 from calopt.models import formulas, inclusion
 from calopt.models.equations import Equations, Parameters, jacobian
 from calopt.models.families import NODES, Family
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.row_steps import Rows, Superpopulation, rows_of
-from calopt.response.volunteers import Candidate, DebiasedStep, Pair
+from calopt.response.volunteers import Both, Candidate, DebiasedStep
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.variance.steps import Step
@@ -139,12 +139,12 @@ class _Tilted(Candidate):
     def _ours(self, entropy: Entropy, phi: Floats) -> Floats:
         return _slope_at(entropy, self._own[0].logit.terms(self._y) @ phi)
 
-    def columns(self, entropy: Entropy, inputs: Sequence[Floats]) -> Pair:
+    def columns(self, entropy: Entropy, inputs: Sequence[Floats]) -> Both:
         theirs = np.zeros(len(self._live))
         theirs[self._live] = _expected(entropy, self._family, self._scalars(1, inputs))
         return self._ours(entropy, inputs[0]), theirs
 
-    def pull_back(self, entropy: Entropy, changes: Pair, b: Floats) -> list[Floats]:
+    def pull_back(self, entropy: Entropy, changes: Both, b: Floats) -> list[Floats]:
         inputs, model = [step.weights for step in self.steps], self._own[1].model
         expected, scalars = partial(_expected, entropy, self._family), self._scalars(1, inputs)
         reach = 1 / np.abs(self._y).max()
@@ -164,11 +164,11 @@ class _Tilted(Candidate):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Nonignorable:
     """The volunteers, the population, the variables of each propensity model, and the outcome's model."""
 
     data: pd.DataFrame
-    reference: Design
+    reference: DesignState
     lists: Sequence[Sequence[Hashable]]
     categorical: Names | None
     formula: str
@@ -176,8 +176,8 @@ class Problem:
 
     def candidates(self, before: Step) -> list[Candidate]:
         """Each model fitted, and with them the least model that holds them all."""
-        data, live = self.data, np.flatnonzero(self.reference._step.weights)
-        frames = [data, self.reference._data.iloc[live]]
+        data, live = self.data, np.flatnonzero(self.reference.weights)
+        frames = [data, self.reference.data.iloc[live]]
         name, right = formulas.split(self.formula, data)
         column, advice = columns.find(data, name, "the formula"), "Recode it as True and False."
         name, subject = column.name, f"Column {quote(column.name)}"
@@ -198,7 +198,7 @@ class Problem:
         counts = Rows((before, np.arange(len(y)), 1 / before.weights))
         population = Superpopulation(before)
         fit = Parameters(Likelihood(counts, observed, whole=True), population)
-        steps = [counts, rows_of(self.reference._step, live)]
+        steps = [counts, rows_of(self.reference.step, live)]
         models = [observed.model, observed.elsewhere(theirs)]
 
         def fitted(keys: Sequence[Hashable], check: bool = False) -> tuple[Step, list[Side]]:
@@ -212,7 +212,7 @@ class Problem:
 
         whole = fitted(union, check=True)
         fits = [whole if set(keys) == set(union) else fitted(keys) for keys in self.lists]
-        counted = self.reference._step.weights != 0
+        counted = self.reference.weights != 0
         return [
             _Tilted([own, whole[0], fit, population], sides, whole[1], y, counted)
             for own, sides in fits
@@ -245,6 +245,6 @@ def _require_strength(observed: Observations, fit: Parameters, logit: inclusion.
 class NonignorableStep(DebiasedStep):
     """The calibration to those models. Its own weights tell how many units each volunteer stands for."""
 
-    def __init__(self, problem: Problem, before: Step, groups: Sequence[Group]) -> None:
+    def __init__(self, problem: Nonignorable, before: Step, groups: Sequence[Group]) -> None:
         super().__init__(problem.reference, problem.candidates, before, groups)
         self.candidates[0].steps[-1].weights = np.maximum(self.weights, 1)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide, for_rows, marked
-from calopt.design.design import Design
+from calopt.design.state import DesignState
 from calopt.errors import InputError
-from calopt.response.selection import yes_or_no
 from calopt.tables import columns
 from calopt.tables.columns import Column
+from calopt.tables.labels import yes_or_no
 from calopt.variance.influence import Influence
 from calopt.variance.steps import Step, draw_of
 from calopt.wording import number
@@ -89,15 +89,15 @@ class Superpopulation(Step):
         return True
 
 
-def superpopulation_of(design: Design, rows: Ints, wanted: bool | None) -> Step | None:
+def superpopulation_of(design: DesignState, rows: Ints, wanted: bool | None) -> Step | None:
     """That of some rows, if it is wanted; for None, if the variance has a correction to make up for."""
-    step = design._step
+    step = design.step
     corrected = bool(np.any(draw_of(step).unseen()))
     if not isinstance(wanted, bool | np.bool_ | None):
         raise InputError("`superpopulation` must be True or False.")
     if not (corrected if wanted is None else wanted):
         return None
-    if not corrected and step.weights.sum() <= 1.001 * design._count():
+    if not corrected and step.weights.sum() <= 1.001 * design.count():
         raise InputError(
             "The superpopulation term needs weights that count the population, and these sum to no "
             "more than the number of rows. Give such weights, or leave out `superpopulation`."
@@ -105,18 +105,18 @@ def superpopulation_of(design: Design, rows: Ints, wanted: bool | None) -> Step 
     return rows_of(step.companions.setdefault(Superpopulation, Superpopulation(step)), rows)
 
 
-def rows_in(design: Design, domain: Column | None) -> Ints:
+def rows_in(design: DesignState, domain: Column | None) -> Ints:
     """The live rows, or those of them in a domain."""
-    rows = design._live_rows()
+    rows = design.live_rows()
     if domain is None:
         return rows
-    live = marked(rows, len(design._data))
-    return np.flatnonzero(yes_or_no(design._data, domain, "domain", live))
+    live = marked(rows, len(design.data))
+    return np.flatnonzero(yes_or_no(design.data, domain, "domain", live))
 
 
-def whole_population(design: Design, frame: object) -> pd.DataFrame:
+def whole_population(design: DesignState, frame: object) -> pd.DataFrame:
     """The frame, if it has about as many rows as the weights count."""
-    frame, w = columns.as_frame(frame, "frame"), design._step.weights
+    frame, w = columns.as_frame(frame, "frame"), design.weights
     if not 2 / 3 < len(frame) / w.sum() < 3 / 2:
         raise InputError(
             f"The frame has {len(frame):,} rows, and the weights count {number(w.sum())} units. It "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,17 +11,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from calopt.calibration.calibrate import calibrate
+from calopt.calibration.calibrate import calibrated
+from calopt.calibration.posing.options import Options
 from calopt.convex.arrays import Floats
-from calopt.design.design import Design
-from calopt.design.estimators import Estimators, Uses, check_data
+from calopt.design.design import Design, design_state, starting_state
+from calopt.design.estimators import Estimators, Uses, analyse, column_names
+from calopt.design.state import DesignState
 from calopt.errors import CaloptError, ConvergenceError, InputError
 from calopt.estimation.estimate import Estimate
+from calopt.estimation.state import EstimateState
 from calopt.models import formulas
-from calopt.models.equations import NUDGE, Equations, Parameters, Readout, jacobian
-from calopt.models.regression import Solved
+from calopt.models.equations import NUDGE, Equations, Parameters, jacobian
+from calopt.models.regression import read_out
 from calopt.models.row_steps import rows_in, rows_of, superpopulation_of, whole_population
-from calopt.response.selection import check_design
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Column
 from calopt.tables.copies import own
@@ -69,20 +72,13 @@ def solve_equation(
     if (augment is None) != (frame is None):
         raise InputError("Give `augment` and `frame` together.")
     if augment is not None:
-        design = _augmented(check_design(design), augment, frame)
+        design = Design(_augmented(starting_state(design), augment, frame))
     labels = pd.DataFrame({"parameter": list(given)})
     if named:
         function = partial(_by_name, function, list(given))
-    work = partial(
-        _solve,
-        function,
-        theta,
-        labels,
-        domain,
-        check_flag("superpopulation", superpopulation),
-        confidence,
-    )
-    return check_data(design)._analyse(work, Uses(other=design._columns))
+    superpopulation = check_flag("superpopulation", superpopulation)
+    work = partial(_solve, function, theta, labels, domain, superpopulation, confidence)
+    return Estimate(analyse(design, work, Uses(other=column_names(design))))
 
 
 def _by_name(
@@ -98,10 +94,10 @@ def _solve(
     domain: Column | None,
     superpopulation: bool,
     confidence: float,
-    design: Design,
-) -> Estimate:
+    design: DesignState,
+) -> EstimateState:
     rows = rows_in(design, domain)
-    step, data = rows_of(design._step, rows), design._data.iloc[rows]
+    step, data = rows_of(design.step, rows), design.data.iloc[rows]
     # The scales that suit the first guess may not suit the root, so they are found again there.
     rough = _Own(step, function, data, theta)
     equations = _Own(step, function, data, Parameters(rough).weights * rough.units)
@@ -111,10 +107,8 @@ def _solve(
         change = np.linalg.solve(-fit.information, jacobian(total, fit.weights, 30 * NUDGE))
     if not np.abs(change - np.eye(len(theta))).max() < 0.05:
         raise InputError(f"The function has no derivative at the solution. {_NOT_SMOOTH}")
-    readout = Readout(
-        "solution of the equation", labels, design._count(rows), np.diag(equations.units)
-    )
-    return Solved(design, rows, fit, readout, confidence)
+    units = np.diag(equations.units)
+    return read_out(design, rows, fit, units, "solution of the equation", labels, confidence)
 
 
 class _Own(Equations):
@@ -171,14 +165,14 @@ class _Own(Equations):
         )
 
 
-def _augmented(design: Design, augment: str, frame: object) -> Design:
+def _augmented(design: DesignState, augment: str, frame: object) -> DesignState:
     """The weights under which Σ w U is the augmented equation.
 
     The best b is the regression of U on the terms weighted by w (w − 1). Whatever U is, that moves
     the weights as linear calibration does with the scale 1/(w − 1).
     """
-    rows, w = design._live_rows(), design._step.weights
-    frames = [design._data.iloc[rows], whole_population(design, frame)]
+    rows, w = design.live_rows(), design.weights
+    frames = [design.data.iloc[rows], whole_population(design, frame)]
     found = formulas.predictors(formulas.as_text(augment), frames, ["the sample", "the frame"])
     ours, theirs = formulas.by_frame(found.x, frames)
     if not w.max() > 1:
@@ -187,5 +181,6 @@ def _augmented(design: Design, augment: str, frame: object) -> Design:
     x[rows] = ours
     totals = dict(zip(found.names, theirs.sum(axis=0), strict=True))
     scale = 1 / np.maximum(w - 1, 1e-9)
-    terms = design._holding(pd.DataFrame(x, design._data.index, found.names))
-    return calibrate(terms, totals, entropy="chi2", scale=scale)._holding(design._data)
+    terms = replace(design, data=pd.DataFrame(x, design.data.index, found.names))
+    weighted = calibrated(terms, totals, Options(entropy="chi2", scale=scale))
+    return replace(design_state(weighted), data=design.data)

@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.options import Options
 from calopt.calibration.result import Calibration
 from calopt.calibration.step import CalibrationStep
 from calopt.convex.entropy import Entropy
-from calopt.design.description import Description, independent
-from calopt.design.design import Design
+from calopt.design.description import Description
+from calopt.design.design import Design, design_state, starting_state
+from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.models.families import family_named
-from calopt.models.nonignorable import NonignorableStep, Problem
+from calopt.models.nonignorable import Nonignorable, NonignorableStep
 from calopt.response.propensity import ignorable_models
-from calopt.response.selection import check_design
-from calopt.response.volunteers import DebiasedStep, Volunteers
+from calopt.response.volunteers import DebiasedStep, VolunteersRequest
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.tables.copies import frozen
 from calopt.targets.tabulation import as_keys
-from calopt.targets.targets import Tables, Targets, as_targets
+from calopt.targets.targets import Margins, Tables, Targets, margins_of
+from calopt.variance.sampling import independent
+from calopt.variance.steps import Step
 from calopt.wording import check_choice
 
 
@@ -85,42 +88,38 @@ def weight_volunteers(
     if targets is not None:
         if propensity is not None or variables is not None:
             raise InputError("Known `targets` name their own variables, and allow no `propensity`.")
-        goals = Targets._from([m.for_sample(data) for m in as_targets(targets)._margins])
+        goals = Targets(Margins([m.for_sample(data) for m in margins_of(targets)]))
     else:
         source = (
-            check_design(reference, "reference")
+            Design(starting_state(reference, "reference"))
             if frame is None
             else columns.as_frame(frame, "frame")
         )
         goals = Targets.of(source, as_keys(variables), categorical=categorical, population=True)
-    size = next((m.low.sum() for m in goals._margins if m.fixes_size), 0)
+    size = next((m.low.sum() for m in margins_of(goals) if m.fixes_size), 0)
     if size <= len(data):
         raise InputError(
             "The frame, reference or targets must give a population size, above the number of volunteers."
         )
 
-    design = Design.__new__(Design)
-    design._data, design._description = data, Description()
-    design._begin(np.full(len(data), size / len(data)), independent(0.0, len(data)))
+    weights, sampling = np.full(len(data), size / len(data)), independent(0.0, len(data))
+    design = DesignState.drawn(data, Description(), weights, sampling)
     entropy = ("kl" if formula is None else "el") if entropy is None else entropy
-    settings = Options.given(
-        {"entropy": entropy, "method": "bregman", "linearization": "fitted", **options}
-    )
-    make: Any = CalibrationStep
+    settings = Options.given(entropy=entropy, method="bregman", linearization="fitted", **options)
+    make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep
     if propensity is not None:
         if settings.same_within is not None or settings.scale is not None:
             raise InputError("`propensity` cannot be combined with `same_within` or `scale`.")
         categorical = frozen(categorical)
-        census = reference or Design(columns.as_frame(frame, "frame"), fpc=size)
+        census = design_state(reference or Design(columns.as_frame(frame, "frame"), fpc=size))
         several = {isinstance(keys, list) for keys in columns.as_list(propensity)} == {True}
-        given: Any = propensity if several else [propensity]
-        lists = [as_keys(keys) for keys in given]
+        lists = [as_keys(keys) for keys in propensity] if several else [as_keys(propensity)]
         if formula is None:
             fit = partial(
                 ignorable_models, data, census, lists, categorical, likelihood != "pseudo"
             )
             make = partial(DebiasedStep, census, fit)
         else:
-            problem = Problem(data, census, lists, categorical, formula, family_named(family))
+            problem = Nonignorable(data, census, lists, categorical, formula, family_named(family))
             make = partial(NonignorableStep, problem)
-    return Volunteers(design, goals, settings, make)
+    return VolunteersRequest(design, goals, settings, make).solve()

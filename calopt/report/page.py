@@ -15,14 +15,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.result import Calibration
+from calopt.calibration.result import Calibration, solved_groups
+from calopt.design.design import design_state
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.estimate import Estimate
 from calopt.extras import need
 from calopt.files.output import check_outputs, write_all
 from calopt.report.plots import plot
 from calopt.studies.compare import is_comparison, main_columns
-from calopt.tables.display import as_text
+from calopt.tables.display import as_text, summary_of
 from calopt.wording import check_path, check_text, number, plural
 
 Failure = InfeasibleError | ConvergenceError
@@ -106,7 +107,7 @@ def page(
         raise InputError("A report is of a Calibration, or of the error that `calibrate` raised.")
     parts += ["<h2>Estimates</h2>"] * bool(estimates)
     for estimate in estimates:
-        lines, table = estimate._summary()
+        lines, table = summary_of(estimate)[0], estimate.table
         if (effects := estimate.design_effect).notna().any():
             table = table.assign(design_effect=effects.round(2).to_numpy())
         parts += [_paragraph(*lines), _table(table)]
@@ -134,7 +135,7 @@ def page(
 
 
 def _calibration(result: Calibration) -> Iterator[str]:
-    found, d = result.diagnostics, result._step.inputs[0].weights
+    found, d = result.diagnostics, design_state(result).step.inputs[0].weights
     rows, margins = int((d != 0).sum()), result.margins
     effects = (rows * (d @ d) / d.sum() ** 2, rows / (found.effective_size or float("nan")))
     figures = {
@@ -148,12 +149,12 @@ def _calibration(result: Calibration) -> Iterator[str]:
         f"<div>{html.escape(name)}<b>{value}</b></div>" for name, value in figures.items()
     )
     yield f'<div class="figures">{cards}</div>'
-    yield _paragraph(*result._summary()[0])
+    yield _paragraph(*summary_of(result)[0])
     if len(misses := result.misses):
         yield f"<h2>Targets that were missed</h2>{_table(misses)}"
     yield f"<h2>Margins</h2>{_picture(result, 'margins')}{_table(margins.drop(columns='multiplier'))}"
     yield f"<h2>Weights</h2>{_picture(result, 'weights')}"
-    if result._request[2].instruments is None:
+    if solved_groups(result)[0].problem.instruments is None:
         yield f"<h2>The costliest targets</h2>{_picture(result, 'prices')}"
     yield f"<h2>Convergence</h2>{_picture(result, 'convergence')}"
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from calopt.calibration.result import Calibration
 from calopt.convex.arrays import divide
+from calopt.design.design import design_state
 from calopt.errors import InputError
 from calopt.extras import need
 from calopt.studies.compare import is_comparison
@@ -84,7 +85,8 @@ def _margins(result: Calibration) -> Figure:
 
 
 def _weights(result: Calibration) -> Figure:
-    w, d = result._step.weights, result._step.inputs[0].weights
+    step = design_state(result).step
+    w, d = step.weights, step.inputs[0].weights
     figure, panels = _figure(2.8, 2)
     for axes, values, name in zip(
         panels, (w[d != 0], w[d != 0] / d[d != 0]), ("Weight w", "Ratio w/d"), strict=True

@@ -10,13 +10,15 @@ from scipy import special
 
 from calopt.convex.arrays import Floats, Mask, divide
 from calopt.convex.entropy import ShiftedKL
-from calopt.design.design import Design
+from calopt.design.design import Design, starting_state
+from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.response.logistic import LOGIT_UNITS, PROBABILITY, match_totals
 from calopt.response.second_phase import Rates
-from calopt.response.selection import Chances, Known, Sensitivity, check_design, select, yes_or_no
+from calopt.response.selection import Chances, Known, Sensitivity, select
 from calopt.tables import columns
 from calopt.tables.columns import Column, Groups, Names
+from calopt.tables.labels import yes_or_no
 from calopt.targets.tabulation import as_keys, names_in, tabulate
 from calopt.wording import check_choice, quote, some
 
@@ -114,8 +116,8 @@ def adjust_nonresponse(
     check_choice("method", method, ["ml", "calibration", "classes"])
     keys = as_keys(variables)
 
-    def reweight(design: Design, kept: Mask, verb: str) -> Design:
-        data, weights = design._data, design._step.weights
+    def reweight(design: DesignState, kept: Mask, verb: str) -> DesignState:
+        data, weights = design.data, design.weights
         chances: Chances = Known(np.ones(len(kept)))
         if method == "classes":
             names = names_in(keys)
@@ -125,15 +127,18 @@ def adjust_nonresponse(
             chances = Propensity(data, weights, kept, keys, categorical, method == "ml", verb)
         return select(design, kept, chances, clusters)
 
-    data, live = check_design(design)._data, design._step.weights > 0
+    state = starting_state(design)
+    data, live = state.data, state.weights > 0
     if eligible is None:
-        return reweight(design, yes_or_no(data, responded, "responded", live) == 1, "responded")
+        return Design(
+            reweight(state, yes_or_no(data, responded, "responded", live) == 1, "responded")
+        )
     status = yes_or_no(data, eligible, "eligible", live, unknown=True)
     answered = yes_or_no(data, responded, "responded", live, unknown=True) == 1
     problem = "A respondent is ineligible, or of unknown eligibility,"
     columns.require(data, ~answered | (status == 1), problem, "Correct `responded` or `eligible`.")
     yes_or_no(data, responded, "responded", status == 1)
     known = live & ~np.isnan(status)
-    design = reweight(design, known, "has a known eligibility")
-    design = select(design, status[known] == 1, Known(np.ones(int(known.sum()))))
-    return reweight(design, answered[status == 1], "responded")
+    state = reweight(state, known, "has a known eligibility")
+    state = select(state, status[known] == 1, Known(np.ones(int(known.sum()))))
+    return Design(reweight(state, answered[status == 1], "responded"))

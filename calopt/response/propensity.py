@@ -13,10 +13,10 @@ from calopt.convex.arrays import Floats, dense, divide, submatrix
 from calopt.convex.entropy import Entropy, Renyi
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.design.design import Design
+from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.response.logistic import LOGIT_UNITS, PROBABILITY, match_totals
-from calopt.response.volunteers import Candidate, Pair
+from calopt.response.volunteers import Both, Candidate
 from calopt.tables.columns import Names
 from calopt.targets.coding import Coder
 from calopt.targets.tabulation import names_in, tabulate
@@ -46,36 +46,36 @@ class VolunteerModel(Candidate):
         self,
         before: Step,
         data: pd.DataFrame,
-        reference: Design,
+        reference: DesignState,
         keys: Sequence[Hashable],
         categorical: Names | None,
         conditional: bool,
     ) -> None:
-        self._keys, self._conditional, self._d = keys, conditional, reference._step.weights
-        self.steps = [before, reference._step]
-        if lacking := [x for x in names_in(keys) if x in data and x not in reference._data]:
+        self._keys, self._conditional, self._d = keys, conditional, reference.weights
+        self.steps = [before, reference.step]
+        if lacking := [x for x in names_in(keys) if x in data and x not in reference.data]:
             raise InputError(
                 f"The population has no column {some(lacking)}. If volunteering depends on this "
                 "outcome, give its regression as `formula`."
             )
         margins, theirs = tabulate(
-            reference._data, self._d, [(), *keys], categorical, "the propensity"
+            reference.data, self._d, [(), *keys], categorical, "the propensity"
         )
         self.matrices = (ConstraintMatrix.of([Coder(data).code(m)[1] for m in margins]), theirs)
         self._kept = np.flatnonzero(Basis(theirs, self._d).factor.kept[: theirs.shape[1]])
         self.fitted = self.fit(np.ones(len(data)), self._d)
 
-    def probabilities(self, fitted: Fitted) -> Pair:
+    def probabilities(self, fitted: Fitted) -> Both:
         ours, theirs = (special.expit(matrix.dot(fitted.phi)) for matrix in self.matrices)
         return ours, theirs
 
-    def columns(self, entropy: Entropy, inputs: Sequence[Floats]) -> Pair:
+    def columns(self, entropy: Entropy, inputs: Sequence[Floats]) -> Both:
         same = all(w is step.weights for w, step in zip(inputs, self.steps, strict=True))
         fitted = self.fitted if same else self.fit(inputs[0] / self.steps[0].weights, inputs[1])
         ours, theirs = (entropy.derivative(1 / pi) for pi in self.probabilities(fitted))
         return ours, theirs
 
-    def pull_back(self, entropy: Entropy, changes: Pair, b: Floats) -> list[Floats]:
+    def pull_back(self, entropy: Entropy, changes: Both, b: Floats) -> list[Floats]:
         parts = zip(changes, self.matrices, self.probabilities(self.fitted), strict=True)
         slopes = sum(
             Influence(written=change).cross(matrix, -entropy.curvature(1 / pi) * (1 - pi) / pi)
@@ -117,7 +117,7 @@ class VolunteerModel(Candidate):
         raise self._refuse()
 
     def _conditional_terms(
-        self, fitted: Fitted, times: Pair
+        self, fitted: Fitted, times: Both
     ) -> tuple[list[Floats], list[Floats], list[Floats], list[Floats]]:
         """By row: the score's factor, and minus its derivative in x′φ (observed, expected) and x′α."""
         assert fitted.alpha is not None
@@ -148,7 +148,7 @@ class VolunteerModel(Candidate):
         ).T
         return out
 
-    def _through_fit(self, slopes: Floats) -> Pair:
+    def _through_fit(self, slopes: Floats) -> Both:
         """From derivatives with respect to φ, those with respect to the counts and the weights."""
         (ours, theirs), (_, pi) = self.matrices, self.probabilities(self.fitted)
         if self.fitted.alpha is None:
@@ -168,7 +168,7 @@ class VolunteerModel(Candidate):
 
 def ignorable_models(
     data: pd.DataFrame,
-    reference: Design,
+    reference: DesignState,
     lists: Sequence[Sequence[Hashable]],
     categorical: Names | None,
     conditional: bool,

@@ -9,12 +9,13 @@ import numpy as np
 from calopt.convex.arrays import Floats, Mask, PerRow, divide, sum_by
 from calopt.convex.matrix.blocks import Coded
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.design.description import StratumName
-from calopt.design.design import Design
+from calopt.design.design import Design, starting_state
 from calopt.errors import InputError
-from calopt.response.selection import Chances, Known, Sensitivity, check_design, select, yes_or_no
+from calopt.response.selection import Chances, Known, Sensitivity, select
 from calopt.tables import columns
 from calopt.tables.columns import Column, Groups, Names
+from calopt.tables.labels import yes_or_no
+from calopt.variance.sampling import StratumName
 from calopt.wording import some_of
 
 
@@ -80,7 +81,8 @@ def second_phase(
         probabilities: Each row's probability, if rows were selected independently.
         clusters: The groups of rows that were selected together. Their labels are nested in `strata`.
     """
-    data, weights = check_design(design)._data, design._step.weights
+    first = starting_state(design)
+    data, weights = first.data, first.weights
     live = weights > 0
     kept = yes_or_no(data, selected, "selected", live) == 1
     if probabilities is None:
@@ -89,10 +91,10 @@ def second_phase(
             clusters = [*groups.labels, *columns.as_list(clusters)]
             whole = Groups.of(data, clusters, "clusters", live)
             unit /= sum_by(whole.codes, live.astype(float), len(whole))[whole.codes]
-        return select(design, kept, Rates(groups, kept, unit, "was selected"), clusters)
+        return Design(select(first, kept, Rates(groups, kept, unit, "was selected"), clusters))
     if strata is not None:
         raise InputError("Give `strata` or `probabilities`, not both.")
     p = np.where(live, columns.numbers(data, probabilities, "probabilities", live), 1)
     problem = f"{columns.name_of(probabilities, 'probabilities')} is outside (0, 1]"
     columns.require(data, (p > 0) & (p <= 1), problem, "Every row needs a chance of selection.")
-    return select(design, kept, Known(p), clusters)
+    return Design(select(first, kept, Known(p), clusters))

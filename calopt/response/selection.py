@@ -9,10 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import (
@@ -30,14 +28,13 @@ from calopt.convex.arrays import (
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.matrix.blocks import Coded
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.design.design import Design
+from calopt.design.state import DesignState, follow
 from calopt.errors import InputError
 from calopt.tables import columns
-from calopt.tables.columns import Column, Groups, Names
+from calopt.tables.columns import Groups, Names
 from calopt.variance.influence import Influence, Term
 from calopt.variance.sampling import by_pair
 from calopt.variance.steps import Step, Thinning, draw_of
-from calopt.wording import some
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +82,13 @@ class Known(Chances):
 
 
 class Selection(Thinning):
-    """The kept rows, with their weights divided by their probabilities.
-
-    Attributes:
-        data: All rows, kept or not.
-        rows: The positions of the kept ones.
-        probabilities: For all rows.
-    """
+    """The kept rows, with their weights divided by their probabilities."""
 
     def __init__(
-        self, design: Design, kept: Mask, chances: Chances, clusters: Names | None = None
+        self, design: DesignState, kept: Mask, chances: Chances, clusters: Names | None = None
     ) -> None:
-        before = design._step
-        self.data, self._kept, self._chances = design._data, kept, chances
+        before = design.step
+        self.data, self._kept, self._chances = design.data, kept, chances
         self.rows = np.flatnonzero(kept)
         self.probabilities = chances.fit(before.weights)
         self._clusters: Groups | None = None
@@ -111,7 +102,7 @@ class Selection(Thinning):
     def _check_clusters(self, groups: Groups, before: Step) -> None:
         live = before.weights != 0
         first = np.flatnonzero(live)[columns.any_row(groups.codes[live], len(groups))][groups.codes]
-        checks: list[tuple[Any, str, str]] = [
+        checks: list[tuple[Ints | Mask | Floats, str, str]] = [
             (
                 before.units(),
                 "A cluster spans several of the design's sampling units",
@@ -278,53 +269,9 @@ class Selection(Thinning):
         return self.inputs[0].within(values, self.rows[rows], items) + own
 
 
-def select(design: Design, kept: Mask, chances: Chances, clusters: Names | None = None) -> Design:
+def select(
+    design: DesignState, kept: Mask, chances: Chances, clusters: Names | None = None
+) -> DesignState:
     """The design of the kept rows."""
-    result = Design.__new__(Design)
     step = Selection(design, kept, chances, clusters)
-    result._follow(design, step, step.rows)
-    return result
-
-
-def check_design(design: object, role: str = "design") -> Design:
-    """The design, if it is one and its weights can be a first phase."""
-    if not isinstance(design, Design):
-        raise columns.not_a_design(design, role)
-    advice = 'Calibrate it with an entropy that keeps weights positive, such as "kl".'
-    columns.require(
-        design._data, design._step.weights >= 0, "The weight to start from is negative", advice
-    )
-    return design
-
-
-_ANSWERS = {
-    "1": 1.0,
-    "1.0": 1.0,
-    "true": 1.0,
-    "yes": 1.0,
-    "0": 0.0,
-    "0.0": 0.0,
-    "false": 0.0,
-    "no": 0.0,
-}
-
-
-def yes_or_no(
-    data: pd.DataFrame, spec: Column, role: str, live: Mask, unknown: bool = False
-) -> Floats:
-    """1 or 0 in the live rows, or NaN where it is missing and may be `unknown`."""
-    found = columns.Categories.of(columns.series(data, spec, role))
-    answers = np.array([*(_ANSWERS.get(str(x).strip().lower(), -1) for x in found.labels), np.nan])
-    values = np.where(live, answers[found.codes], 0)
-    if (odd := values < 0).any():
-        codes = some(list(found.labels[np.unique(found.codes[odd])]))
-        raise InputError(
-            f"{columns.name_of(spec, role)} has the codes {codes} "
-            f"in {columns.rows(data, odd)}. Recode it as True and False, or 1 and 0."
-        )
-    if not unknown:
-        problem = f"{columns.name_of(spec, role)} is missing"
-        columns.require(data, ~np.isnan(values), problem, "Give every row True or False.")
-    if not (values == 1).any():
-        raise InputError(f"{columns.name_of(spec, role)} is true in no row.")
-    return values
+    return follow(design, step, step.rows)

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.calibrate import as_design
+from calopt.calibration.calibrate import calibrated
 from calopt.calibration.posing.bounds import Pair
 from calopt.calibration.posing.methods import METHODS
 from calopt.calibration.posing.options import Options
-from calopt.calibration.result import Calibration
+from calopt.calibration.result import solved_groups
 from calopt.convex.entropy import ChiSquare, Entropy, Renyi
-from calopt.design.design import Design
+from calopt.design.design import Design, design_state
+from calopt.design.state import DesignState
 from calopt.errors import CaloptError, InfeasibleError, InputError
 from calopt.progress import tracked
 from calopt.tables import columns
 from calopt.tables.columns import Column
-from calopt.targets.targets import Tables, Targets
+from calopt.targets.targets import GivenTargets, Tables, Targets
 from calopt.wording import check_choice
 
 ENTROPIES = ("chi2", "kl", "el", "hellinger", "inverse")
@@ -69,11 +70,11 @@ def compare(
         weights, diagnostics, and the Rényi order `alpha`.
     """
     check_choice("statistic", statistic, ["total", "mean"])
-    start = as_design(design, weights)
+    start = design_state(design, weights)
     if "entropy" in options:
         raise InputError("List what to compare in `entropies`, and leave out `entropy`.")
     if outcome is not None:
-        columns.numbers(start._data, outcome, "outcome", start._live)
+        columns.numbers(start.data, outcome, "outcome", start.live)
     given: tuple[Any, Any] = (entropies, method)
     entropies, methods = (
         list(x) if np.iterable(x) and not isinstance(x, str) else [x] for x in given
@@ -88,7 +89,7 @@ def compare(
         raise InputError("Name at least one entropy and one method.")
     if len(entropies) > 1 and options.get("debias_total") is not None:
         raise InputError("Each entropy has its own `debias_total`. Give `frame` in its place.")
-    shared = Options.given({**options, "method": "gec" if "gec" in methods else methods[0]})
+    shared = Options.given(**{**options, "method": "gec" if "gec" in methods else methods[0]})
     rows, errors = [], []
     for entropy, own, pair in tracked(
         list(itertools.product(entropies, methods, bounds)), "Entropies"
@@ -140,18 +141,23 @@ def _status(error: CaloptError) -> str:
 
 
 def _measure(
-    design: Design, targets: Any, options: Options, outcome: Hashable | None, statistic: str
+    design: DesignState,
+    targets: GivenTargets,
+    options: Options,
+    outcome: Hashable | None,
+    statistic: str,
 ) -> dict[str, Any]:
     began = time.perf_counter()
-    result = Calibration(design, targets, options)
+    result = calibrated(design, targets, options)
     row: dict[str, Any] = {"status": "ok", "seconds": time.perf_counter() - began}
-    row["reason"] = " ".join(note for note in result._step.notes if "BEST EFFORT" in note)
+    step = design_state(result).step
+    row["reason"] = " ".join(note for note in step.notes if "BEST EFFORT" in note)
     if outcome is not None:
         estimate = getattr(result, statistic)(outcome)
         row |= {"estimate": estimate.value, "se": estimate.se}
-    live = result._step.weights[design._step.weights != 0]
+    live = step.weights[design.weights != 0]
     row |= dict(zip(_QUANTILES, np.quantile(live, list(_QUANTILES.values())), strict=True))
-    entropy = result._parts[0].problem.rows.entropy
+    entropy = solved_groups(result)[0].problem.rows.entropy
     if isinstance(entropy, Renyi | ChiSquare):
         row["alpha"] = getattr(entropy, "alpha", 1.0)
     return row | {name: getattr(result.diagnostics, name) for name in ("effective_size", *_COUNTS)}

@@ -13,18 +13,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.calibrate import calibrated
 from calopt.calibration.posing.options import Options
-from calopt.calibration.result import Calibration
 from calopt.convex.arrays import Floats
-from calopt.design.design import Design
+from calopt.design.design import Design, design_state
 from calopt.errors import CaloptError, InputError
-from calopt.estimation.estimate import Estimate
+from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.planning.selection.draw import draw
 from calopt.response.nonresponse import adjust_nonresponse
 from calopt.tables import columns
 from calopt.tables.columns import Column
 from calopt.tables.copies import own
-from calopt.targets.targets import as_targets
+from calopt.targets.targets import margins_of
 from calopt.wording import check_choice, check_count, check_flag, check_number, check_seed, quote
 
 Draws: TypeAlias = Mapping[str, Any] | Callable[[pd.DataFrame, np.random.Generator], Design]
@@ -135,8 +135,8 @@ def _check(frame: pd.DataFrame, design: object, methods: object) -> None:
         )
     for name, method in methods.items():
         if isinstance(method, Mapping):
-            Options.given({key: value for key, value in method.items() if key != "targets"})
-            margins = () if method.get("by") else as_targets(method.get("targets"))._margins
+            Options.given(**{key: value for key, value in method.items() if key != "targets"})
+            margins = () if method.get("by") else margins_of(method.get("targets"))
             for column in (x for m in margins for x in m.columns):
                 columns.find(frame, column, "a target")
         elif not (method is None or callable(method)):
@@ -194,7 +194,7 @@ class _Study:
             raise InputError(
                 f"A method must return a Design or an Estimate, not {type(result).__name__}."
             )
-        (low, high), value = result._interval(), result.value
+        (low, high), value = estimate_state(result).interval(), result.value
         if not np.isfinite([value, result.se]).all():
             return "The estimate has no standard error."
         return value, float(low[0]), float(high[0]), result.se
@@ -205,7 +205,9 @@ class _Study:
         if method is None:
             return design
         options = dict(method)
-        return Calibration(design, options.pop("targets", None), Options.given(options))
+        return calibrated(
+            design_state(design), options.pop("targets", None), Options.given(**options)
+        )
 
 
 def _summary(results: tuple[_Result, ...], truth: float) -> dict[str, Any]:

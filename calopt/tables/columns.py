@@ -6,7 +6,7 @@ import operator
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeAlias, cast
+from typing import Any, Protocol, TypeAlias, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,22 @@ from calopt.wording import plural, quote, some, suggest
 # The name of a column, or its values: one number, an array, or a Series on the frame's index.
 Column: TypeAlias = "Hashable | Sequence[float] | Floats | pd.Series[Any]"
 
+# A Dask collection in place of its pandas type. In a union it leaves the checks on that type in force.
+Lazy: TypeAlias = Any
+
 # One column, or several.
 Names: TypeAlias = Hashable | Sequence[Hashable]
 
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+class _HasColumns(Protocol):
+    @property
+    def columns(self) -> Any: ...
+
+
+# A frame of pandas, Polars or Dask, or an Arrow table.
+Frame: TypeAlias = pd.DataFrame | _HasColumns
 
 
 def not_accepted(given: object, message: str) -> InputError:
@@ -67,7 +79,7 @@ def as_numbers(given: object) -> list[Any]:
     return list(np.ravel(np.array(from_arrow(given), dtype=object)))
 
 
-def is_array(given: object) -> bool:
+def is_array(given: object) -> TypeGuard[Sequence[Any]]:
     """Whether it holds values in order, without labels."""
     kinds = (list, range, pd.Index, pd.api.extensions.ExtensionArray)
     return isinstance(given, kinds) or (isinstance(given, np.ndarray) and given.ndim > 0)

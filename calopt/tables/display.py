@@ -54,3 +54,8 @@ class Printable(ABC):
             return page
         page += as_text(table.iloc[:_MOST_ROWS]).to_html(index=False, border=0)
         return page if len(table) <= _MOST_ROWS else f"{page}<p>{_rest(table, _MOST_ROWS)}</p>"
+
+
+def summary_of(result: Printable) -> tuple[list[str], pd.DataFrame | None]:
+    """What a result shows of itself, for a page or a command that lays it out otherwise."""
+    return result._summary()

@@ -13,9 +13,10 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Ints
+from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.errors import InputError
-from calopt.tables.columns import Groups, is_numeric
+from calopt.tables import columns
+from calopt.tables.columns import Column, Groups, is_numeric
 from calopt.wording import quote, some
 
 # The key in a frame's `attrs` of its file's value labels: JSON of {column: [[code, label], …]}.
@@ -142,3 +143,29 @@ def _choose(variable: Hashable, label: Hashable, fits: list[int], known: Sequenc
         f"The level {quote(label)} of {quote(variable)} could be any of the targets' levels "
         f"{some([known[place] for place in fits])}. Spell it as one of them."
     )
+
+
+_ANSWERS = dict.fromkeys(["1", "1.0", "true", "yes"], 1) | dict.fromkeys(
+    ["0", "0.0", "false", "no"], 0
+)
+
+
+def yes_or_no(
+    data: pd.DataFrame, spec: Column, role: str, live: Mask, unknown: bool = False
+) -> Floats:
+    """1 or 0 in the live rows, or NaN where it is missing and may be `unknown`."""
+    found = columns.Categories.of(columns.series(data, spec, role))
+    answers = np.array([*(_ANSWERS.get(str(x).strip().lower(), -1) for x in found.labels), np.nan])
+    values = np.where(live, answers[found.codes], 0)
+    if (odd := values < 0).any():
+        codes = some(list(found.labels[np.unique(found.codes[odd])]))
+        raise InputError(
+            f"{columns.name_of(spec, role)} has the codes {codes} "
+            f"in {columns.rows(data, odd)}. Recode it as True and False, or 1 and 0."
+        )
+    if not unknown:
+        problem = f"{columns.name_of(spec, role)} is missing"
+        columns.require(data, ~np.isnan(values), problem, "Give every row True or False.")
+    if not (values == 1).any():
+        raise InputError(f"{columns.name_of(spec, role)} is true in no row.")
+    return values

@@ -30,6 +30,7 @@ class Constraints:
         margins: The targets, in the order of the columns.
         matrix: X.
         before: X′d, with d the input weights.
+        absolute: |X|′d.
         sizes: What the error of each target is measured against.
         empty: The targets that must not be zero, though their column is.
     """
@@ -37,6 +38,7 @@ class Constraints:
     margins: tuple[Margin, ...]
     matrix: ConstraintMatrix
     before: Floats
+    absolute: Floats
     sizes: Floats
     empty: Mask
 
@@ -68,7 +70,7 @@ class Constraints:
         # A total that is zero, or whose terms can cancel, is measured against the sum of its terms.
         own = (np.abs(before) == absolute) & (aimed > 0) & (se == 0)
         sizes = np.maximum(aimed, growth * absolute * np.where(own, _SMALLEST_SIZE, 1))
-        return cls(margins, matrix, before, np.where(sizes > 0, sizes, 1), empty)
+        return cls(margins, matrix, before, absolute, np.where(sizes > 0, sizes, 1), empty)
 
     def joined(self, field: str) -> Floats:
         """`low`, `high` or `se` of every target."""
@@ -77,6 +79,12 @@ class Constraints:
     def flags(self, by_margin: Sequence[bool]) -> Mask:
         """A value for each margin, repeated for its targets."""
         return np.repeat(by_margin, [len(margin.levels) for margin in self.margins])
+
+    @property
+    def counts_of_persons(self) -> Margin | None:
+        """The first margin whose sum is their number, if one is."""
+        found = (m for m in self.margins if m.amount is None and m.exact and not m.households)
+        return next(found, None)
 
     @cached_property
     def labels(self) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +12,11 @@ import pandas as pd
 from calopt.convex.arrays import Floats
 from calopt.convex.matrix.blocks import Stored
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.design.description import independent
 from calopt.errors import InputError
 from calopt.variance.influence import Term
 from calopt.variance.replicates import Replication
-from calopt.variance.steps import Draw, Step
+from calopt.variance.sampling import independent
+from calopt.variance.steps import Draw, Step, Weights, own_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +58,9 @@ class Source:
 
     @cached_property
     def totals(self) -> Floats:
-        return self.totals_at(lambda step: step.weights)
+        return self.totals_at(own_weights)
 
-    def totals_at(self, weights: Callable[[Step], Floats]) -> Floats:
+    def totals_at(self, weights: Weights) -> Floats:
         parts = zip(self.steps, self.matrices, strict=True)
         return np.concatenate([matrix.totals(weights(step)) for step, matrix in parts])
 

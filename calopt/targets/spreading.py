@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +12,7 @@ from calopt.convex.arrays import Floats, Ints, PerRow, Table, for_rows
 from calopt.convex.matrix.blocks import Block, Coded
 from calopt.targets.margin import Margin
 from calopt.targets.sources import Source
-from calopt.variance.steps import Step
-
-Weights = Callable[[Step], Floats]
+from calopt.variance.steps import Weights
 
 
 @dataclass(frozen=True, eq=False)

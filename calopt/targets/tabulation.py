@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,15 +12,16 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Mask
 from calopt.convex.matrix.blocks import Block, Coded
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.design.design import Design
+from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.estimation.derive import least_squares_weights
+from calopt.estimation.statistic import Gradient
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Groups, Names
 from calopt.tables.labels import common_reading
 from calopt.targets.margin import POPULATION, Margin
 from calopt.targets.sources import Source
-from calopt.variance.influence import Influence, Term
+from calopt.variance.influence import Influence
 from calopt.variance.linearization import Linearization
 from calopt.wording import quote
 
@@ -68,7 +68,7 @@ def tabulate(
 
 
 def _roles(
-    frame: pd.DataFrame, key: Hashable, coded: set[Any], role: str
+    frame: pd.DataFrame, key: Hashable, coded: set[Hashable], role: str
 ) -> tuple[Hashable, list[Hashable]]:
     """The numeric column of a key, if any, and its categorical ones."""
     names = columns.as_list(key)
@@ -86,7 +86,7 @@ def _roles(
 
 
 def estimated(
-    designs: Sequence[Design], keys: Sequence[Hashable], categorical: Names | None
+    designs: Sequence[DesignState], keys: Sequence[Hashable], categorical: Names | None
 ) -> list[Margin]:
     """Margins that remember their designs. Several designs are combined by GLS (book 11.5)."""
     if not keys:
@@ -94,7 +94,7 @@ def estimated(
     found: list[tuple[Hashable, Margin]] = []
     matrices, used = [], []
     for design in designs:
-        data = design._data
+        data = design.data
         own = [
             k for k in keys if len(designs) == 1 or all(name in data for name in columns.as_list(k))
         ]
@@ -102,15 +102,13 @@ def estimated(
             coded = [
                 name for name in columns.as_list(categorical) if len(designs) == 1 or name in data
             ]
-            margins, matrix = tabulate(data, design._step.weights, own, coded)
+            margins, matrix = tabulate(data, design.weights, own, coded)
             found += zip(own, margins, strict=True)
             matrices.append(matrix)
             used.append(design)
     if absent := [key for key in keys if key not in dict(found)]:
         raise InputError(f"None of the designs has {quote(absent[0])}.")
-    source = Source(
-        [d._step for d in used], matrices, [d._replication for d in used], len(used) == 1
-    )
+    source = Source([d.step for d in used], matrices, [d.replication for d in used], len(used) == 1)
     if len(used) == 1:
         return with_source([margin for _, margin in found], source)
 
@@ -125,7 +123,7 @@ def estimated(
         raise InputError(
             "The designs do not have the same levels. Merge the levels that some lack."
         )
-    gradients: dict[Any, list[Term]] = {}
+    gradients: Gradient = {}
     for step, term in source.terms(np.eye(len(names))):
         gradients.setdefault(step, []).append(term)
     covariance = Linearization.of({s: Influence(t) for s, t in gradients.items()}).covariance()

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeAlias, cast
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from calopt.design.design import Design
+from calopt.design.design import Design, design_state
 from calopt.errors import InputError
 from calopt.tables import columns, keyed
 from calopt.tables.cells import is_table
@@ -19,6 +20,13 @@ from calopt.targets.tabulation import as_keys, estimated, names_in, published, t
 from calopt.wording import check_flag, plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """The record behind `Targets`, which takes one in place of `totals`."""
+
+    each: Sequence[Margin]
 
 
 class Targets(Printable):
@@ -41,13 +49,16 @@ class Targets(Printable):
 
     def __init__(
         self,
-        totals: Tables | None = None,
+        totals: Tables | Margins | None = None,
         shares: Tables | None = None,
         population: float | Between | Near | None = None,
         *,
         within: Tables | None = None,
         covariance: Any = None,
     ) -> None:
+        if isinstance(totals, Margins):
+            self._margins = tuple(totals.each)
+            return
         margins = [] if population is None else [Margin.read((), None, population)]
         if margins and margins[0].high[0] == 0:
             raise InputError("The population must be larger than zero.")
@@ -64,12 +75,6 @@ class Targets(Printable):
         if covariance is not None:
             margins = published(margins, covariance)
         self._margins = tuple(margins)
-
-    @classmethod
-    def _from(cls, margins: Sequence[Margin]) -> Targets:
-        targets = cls.__new__(cls)
-        targets._margins = tuple(margins)
-        return targets
 
     @classmethod
     def of(
@@ -100,15 +105,16 @@ class Targets(Printable):
         if outer:
             keys = [(*outer, *columns.as_list(key)) for key in keys]
         coded = [*names_in(as_keys(categorical)), *outer]
-        designs = source if isinstance(source, list | tuple) else [source]
-        if designs and all(isinstance(design, Design) for design in designs):
-            return cls._from(estimated(cast("list[Design]", designs), keys, coded))
+        given = source if isinstance(source, list | tuple) else [source]
+        designs = [design_state(each) for each in given if isinstance(each, Design)]
+        if designs and len(designs) == len(given):
+            return cls(Margins(estimated(designs, keys, coded)))
         frame = columns.as_frame(source, "population frame")
-        return cls._from(tabulate(frame, np.ones(len(frame)), keys, coded)[0])
+        return cls(Margins(tabulate(frame, np.ones(len(frame)), keys, coded)[0]))
 
     def __or__(self, other: Targets | Tables) -> Targets:
         """Both sets of targets together."""
-        return self._from([*self._margins, *as_targets(other)._margins])
+        return type(self)(Margins([*self._margins, *margins_of(other)]))
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         rows = [
@@ -122,9 +128,12 @@ class Targets(Printable):
         return [plural(len(rows), "target")], table
 
 
-def as_targets(targets: Targets | Tables | None) -> Targets:
-    """A plain mapping means totals."""
-    return targets if isinstance(targets, Targets) else Targets(targets)
+GivenTargets: TypeAlias = Targets | Tables | None
+
+
+def margins_of(targets: GivenTargets) -> tuple[Margin, ...]:
+    """Those of an argument that holds targets. A plain mapping means totals."""
+    return (targets if isinstance(targets, Targets) else Targets(targets))._margins
 
 
 def _describe(low: float, high: float, se: float) -> object:

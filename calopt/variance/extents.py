@@ -23,28 +23,30 @@ class Extent:
     """The rows behind the estimates for one variable.
 
     Attributes:
+        step: That whose rows they are.
         codes: The domain of each row.
         present: The indicator of the rows that count.
         estimates: Domains × estimates: above zero where an estimate rests on a domain.
         centred: Whether the estimates are ratios, whose influence values sum to zero in the domain.
     """
 
+    step: Step
     codes: Ints
     present: Floats
     estimates: Table
     centred: bool
 
 
-def on_draw(extents: Sequence[tuple[Step, Extent]], draw: Draw) -> Table | None:
+def on_draw(extents: Sequence[Extent], draw: Draw) -> Table | None:
     """The draw's rows × estimates: above zero where a row is in the domain of an estimate."""
     parts = [
         sparse.csr_array(
-            (extent.present, (step.positions(), extent.codes)),
+            (extent.present, (extent.step.positions(), extent.codes)),
             shape=(len(draw.weights), extent.estimates.shape[0]),
         )
         @ extent.estimates
-        for step, extent in extents
-        if draw_of(step) is draw
+        for extent in extents
+        if draw_of(extent.step) is draw
     ]
     return sum(parts[1:], parts[0]) if parts else None
 

@@ -26,12 +26,10 @@ class Linearization:
     """
 
     gradients: dict[Step, Influence]
-    extents: Sequence[tuple[Step, Extent]] = ()
+    extents: Sequence[Extent] = ()
 
     @classmethod
-    def of(
-        cls, start: Mapping[Step, Influence], extents: Sequence[tuple[Step, Extent]] = ()
-    ) -> Linearization:
+    def of(cls, start: Mapping[Step, Influence], extents: Sequence[Extent] = ()) -> Linearization:
         """Pull the derivatives back through every step; those that meet at a step add up."""
         pending, kept = dict(start), {}
         for step in reversed(ancestry(*start)):

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from calopt.convex.arrays import Floats, Ints, Mask, divide
-from calopt.errors import CaloptError, InputError
+from calopt.errors import WAYS_OUT, CaloptError, InputError
 from calopt.progress import tracked
 from calopt.variance import resampling
-from calopt.variance.same_rows import Sample, samples_behind
+from calopt.variance.same_rows import Sample, notes_on, samples_behind
 from calopt.variance.sampling import Supplied
-from calopt.variance.steps import Draw, Step, ancestry
+from calopt.variance.steps import Draw, Step, Weights, ancestry
 from calopt.wording import check_choice, check_count, check_number, check_seed, plural
 
 METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
@@ -23,12 +23,12 @@ METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
 # The weights of all replicates are held at once: at most this many, 4 GB.
 _MOST_WEIGHTS = 500_000_000
 
-INCOMPLETE = (
+_INCOMPLETE = (
     "With a finite population correction, replicates miss part of the variance of later stages and "
     "steps. calopt adds it by linearization; `replicate_weights` alone leave it out."
 )
 
-_WAYS_OUT = (
+_IF_ONE_FAILS = (
     'Merge thin levels or widen the bounds; or give the replicates on_failure="drop", which tends '
     "to understate the variance."
 )
@@ -61,7 +61,7 @@ class Request:
         averaged = sampling.lonely == "average" and stage.sizes.max() > 1
         if stage.lonely.any() and not (averaged or sampling.lonely == "certainty"):
             cause = 'Replicates cannot follow "centre". ' * (sampling.lonely == "centre")
-            raise InputError(f"{cause}{stage.refuse(replicable=True)}")
+            raise InputError(f"{cause}{stage.refuse(without=['centre'])}")
         rng = np.random.default_rng([self.seed, position])
         usual = {
             "jackknife": int(stage.sizes.sum()),
@@ -211,10 +211,10 @@ class Replication:
                     except CaloptError as error:
                         if not self.drop:
                             # The ways out of one replicate's problem need not be those of all.
-                            cause = str(error).partition("\nWays out:")[0]
+                            cause = str(error).partition(WAYS_OUT)[0]
                             error.args = (
                                 f"Replicate {number + r + 1} failed, though the full sample did "
-                                f"not: {cause}\n{_WAYS_OUT}",
+                                f"not: {cause}\n{_IF_ONE_FAILS}",
                             )
                             raise
                         weights[r] = np.nan
@@ -225,22 +225,22 @@ class Replication:
                 self.replays[scheme.token, step] = Replays(weights, frozenset(short))
             number += count
 
-    def each(self) -> Iterator[Callable[[Step], Floats]]:
+    def each(self) -> Iterator[Weights]:
         """For each replicate, the function that gives a step's weights in it."""
         for scheme in self.schemes.values():
             for r in range(len(scheme.multipliers)):
                 yield partial(self._weights, scheme, r, {}, None)
 
-    def shortfall(self, *steps: Step) -> str | None:
+    def _shortfall(self, *steps: Step) -> list[str]:
         """The note on replicates that miss targets, if any does."""
         tokens, behind = [scheme.token for scheme in self.schemes.values()], ancestry(*steps)
         kept = ((t, x) for (t, step), x in self.replays.items() if t in tokens and step in behind)
         if count := len({(token, r) for token, found in kept for r in found.short}):
-            return (
+            return [
                 f"BEST EFFORT: in {plural(count, 'replicate')} the weights miss a target that the "
                 "full sample's meet. The standard errors include those misses."
-            )
-        return None
+            ]
+        return []
 
     def multipliers(self, usable: Mask) -> Floats:
         """Replicates × estimates: zero where not `usable`, and the rest raised to make up for that."""
@@ -251,23 +251,36 @@ class Replication:
             start += len(scheme.multipliers)
         return np.vstack(parts)
 
-    def failed(self, step: Step) -> Mask:
-        """The replicates that were dropped."""
-        return np.array([np.isnan(weights(step)[0]) for weights in self.each()], dtype=bool)
+    @property
+    def method(self) -> str:
+        return next(iter(self.schemes.values())).method
+
+    def failed(self, *steps: Step) -> Mask:
+        """The replicates that were dropped, at these steps or before."""
+        parts, behind = [], ancestry(*steps)
+        for scheme in self.schemes.values():
+            kept = (self.replays.get((scheme.token, step)) for step in behind)
+            firsts = [np.zeros(len(scheme.multipliers)), *(x.weights[:, 0] for x in kept if x)]
+            parts.append(np.isnan(firsts).any(axis=0))
+        return np.concatenate(parts)
+
+    def warnings(self, *steps: Step) -> list[str]:
+        """What someone should know who takes the replicate weights elsewhere."""
+        escapes = any(step.escapes_replicates() for step in ancestry(*steps))
+        return [_INCOMPLETE] * escapes + self._shortfall(*steps)
 
     def notes(self, *steps: Step) -> list[str]:
         """What the user should know of variances from these replicates."""
-        count = sum(len(scheme.multipliers) for scheme in self.schemes.values())
-        note = (
-            f"Variances come from {count:,} {next(iter(self.schemes.values())).method} replicates"
-        )
-        dropped = int(np.any([self.failed(s) for s in steps], axis=0).sum()) if self.drop else 0
-        notes = [
-            f"{note}, less {plural(dropped, 'replicate')} that failed." if dropped else f"{note}."
-        ]
-        notes += filter(None, [self.shortfall(*steps)])
+        failed = self.failed(*steps)
+        less = f", less {plural(int(failed.sum()), 'replicate')} that failed" * bool(failed.any())
+        notes = [f"Variances come from {len(failed):,} {self.method} replicates{less}."]
+        notes += self._shortfall(*steps)
         if any(draw.sampling.first.form is not None for draw in self.schemes):
             notes.append("Replicates follow the strata and clusters, not the joint probabilities.")
-        if any(step.escapes_replicates() for step in ancestry(*steps)):
-            notes.append(INCOMPLETE)
-        return notes
+        return notes + self.warnings(*steps)
+
+
+def notes_behind(steps: Sequence[Step], replication: Replication | None) -> list[str]:
+    """All that was assumed on the way to these steps, and in their replicates."""
+    own = (note for step in ancestry(*steps) for note in step.notes)
+    return [*own, *notes_on(*steps), *(replication.notes(*steps) if replication else [])]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import (
@@ -27,7 +28,7 @@ from calopt.convex.matrix.blocks import Coded
 from calopt.errors import InputError
 from calopt.tables.columns import any_row, renumber
 from calopt.variance.influence import Influence
-from calopt.wording import some_of
+from calopt.wording import quote, some_of
 
 LONELY = ("raise", "certainty", "centre", "average", "collapse")
 _LONELY_NOTES = {
@@ -36,6 +37,20 @@ _LONELY_NOTES = {
     "average": "the average variance of the other strata stands in",
     "collapse": "a neighbouring stratum is merged with it",
 }
+
+
+@dataclass(frozen=True, eq=False)
+class StratumName:
+    """Names a stratum by its labels."""
+
+    labels: pd.DataFrame | None = None
+
+    def __call__(self, stratum: int) -> str:
+        if self.labels is None:
+            return "the sample"
+        return ", ".join(
+            f"{name} = {quote(self.labels[name].iloc[stratum])}" for name in self.labels
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +72,7 @@ class Stage:
         form: Ω.
         unformed: The strata that Ω leaves to the usual formula.
         reach: For each unit, the product of the probabilities of the units that hold it.
+        repeats: How many like units each stands for, in a sample that is known only by its sums.
     """
 
     units: Ints | None
@@ -68,6 +84,7 @@ class Stage:
     form: Table | None = None
     reach: PerRow = 1.0
     unformed: Mask | None = None
+    repeats: PerRow = 1.0
 
     @property
     def row_units(self) -> Ints:
@@ -96,12 +113,12 @@ class Stage:
     @cached_property
     def factors(self) -> Floats:
         """reach·(1 − π): how much of each unit's variation counts."""
-        return each_row(self.reach * (1 - self.probabilities), len(self.strata))
+        return each_row(self.repeats * self.reach * (1 - self.probabilities), len(self.strata))
 
     @cached_property
     def sizes(self) -> Floats:
         """The number of units of each stratum that might not have been drawn."""
-        return sum_by(self.strata, (self.factors > 0).astype(float), self.count)
+        return sum_by(self.strata, np.where(self.factors > 0, self.repeats, 0), self.count)
 
     @property
     def lonely(self) -> Mask:
@@ -145,17 +162,15 @@ class Stage:
         h = self.factors * (divide(self.sizes, self.sizes - 1) * self._usual)[self.strata]
         return h, divide(1.0, sum_by(self.strata, h, self.count))
 
-    def refuse(self, replicable: bool = False) -> InputError:
-        """The error for lonely strata, with the rules that would do; for replicates if `replicable`."""
+    def refuse(self, without: Sequence[str] = ()) -> InputError:
+        """The error for lonely strata, with the rules that would do, but for these."""
         names = some_of(np.flatnonzero(self.lonely).tolist(), self.describe)
-        rules = ["certainty", "centre"]
-        rules += ["average"] * bool(self.sizes.max() > 1) + ["collapse"] * bool(
-            self.sizes.sum() > 1
-        )
-        ways = " or ".join(f'lonely="{rule}"' for rule in rules if replicable <= (rule != "centre"))
+        rules = ["certainty", "centre", *["average"] * bool(self.sizes.max() > 1)]
+        rules += ["collapse"] * bool(self.sizes.sum() > 1)
+        ways = " or ".join(f'lonely="{rule}"' for rule in rules if rule not in without)
         return InputError(
             f"No variance can be estimated from the one sampled unit of {names}. "
-            f"Merge such strata, or pass {ways}."
+            f"Merge such strata{f', or pass {ways}' * bool(ways)}."
         )
 
     def covariance(self, influence: Influence, rule: str, domains: Table | None = None) -> Floats:
@@ -301,8 +316,9 @@ class Sampling:
         def counts(stage: Stage, units: Mask) -> tuple[int, int]:
             if live is not None:
                 units = units & marked(stage.row_units[live], len(units))
-            strata = stage.strata[units]
-            return len(strata), int(np.count_nonzero(np.bincount(strata)))
+            strata, repeats = stage.strata[units], stage.repeats
+            count = int(repeats[units].sum()) if isinstance(repeats, np.ndarray) else len(strata)
+            return count, int(np.count_nonzero(np.bincount(strata)))
 
         units, strata = map(sum, zip(*itertools.starmap(counts, self._leading()), strict=True))
         if not units:
@@ -360,3 +376,9 @@ def joint_form(joint: Floats, fixed_size: bool) -> Floats:
         np.fill_diagonal(form, 0)
         np.fill_diagonal(form, -form.sum(axis=1))
     return form
+
+
+def independent(probabilities: PerRow, count: int, units: Ints | None = None) -> Sampling:
+    """So many units in one stratum, each drawn on its own."""
+    strata = np.zeros(count, dtype=np.intp)
+    return Sampling([Stage(units, strata, 1, probabilities, StratumName(), independent=True)])

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, PerRow, Table
 from calopt.variance.influence import Influence
 from calopt.variance.sampling import Sampling, Supplied
+
+# Gives the result of any step: in the sample, or in a replicate.
+Weights: TypeAlias = Callable[["Step"], Floats]
 
 
 class Step(ABC):
@@ -88,9 +92,18 @@ class Step(ABC):
 
 
 class Thinning(Step):
-    """A step that keeps rows at random, each on its own or in clusters: its items."""
+    """A step that keeps rows at random, each on its own or in clusters: its items.
+
+    Attributes:
+        data: All rows, kept or not.
+        rows: The positions of the kept ones.
+        probabilities: For all rows.
+    """
 
     selects = True
+    data: pd.DataFrame
+    rows: Ints
+    probabilities: Floats
 
     @abstractmethod
     def errors(self, gradient: Influence, replicated: bool) -> list[Influence]:
@@ -190,3 +203,8 @@ def draws_behind(*steps: Step) -> list[Draw]:
 def draw_of(step: Step) -> Draw:
     """The sample whose rows the step reweights."""
     return draws_behind(step)[0]
+
+
+def own_weights(step: Step) -> Floats:
+    """The `Weights` of the sample itself."""
+    return step.weights

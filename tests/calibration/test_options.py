@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import calopt
 from calopt import Between, Near, Targets
+from calopt.design.design import design_state
 from calopt.variance import influence
 from calopt.variance.steps import ancestry
 
@@ -22,7 +23,7 @@ SETTINGS = [
 def assert_pull_back_is_the_derivative(result, data, groups=None):
     """Against differences of the replay, each time moving the weights of one group."""
     codes = np.arange(len(data)) if groups is None else groups.to_numpy()
-    steps = ancestry(result._step)[1:]
+    steps = ancestry(design_state(result).step)[1:]
 
     def total(weights):
         for step in steps:

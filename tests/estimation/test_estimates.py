@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import calopt
-from calopt.estimation import estimate
+from calopt.design.design import design_state
 from calopt.variance import influence
 
 Y = np.array([3.0, 8, 1, 9, 4, 12, 5, 7])
@@ -82,7 +82,12 @@ def test_the_pull_back_is_the_derivative_of_the_replay(small, options):
     )
     d, y = data["d"].to_numpy(), data["y"].to_numpy()
     slopes = [
-        (result._step.replay([d * (1 + bump)]) - result._step.replay([d * (1 - bump)])) @ y / 2e-5
+        (
+            design_state(result).step.replay([d * (1 + bump)])
+            - design_state(result).step.replay([d * (1 - bump)])
+        )
+        @ y
+        / 2e-5
         for bump in 1e-5 * np.eye(40)
     ]
     assert_allclose(result.total("y").influence.iloc[:, 0], slopes, atol=1e-5)
@@ -128,7 +133,7 @@ def test_factored_influence_and_batches_agree_with_the_written_form(
 
     written = ask()
     monkeypatch.setattr(influence, "_WRITTEN_ENTRIES", 0)
-    monkeypatch.setattr(estimate, "_BATCH", 20)
+    monkeypatch.setattr("calopt.estimation.covariance._BATCH", 20)
     for ours, theirs in zip(ask(), written, strict=True):
         assert_allclose(ours.table["se"], theirs.table["se"], rtol=1e-9)
         assert_allclose(ours.cov, theirs.cov, rtol=1e-7, atol=1e-9)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.households import Households
+from calopt.calibration.posing.households import Households, with_equal_weights
 from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
-from calopt.calibration.solving import ways_out
+from calopt.calibration.posing.problem import Problem
 from calopt.convex.arrays import Ints, for_rows
-from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.design.state import DesignState
+from calopt.errors import InputError
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Groups
 from calopt.tables.labels import match_groups
 from calopt.targets.margin import Margin
 from calopt.targets.merging import check_merge
-from calopt.targets.targets import Targets, as_targets
+from calopt.targets.targets import GivenTargets, Targets, margins_of
+from calopt.variance.steps import Draw, Step, Thinning
 from calopt.wording import quote, some
 
 
@@ -40,6 +42,11 @@ class Group:
     def name(self) -> str:
         return ", ".join(f"{name} = {quote(label)}" for name, label in self.labels.items())
 
+    def pose(self) -> Problem:
+        if not self.margins:
+            raise InputError("It has no targets. Give it some, or remove its rows.")
+        return Problem.pose(self.start, self.margins, self.options)
+
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with the group's labels as its first columns."""
         labels = pd.DataFrame(
@@ -48,8 +55,24 @@ class Group:
         return pd.concat([labels, table], axis=1) if self.labels else table
 
 
-def split(start: Start, targets: object, options: Options) -> list[Group]:
-    """The problem of each group."""
+def prepare(
+    design: DesignState, targets: GivenTargets, options: Options
+) -> tuple[Step, list[Group]]:
+    """The step whose weights the calibration starts from, and the problem of each group."""
+    before = design.step
+    if options.same_within is not None:
+        before = with_equal_weights(
+            design.data, before, options.same_within, options.unequal_weights
+        )
+    start = Start(
+        design.data, before.weights, design.description if isinstance(before, Draw) else None
+    )
+    if isinstance(before, Thinning):
+        start = replace(start, phase=before, outer=before.inputs[0].weights[before.rows])
+    return before, _split(start, targets, options)
+
+
+def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]:
     sources = [(targets, False), (options.household_targets, True)]
     sources = [(given, homes) for given, homes in sources if given is not None] or sources[:1]
     if options.by is None:
@@ -66,11 +89,11 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
                 "a weight. Use one calibration, with the groups in its cross-tables."
             )
     index = _Index(columns.as_list(options.by), groups, start.data)
-    margins_of: list[list[Margin]] = [[] for _ in range(len(groups))]
+    by_group: list[list[Margin]] = [[] for _ in range(len(groups))]
     for given, of_homes in sources:
         for k, margin in index.margins(given, of_homes):
-            margins_of[k].append(margin)
-    check_merge(options.merge, [margin for margins in margins_of for margin in margins])
+            by_group[k].append(margin)
+    check_merge(options.merge, [margin for margins in by_group for margin in margins])
     frames, totals = index.frames(options.frame), index.totals(options.debias_total)
     first = (
         {} if start.phase is None or options.method != "gec" else index.positions(start.phase.data)
@@ -86,12 +109,12 @@ def split(start: Start, targets: object, options: Options) -> list[Group]:
             first_rows=first.get(k),
         )
         labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
-        result.append(Group(labels, rows, part, margins_of[k], _by_row(own, partial(_cut, rows))))
+        result.append(Group(labels, rows, part, by_group[k], _by_row(own, partial(_cut, rows))))
     return result
 
 
-def _margins(given: Any, households: bool, data: pd.DataFrame) -> list[Margin]:
-    margins = (margin.for_sample(data) for margin in as_targets(given)._margins)
+def _margins(given: GivenTargets, households: bool, data: pd.DataFrame) -> list[Margin]:
+    margins = (margin.for_sample(data) for margin in margins_of(given))
     return [replace(m, households=True) if households else m for m in margins]
 
 
@@ -193,30 +216,3 @@ class _Index:
         if isinstance(given, Real):
             raise InputError("With `by`, `debias_total` must map each group to its total.")
         return {} if given is None else keyed.by_group(given, self.groups, "debias_total")[0]
-
-
-def failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:
-    """One error for all the groups that failed, of the kind that should be put right first."""
-    if not failed[0][0].labels:
-        return failed[0][1]
-    names = "; ".join(group.name for group, _ in failed)
-    parts: list[tuple[str, dict[str, ways_out.Way]]] = [
-        getattr(error, "_parts", None) or (str(error), {}) for _, error in failed
-    ]
-    details = [
-        f"{group.name}: {text}" for (group, _), (text, _) in zip(failed[:10], parts, strict=False)
-    ]
-    message = "\n\n".join(
-        [f"Calibration failed in {len(failed)} of {count} groups: {names}.", *details]
-    ) + ways_out.listed(ways_out.common([own for _, own in parts]))
-
-    def table(field: str) -> pd.DataFrame | None:
-        found = [(group, getattr(error, field, None)) for group, error in failed]
-        frames = [group.labelled(frame) for group, frame in found if frame is not None]
-        return pd.concat(frames, ignore_index=True) if frames else None
-
-    if any(isinstance(error, InputError) for _, error in failed):
-        return InputError(message)
-    if any(isinstance(error, InfeasibleError) for _, error in failed):
-        return InfeasibleError(message, table("conflict"), table("misses"), table("least_change"))
-    return ConvergenceError(message, table("misses"))

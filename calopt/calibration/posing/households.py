@@ -60,6 +60,10 @@ class Households:
         """Each member's value replaced by the mean of the household."""
         return (self.sum(values) / self.sizes)[self.groups.codes] * self.members
 
+    def means(self, influence: Influence) -> Influence:
+        """A row for each household, with the mean of its members'."""
+        return influence.scaled(self.share).sum_by(self.groups.codes, len(self.sizes))
+
     def differing(self, values: Floats | Ints, rtol: float = 0) -> Mask:
         """The members whose value is not that of their household's example."""
         other = values[self.example][self.groups.codes]
@@ -138,8 +142,7 @@ class Averaging(Step):
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
         homes = self._households
-        means = gradient.scaled(homes.share).sum_by(homes.groups.codes, len(homes.sizes))
-        return [means.take(homes.groups.codes).scaled(homes.members)]
+        return [homes.means(gradient).take(homes.groups.codes).scaled(homes.members)]
 
 
 def with_equal_weights(data: pd.DataFrame, before: Step, names: Names, rule: str) -> Step:

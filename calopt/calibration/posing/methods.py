@@ -15,12 +15,12 @@ from calopt.convex.entropy import Entropy, Logit, excludes
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.design.description import Description
 from calopt.errors import InputError
-from calopt.response.selection import Selection
 from calopt.tables import columns
 from calopt.tables.columns import Column
 from calopt.targets.margin import Margin
 from calopt.targets.sources import Source
 from calopt.targets.tabulation import with_source
+from calopt.variance.steps import Thinning
 from calopt.wording import apart, check_number, number, quote
 
 METHODS = ("ds", "gec", "bregman")
@@ -39,20 +39,22 @@ class Start:
         first_rows: Then, the first phase's rows of the same group, or None for all.
         kept: The bounds of the calibration that is being trimmed, if one is.
         notes: How those were chosen.
+        whole: If these rows are one partition of the sample, Σd over all.
     """
 
     data: pd.DataFrame
     weights: Floats
     description: Description | None
-    phase: Selection | None = None
+    phase: Thinning | None = None
     outer: PerRow = 1.0
     first_rows: Ints | None = None
     kept: Bounds | None = None
     notes: tuple[str, ...] = ()
+    whole: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowTerms:
     """The a, o and bounds on r of `Program`.
 
     "ds" has a = d and o = g(1); "bregman" has a = 1 and o = g(d). "gec" is "bregman" with one more
@@ -67,7 +69,7 @@ class Rows:
     domain: Sides
 
     @classmethod
-    def of(cls, start: Start, entropy: Entropy, method: str, bounds: Bounds) -> Rows:
+    def of(cls, start: Start, entropy: Entropy, method: str, bounds: Bounds) -> RowTerms:
         data, d, outer = start.data, start.weights, start.outer
         domain: Sides = entropy.domain
         if method == "ds":
@@ -146,7 +148,7 @@ def debiasing_column(data: pd.DataFrame, d: Floats, entropy: Entropy, v: PerRow)
     return np.where(certain | (d == 0), 0, g * v)
 
 
-def _in_first_phase(start: Start) -> tuple[Selection, Mask]:
+def _in_first_phase(start: Start) -> tuple[Thinning, Mask]:
     assert start.phase is not None
     live = start.phase.inputs[0].weights > 0
     return start.phase, live if start.first_rows is None else live & marked(
@@ -154,7 +156,7 @@ def _in_first_phase(start: Start) -> tuple[Selection, Mask]:
     )
 
 
-def _first_phase_total(phase: Selection, amount: str | None, column: Floats) -> Margin:
+def _first_phase_total(phase: Thinning, amount: str | None, column: Floats) -> Margin:
     source = Source([phase.inputs[0]], [ConstraintMatrix.of([column])])
     return with_source([Margin.read((), amount, source.totals[0])], source)[0]
 
@@ -168,7 +170,7 @@ def first_phase_debiasing(start: Start, entropy: Entropy, scale: Column | None) 
 
 
 def debiased_population(
-    start: Start | None, margins: Sequence[Margin], frame: pd.DataFrame | None, total: object
+    start: Start, margins: Sequence[Margin], frame: pd.DataFrame | None, total: object
 ) -> list[Margin]:
     """The size of the population that the debiasing total is over, if shares leave it open.
 
@@ -179,7 +181,7 @@ def debiased_population(
         return []
     if frame is not None:
         size, where = Margin.read((), None, len(columns.as_frame(frame, "frame"))), "`frame`"
-    elif total is None and start is not None and start.phase is not None:
+    elif total is None and start.phase is not None:
         phase, live = _in_first_phase(start)
         size, where = _first_phase_total(phase, None, live.astype(float)), "the first phase"
     elif total is None:

@@ -50,13 +50,13 @@ class Options:
     max_iter: int | None = None
 
     @classmethod
-    def given(cls, options: Mapping[str, Any]) -> Options:
+    def given(cls, /, **options: Any) -> Options:
         """The record for a caller's keywords, with copies of all that could change later."""
         known = [field.name for field in fields(cls)]
         for name in options:
             if name not in known:
                 raise InputError(f"There is no option `{name}`.{suggest(name, known)}")
-        given = frozen(dict(options))
+        given = frozen(options)
         for name in {"by", "same_within", "instruments"} & set(given):
             given[name] = given[name] if columns.as_list(given[name]) else None
         if isinstance(given.get("merge"), pd.Series):

@@ -32,7 +32,7 @@ from calopt.targets.constraints import Constraints
 from calopt.targets.margin import Margin
 from calopt.targets.spreading import Spread
 from calopt.targets.tabulation import as_keys, tabulate
-from calopt.variance.steps import Step
+from calopt.variance.steps import Weights
 from calopt.wording import number
 
 # ratio_bounds="auto" is this much wider than the tightest, at which most weights sit on a bound.
@@ -101,18 +101,19 @@ class Problem:
         households = None
         if options.same_within is not None:
             households = Households.of(data, options.same_within, d)
-        coder, known = Coder(data, live, options.missing == "spread", options.merge, True), margins
+        in_memory, known = start.whole is None, margins
+        coder = Coder(data, live, options.missing == "spread", options.merge, in_memory)
         if options.method == "gec":
             size = methods.debiased_population(start, margins, options.frame, options.debias_total)
             known = [*size, *margins]
-        parts, persons, homes = _columns(coder, known, d, households, options)
+        parts, persons, homes = _columns(coder, known, start, households, options)
 
         asked = Bounds.read(data, options.ratio_bounds, options.weight_bounds, live)
         if households is not None:
             asked = households.tightest(asked)
         bounds = asked.within(start.kept or Bounds())
         entropy = choose_entropy(options.entropy, options.method, bounds, d)
-        rows = methods.Rows.of(start, entropy, options.method, bounds)
+        rows = methods.RowTerms.of(start, entropy, options.method, bounds)
         v = methods.read_scale(data, options.scale, live)
         if options.method == "gec":
             if start.phase is not None and options.frame is None and options.debias_total is None:
@@ -131,7 +132,7 @@ class Problem:
 
         growth = persons.growth or homes.growth
         constraints = Constraints.of(parts, d, growth or 1)
-        if not options.best_effort:
+        if in_memory and not options.best_effort:
             constraints.refuse_empty()
         low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
         softness = se**2 * _softness(entropy, options.method, d, growth or 1) if se.any() else se
@@ -186,7 +187,7 @@ class Problem:
             return values
         return values[self.households.groups.codes] * self.households.part_of(self.rows.base)
 
-    def reweighted(self, weights: Floats, others: Callable[[Step], Floats]) -> Problem:
+    def reweighted(self, weights: Floats, others: Weights) -> Problem:
         """The problem when each row counts weights/d times. Its bounds count as often.
 
         `others` gives the weights of the designs that targets were estimated from.
@@ -238,22 +239,22 @@ class Problem:
 def _columns(
     coder: Coder,
     margins: Sequence[Margin],
-    d: Floats,
+    start: Start,
     households: Households | None,
     options: Options,
 ) -> tuple[list[tuple[Margin, Block | Floats]], Agreed, Agreed]:
     """The columns of the targets of persons and of households, and what each kind agrees on."""
-    rules = (options.rescale, options.tol or Backend.tol, options.best_effort)
+    d, rules = start.weights, (options.rescale, options.tol or Backend.tol, options.best_effort)
     parts: list[tuple[Margin, Block | Floats]] = []
     found: list[Agreed] = []
     for unit in (None, households):
         own = [m for m in margins if m.households == bool(found)]
         try:
-            agreed = agree(own, float(d @ unit.share if unit else d.sum()), *rules)
+            agreed = agree(own, start.whole or float(d @ unit.share if unit else d.sum()), *rules)
         except InputError:
             # Sums fall short when a level has no target, and that is the better thing to say.
             for margin in (m for m in own if m.variables):
-                Coder(coder.data, coder.live, coder.spread, None, True).code(margin)
+                Coder(coder.data, coder.live, coder.spread, None, coder.optional).code(margin)
             raise
         for given in agreed.margins:
             spread = len(coder.spreads)

@@ -1,61 +1,80 @@
-"""Weights that meet their targets by going to zero, which is no success."""
+"""Weights that pass the check in name only: by vanishing, or far from a `Near` target."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from calopt.calibration.posing.problem import Problem
-from calopt.convex.arrays import Floats
+from calopt.calibration.solving.fit import Fit
+from calopt.convex.arrays import Floats, divide
 from calopt.convex.program import Program
-from calopt.errors import InfeasibleError
+from calopt.errors import InfeasibleError, InputError
 from calopt.targets.constraints import Constraints
-from calopt.wording import number, plural, quote
+from calopt.wording import number, plural, quote, some_of
 
 # Rows have lost their weight when they keep less than this share of it, or a multiple of `tol`.
 _LOST = 1e-6
 
-CAUSE = "Only weights that vanish would give these totals, and no target fixes the population size."
+# A `Near` target is far at so many standard errors.
+_FAR = 4
+
+VANISHING = (
+    "Only weights that vanish would give these totals, and no target fixes the population size."
+)
 
 
 class VanishingError(InfeasibleError):
     """The targets allow weights of zero, and no others."""
 
 
-def can_vanish(problem: Problem) -> bool:
+def can_vanish(fit: Fit) -> bool:
     """Whether weights of zero would meet every target that must be met, and every bound."""
-    program = problem.program
+    program = fit.problem.program
     allowed = (program.softness > 0) | ((program.low <= 0) & (program.high >= 0))
-    return problem.growth is None and bool(allowed.all() and np.max(program.lower) <= 0)
+    return fit.problem.growth is None and bool(allowed.all()) and not fit.add_up(_floors).any()
 
 
-def shrinkage(problem: Problem, weights: Floats) -> float:
+def _floors(problem: Problem, weights: Floats) -> Floats:
+    return np.array([np.max(problem.program.lower) > 0], dtype=float)
+
+
+def shrinkage(fit: Fit) -> float:
     """|Σw| over Σd, if no target fixes that; and otherwise 1."""
-    return abs(float(weights.sum() / problem.weights.sum())) if problem.growth is None else 1.0
+    return abs(fit.total / float(fit.problem.weights.sum())) if fit.problem.growth is None else 1.0
 
 
-def remeasured(problem: Problem, program: Program, weights: Floats) -> Program:
+def remeasured(fit: Fit) -> Program:
     """The program whose errors are measured at the scale of these weights, and not of d."""
-    old, growth = problem.constraints, float(np.abs(weights).sum() / problem.weights.sum())
-    absolute = old.matrix.absolute_totals(problem.weights, old.matrix.totals(problem.weights))
-    sizes = Constraints.measured(old.margins, old.matrix, old.before, absolute, growth).sizes
-    return replace(program, sizes=np.minimum(sizes, program.sizes))
+    old, sums = fit.problem.constraints, fit.add_up(_absolute_sums)
+    growth = float(sums[0] / fit.problem.weights.sum())
+    sizes = Constraints.measured(old.margins, old.matrix, old.before, sums[1:], growth).sizes
+    return replace(fit.program, sizes=np.minimum(sizes, fit.program.sizes))
 
 
-def _observed(problem: Problem, weights: Floats) -> Iterator[tuple[str, float, float]]:
+def _absolute_sums(problem: Problem, weights: Floats) -> Floats:
+    """Σ|w|, and then |X|′d."""
+    matrix, d = problem.constraints.matrix, problem.weights
+    return np.append(np.abs(weights).sum(), matrix.absolute_totals(d, matrix.totals(d)))
+
+
+def _observed(fit: Fit) -> Iterator[tuple[str, float, float]]:
     """For each spread variable, the share of the weight in rows that have it: before and after."""
-    for spread in problem.spreads:
+    for spread in fit.problem.spreads:
         rows = spread.patterns < 0
-        before, after = (float(w @ rows / (w.sum() or 1)) for w in (problem.weights, weights))
+        before, after = (
+            float(w @ rows / (w.sum() or 1)) for w in (fit.problem.weights, fit.weights)
+        )
         yield quote(spread.margin.name), before, after
 
 
-def refuse_erasure(problem: Problem, weights: Floats, tol: float) -> None:
+def refuse_erasure(fit: Fit) -> None:
     """Raise if rows with a missing value meet a target by taking all the weight."""
-    for name, before, after in _observed(problem, weights):
-        if abs(after) <= max(_LOST, 100 * tol) * before:
+    for name, before, after in _observed(fit):
+        if abs(after) <= max(_LOST, 100 * fit.tol) * before:
             raise InfeasibleError(
                 f"The target for {name} can be met only by giving no weight to the rows that have a "
                 "value: they cannot reach it themselves. If a blank means no or zero, fill it in; "
@@ -63,27 +82,51 @@ def refuse_erasure(problem: Problem, weights: Floats, tol: float) -> None:
             )
 
 
-def size_notes(kept: float) -> Iterator[str]:
-    """The note on weights that keep only this share of their sum, if it is small."""
-    if kept < 0.1:
+def refuse_other_scale(fit: Fit) -> None:
+    """Raise if `Near` counts were weighed against input weights that count no population."""
+    for margin in fit.problem.constraints.margins if fit.problem.growth is None else ():
+        if margin.amount is None and not margin.households and (margin.low == margin.high).all():
+            size, start = margin.low.sum(), fit.problem.weights.sum()
+            far = abs(fit.total - size) > _FAR * np.hypot.reduce(margin.se)
+            if far and not size / 2 < start < 2 * size:
+                raise InputError(
+                    f"The counts of {quote(margin.name)} sum to about {number(size)}, and the input "
+                    f"weights to {number(start)}. A Near target does not make up such a difference. Add "
+                    "the population size to the targets as a plain number, or scale the weights to it."
+                )
+
+
+def surprises(fit: Fit) -> Iterator[str]:
+    """The notes on what a user would not expect of weights that passed."""
+    problem, constraints = fit.problem, fit.problem.constraints
+    gaps = np.abs(fit.totals - np.clip(fit.totals, problem.rows.low, problem.rows.high))
+    if far := np.flatnonzero(divide(gaps, constraints.joined("se")) > _FAR).tolist():
+        yield (
+            f"The weights stay more than {_FAR} standard errors from "
+            f"{some_of(far, constraints.describe)}. A smaller se pulls harder."
+        )
+    if (kept := shrinkage(fit)) < 0.1:
         yield (
             f"No target fixes the population size, and the weights sum to {number(kept, 2)} times the "
             "input weights. Add it to the targets if totals matter."
         )
-
-
-def notes_on(problem: Problem, weights: Floats) -> Iterator[str]:
-    """What a user would not expect of weights that meet their targets."""
-    d = problem.weights
-    yield from size_notes(shrinkage(problem, weights))
-    for name, before, after in _observed(problem, weights):
+    for name, before, after in _observed(fit):
         if after < before / 2:
             yield f"The rows that have {name} went from {before:.1%} to {after:.1%} of the weight."
-    floor = _LOST * abs(weights.sum()) / d.sum() * d
-    if (low := weights < floor).any():
-        if count := int(np.count_nonzero(weights < -floor)):
-            yield f"The weight is negative in {plural(count, 'row')}."
-        counts = problem.constraints.flags([m.amount is None for m in problem.constraints.margins])
-        excluded = problem.rows.matrix.dot((counts & (problem.rows.high == 0)).astype(float)) > 0
-        if count := int(np.count_nonzero(low & (weights >= -floor) & ~excluded)):
-            yield f"The targets leave next to no weight to {plural(count, 'row')}."
+    negative, lost = fit.add_up(partial(_too_low, _LOST * abs(fit.total) / problem.weights.sum()))
+    if negative:
+        yield f"The weight is negative in {plural(int(negative), 'row')}."
+    if lost:
+        yield f"The targets leave next to no weight to {plural(int(lost), 'row')}."
+
+
+def _too_low(ratio: float, problem: Problem, weights: Floats) -> Floats:
+    """The rows with w/d below −ratio; and those within it of zero, unless their count is zero."""
+    floor, constraints = ratio * problem.weights, problem.constraints
+    if not (low := weights < floor).any():
+        return np.zeros(2)
+    counts = constraints.flags([margin.amount is None for margin in constraints.margins])
+    excluded = problem.rows.matrix.dot((counts & (problem.rows.high == 0)).astype(float)) > 0
+    return np.array(
+        [np.sum(weights < -floor), np.sum(low & (weights >= -floor) & ~excluded)], float
+    )

@@ -12,8 +12,8 @@ import pandas as pd
 
 from calopt.calibration.posing.bounds import OPEN, Bounds, Sides
 from calopt.calibration.posing.problem import Problem
-from calopt.calibration.solving.ways_out import BEST_EFFORT, Way, listed
-from calopt.convex.arrays import Floats
+from calopt.calibration.solving.fit import Fit
+from calopt.convex.arrays import Floats, Ints
 from calopt.convex.feasibility.conflicts import (
     SMALL,
     Conflict,
@@ -25,7 +25,7 @@ from calopt.convex.feasibility.conflicts import (
 from calopt.convex.feasibility.least_change import Stretch, stretch
 from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.program import Program
-from calopt.errors import InfeasibleError
+from calopt.errors import Advice, InfeasibleError, Way, advise, ways_out
 from calopt.targets.margin import POPULATION
 from calopt.wording import apart, number, quote, some
 
@@ -34,6 +34,8 @@ Retry: TypeAlias = Callable[..., tuple[bool, Floats | None]]
 
 # The population size is the last thing that anyone would change.
 _SIZE_COST = 100.0
+
+_BEST_EFFORT = "Pass best_effort=True for the closest weights, with a list of what they miss."
 
 
 def nearest_totals(problem: Problem, region: Region) -> Stretch:
@@ -46,10 +48,10 @@ def nearest_totals(problem: Problem, region: Region) -> Stretch:
     costs = np.where(
         problem.constraints.flags([m.name == POPULATION for m in margins]), size_cost, 1.0
     )
-    counts = [m.low.sum() for m in margins if m.amount is None and m.exact and not m.households]
-    if not counts or not counts[0]:
+    counts = problem.constraints.counts_of_persons
+    if counts is None or not (size := counts.low.sum()):
         return stretch(region, costs)
-    low, high, sizes = (np.append(x, counts[0]) for x in (region.low, region.high, region.sizes))
+    low, high, sizes = (np.append(x, size) for x in (region.low, region.high, region.sizes))
     matrix = region.matrix.extended([np.ones(len(region.lower))])
     sized = replace(region, matrix=matrix, low=low, high=high, sizes=sizes)
     found = stretch(sized, np.append(costs, size_cost))
@@ -57,32 +59,15 @@ def nearest_totals(problem: Problem, region: Region) -> Stretch:
 
 
 def explain(
-    problem: Problem,
-    proof: Floats,
-    misses: pd.DataFrame,
-    retry: Retry | None,
-    solves: Callable[[Program], bool],
+    fit: Fit, proof: Floats, retry: Retry | None, solves: Callable[[Program], bool]
 ) -> InfeasibleError:
     """The error for a problem that `proof` refutes. `solves` tries it with other targets."""
+    problem = fit.problem
     region, constraints = problem.region, problem.constraints
     conflict = find_conflict(region, proof)
-    columns, y = conflict.columns, conflict.certificate
-    aimed = np.where(y > 0, region.low[columns], region.high[columns])
-    table = constraints.labels.iloc[columns].assign(
-        target=aimed,
-        reachable_low=conflict.ranges[:, 0],
-        reachable_high=conflict.ranges[:, 1],
-        certificate=y / np.abs(y).max(),
-    )
-    named = [
-        f"{constraints.describe(int(j))} ({number(t)})" for j, t in zip(columns, aimed, strict=True)
-    ]
+    table, claim = _in_conflict(problem, conflict.columns, conflict.certificate, conflict.ranges)
     cause, ways = _cause_and_ways(problem, conflict, retry) if retry else ("", {})
-    lines = [
-        f"No weights can meet the target {named[0]}."
-        if len(named) == 1
-        else f"No weights can meet these targets together: {some(named, 8, quoted=False)}."
-    ]
+    lines = [claim]
     if not conflict.irreducible:
         lines.append("The search for a smaller set was cut short, so some of them may be innocent.")
     lines += filter(None, [_reach(problem, conflict), cause])
@@ -102,13 +87,41 @@ def explain(
         least = least if finished else "The search was cut short, at a change of"
         edits.append(f"Change the targets. {least} {some(moves, 12, quoted=False)}.")
     closest = problem.instruments is None and retry and (not whole or retry(best_effort=True)[0])
-    last = {"best effort": Way(BEST_EFFORT)} if closest else {}
-    frames = (frame.reset_index(drop=True) for frame in (table, misses, change))
+    last = {"best effort": Way(_BEST_EFFORT)} if closest else {}
+    frames = (frame.reset_index(drop=True) for frame in (table, fit.misses(), change))
     error = InfeasibleError(
-        " ".join(lines) + listed([*ways.values(), *edits, *last.values()]), *frames
+        " ".join(lines) + ways_out([*ways.values(), *edits, *last.values()]), *frames
     )
-    error._parts = (" ".join([*lines, *edits]), ways | last)
+    advise(error, Advice(" ".join([*lines, *edits]), ways | last))
     return error
+
+
+def unexplained(fit: Fit, proof: Floats, advice: str) -> InfeasibleError:
+    """The error without a search for the few targets to blame, which needs the rows in memory."""
+    order = np.argsort(-np.abs(proof) * fit.program.sizes, kind="stable")[: np.count_nonzero(proof)]
+    table, claim = _in_conflict(fit.problem, order, proof[order], np.full((len(order), 2), np.nan))
+    frames = (frame.reset_index(drop=True) for frame in (table, fit.misses()))
+    return InfeasibleError(f"{claim} Widen any bounds, or change the targets. {advice}", *frames)
+
+
+def _in_conflict(
+    problem: Problem, columns: Ints, y: Floats, ranges: Floats
+) -> tuple[pd.DataFrame, str]:
+    """The table of the targets that the multipliers y refute, and the sentence that names them."""
+    program, constraints = problem.program, problem.constraints
+    aimed = np.where(y > 0, program.low[columns], program.high[columns])
+    table = constraints.labels.iloc[columns].assign(
+        target=aimed,
+        reachable_low=ranges[:, 0],
+        reachable_high=ranges[:, 1],
+        certificate=y / np.abs(y).max(),
+    )
+    pairs = zip(columns, aimed, strict=True)
+    named = some(
+        [f"{constraints.describe(int(j))} ({number(t)})" for j, t in pairs], 8, quoted=False
+    )
+    which = "the target" if len(columns) == 1 else "these targets together:"
+    return table, f"No weights can meet {which} {named}."
 
 
 def _workable_change(

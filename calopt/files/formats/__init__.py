@@ -12,7 +12,7 @@ import pandas as pd
 from calopt.errors import CaloptError, InputError
 from calopt.extras import need
 from calopt.files.formats import delimited, labelled, limits, workbook
-from calopt.files.formats.header import numbered
+from calopt.files.formats.header import on_row_numbers
 from calopt.files.output import check_outputs
 from calopt.files.table import Dialect, Table
 from calopt.wording import quote, some
@@ -64,7 +64,7 @@ def _read_parquet(path: Path, dialect: Dialect) -> Table:
     with need("pyarrow.parquet", "A Parquet file").ParquetFile(path) as file:
         limits.check_columns(path, len(file.schema_arrow))
         cells = file.read().to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
-    return Table(path, numbered(path, cells), dialect)
+    return Table(path, on_row_numbers(path, cells), dialect)
 
 
 def check_writable(path: Path) -> None:

@@ -15,7 +15,7 @@ from calopt.errors import InputError
 HEAD = 100
 
 
-def numbered(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
+def on_row_numbers(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
     """The cells of a file that has no header row, on the numbers of its rows."""
     if not cells.size:
         raise InputError(f"{path.name} has no rows.")

@@ -11,7 +11,7 @@ import pandas as pd
 from calopt.errors import InputError
 from calopt.extras import need
 from calopt.files.formats import limits
-from calopt.files.formats.header import numbered
+from calopt.files.formats.header import on_row_numbers
 from calopt.files.table import Dialect, Table
 from calopt.files.variable import Variable
 from calopt.wording import some
@@ -51,7 +51,9 @@ def read(path: Path, dialect: Dialect) -> Table:
         )
         for name in cells
     }
-    return Table(path, numbered(path, cells), dialect, variables, meta.file_label or "", meta.notes)
+    return Table(
+        path, on_row_numbers(path, cells), dialect, variables, meta.file_label or "", meta.notes
+    )
 
 
 def same_format(first: Path, second: Path) -> bool:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from calopt.design.design import Design
+from calopt.design.design import Design, starting_state
 from calopt.errors import InputError
 from calopt.models import formulas
 from calopt.models.families import family_named
 from calopt.models.imputation.methods import Task
 from calopt.models.imputation.pool import Pool
-from calopt.models.imputation.result import Imputation, Item
+from calopt.models.imputation.result import Imputation, ImputationState, Item, imputation_state
 from calopt.models.imputation.support import Recipients
-from calopt.response.selection import check_design
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.variance.steps import draw_of
@@ -59,13 +59,14 @@ def impute(
     check_choice("method", method, ["regression", *_RANDOM, *_SEVERAL])
     distribution = family_named(family)
     _check_options(method, family, scale, classes, count, source)
-    earlier = design if isinstance(design, Imputation) else None
-    design = check_design(earlier._design if earlier else design)
-    source = None if source is None else check_design(source, "source")
-    data, items = design._data, list(earlier._items if earlier else [])
+    earlier = imputation_state(design) if isinstance(design, Imputation) else None
+    state = earlier.design if earlier else starting_state(design)
+    donor = None if source is None else starting_state(source, "source")
+    data, items = state.data, list(earlier.items if earlier else [])
     name, right = formulas.split(formula, data)
     if source is not None and columns.spelling(data, name) is None:
-        design = design._holding(data := data.assign(**{str(name): np.nan}))
+        data = data.assign(**{str(name): np.nan})
+        state = replace(state, data=data)
     if columns.spelling(data, name) is None:
         raise InputError(
             f"There is no column {quote(name)}.{suggest(name, data.columns, 0.8)} To learn a new "
@@ -79,14 +80,14 @@ def impute(
     needed = [columns.spelling(data, each) for each in named if isinstance(each, Hashable)]
     _check_chain(items, name, method, copies, needed, data)
 
-    rows = design._live_rows()[~known[design._live_rows()]]
-    pool, replication = Pool.of(design, name, known, source), (earlier or design)._replication
+    rows = state.live_rows()[~known[state.live_rows()]]
+    pool, replication = Pool.of(state, name, known, donor), (earlier or state).replication
     if not len(rows):
         item = Item(name, method, rows, [column.iloc[:0]] * copies, None)
-        return Imputation(design, [*items, item], replication)
+        return Imputation(ImputationState(state, [*items, item], replication))
     # An independent source has its own variance, which includes that of the unknown values.
-    own = draw_of(pool.step) is draw_of(design._step)
-    recipients = Recipients(design._step, rows, own + (method in _RANDOM))
+    own = draw_of(pool.step) is draw_of(state.step)
+    recipients = Recipients(state.step, rows, own + (method in _RANDOM))
     # Other variables and other samples must get other random numbers from the same seed.
     values = columns.find(pool.data, name, "the source").iloc[:1000].astype(str)
     marks = [zlib.crc32(str(name).encode()), zlib.crc32(rows.astype("<i8").tobytes())]
@@ -98,12 +99,9 @@ def impute(
     found = getattr(task, method)()
     if replication is not None:
         steps = [*replication.schemes, found.step]
-        replication = replication.through(*steps, others=[pool.design._replication])
-    return Imputation(
-        design,
-        [*items, Item(name, method, rows, found.values, found.make, task.labels)],
-        replication,
-    )
+        replication = replication.through(*steps, others=[pool.design.replication])
+    item = Item(name, method, rows, found.values, found.make, task.labels)
+    return Imputation(ImputationState(state, [*items, item], replication))
 
 
 def _check_options(

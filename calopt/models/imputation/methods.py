@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, PerRow
-from calopt.design.description import StratumName
 from calopt.errors import InputError
 from calopt.estimation.posterior import normal_root
 from calopt.models import formulas
@@ -26,6 +25,7 @@ from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.regression import covariance_of
 from calopt.tables import columns
 from calopt.tables.columns import Groups, Names
+from calopt.variance.sampling import StratumName
 from calopt.variance.steps import Step
 from calopt.wording import quote, some_of
 

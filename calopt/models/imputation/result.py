@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, marked
-from calopt.design.design import Design
-from calopt.design.estimators import Estimators, Uses
+from calopt.design.estimators import Estimators, Uses, Work
+from calopt.design.state import DesignState
 from calopt.errors import InputError
-from calopt.estimation.estimate import Estimate
 from calopt.estimation.rubin import by_rubins_rules
+from calopt.estimation.state import EstimateState
 from calopt.models.formulas import stack
 from calopt.models.imputation.support import Completed, Support
 from calopt.tables import columns
@@ -104,6 +104,15 @@ def _nearest(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
     return pd.Series(known[np.searchsorted((known[1:] + known[:-1]) / 2, values)])
 
 
+@dataclass(frozen=True, eq=False)
+class ImputationState:
+    """A design, its imputed variables, and its replicates replayed through their models."""
+
+    design: DesignState
+    items: Sequence[Item]
+    replication: Replication | None
+
+
 class Imputation(Estimators):
     """A sample with imputed values, whose estimates have variances that account for them.
 
@@ -116,14 +125,12 @@ class Imputation(Estimators):
         "those weights."
     )
 
-    def __init__(
-        self, design: Design, items: Sequence[Item], replication: Replication | None
-    ) -> None:
-        self._design, self._items, self._replication = design, items, replication
+    def __init__(self, state: ImputationState) -> None:
+        self._state, self._design, self._items = state, state.design, state.items
         self._steps: dict[tuple[Support, ...], Completed] = {}
 
     def _completed(self, copy: int = 0) -> pd.DataFrame:
-        data = self._design._data.copy(deep=False)
+        data = self._design.data.copy(deep=False)
         for item in self._items:
             data[item.name] = _put(data[item.name], item.rows, item.labelled(item.values[copy]))
             data[item.flag] = marked(item.rows, len(data))
@@ -133,7 +140,9 @@ class Imputation(Estimators):
     def _copies(self) -> list[pd.DataFrame]:
         return [self._completed(copy) for copy in range(len(self._items[0].values))]
 
-    def _extended(self, data: pd.DataFrame, uses: dict[Item, str], tame: bool = False) -> Design:
+    def _extended(
+        self, data: pd.DataFrame, uses: dict[Item, str], tame: bool = False
+    ) -> DesignState:
         """The design of these rows, followed by the points of each item's support.
 
         For levels, or if `tame`, a model's points move to the nearest values that the data have.
@@ -149,17 +158,16 @@ class Imputation(Estimators):
             if (tame or uses[item] == "levels") and drawn and item.labels is None:
                 values = _nearest(data[item.name], values)
             longer[item.name] = _put(longer[item.name], places, values)
-        step = Completed(self._design._step, supports, self._items[0].fractional)
+        step = Completed(self._design.step, supports, self._items[0].fractional)
         step = self._steps.setdefault(tuple(supports), step)
-        design = self._design._holding(longer)
-        design._step, design._replication, design._sampled = step, self._replication, len(data)
-        design._shares = np.concatenate(step.fractions([each.weights for each in supports]))
-        design._live = None if design._live is None else design._live[rows]
-        return design
+        live = None if self._design.live is None else self._design.live[rows]
+        shares = np.concatenate(step.fractions([each.weights for each in supports]))
+        description, replication = self._design.description, self._state.replication
+        return DesignState(longer, description, step, live, replication, shares, len(data))
 
     @cached_property
     def _table(self) -> tuple[pd.DataFrame, Floats]:
-        data, w, item = self._copies[0], self._design._step.weights, self._items[0]
+        data, w, item = self._copies[0], self._design.weights, self._items[0]
         if item.method == "multiple":
             copies = [each.assign(imputation=k + 1) for k, each in enumerate(self._copies)]
             return concat(copies), np.tile(w / len(copies), len(copies))
@@ -171,8 +179,8 @@ class Imputation(Estimators):
         order = np.argsort(
             np.append(np.arange(len(data)), item.rows[support.owners]), kind="stable"
         )
-        order = order[np.asarray(design._shares)[order] > 0]
-        return design._data.assign(fraction=design._shares).take(order), design._step.weights[order]
+        order = order[np.asarray(design.shares)[order] > 0]
+        return design.data.assign(fraction=design.shares).take(order), design.weights[order]
 
     @property
     def data(self) -> pd.DataFrame:
@@ -207,11 +215,10 @@ class Imputation(Estimators):
                     )
         return notes
 
-    @property
-    def _columns(self) -> list[Hashable]:
+    def _column_names(self) -> list[Hashable]:
         return list(self._copies[0])
 
-    def _analyse(self, work: Callable[[Design], Estimate], uses: Uses) -> Estimate:
+    def _analyse(self, work: Work, uses: Uses) -> EstimateState:
         data, kinds = self._copies[0], {}
         for use in ("sums", "other", "levels"):  # the last that applies is the most demanding
             for name in columns.as_list(getattr(uses, use)):
@@ -221,32 +228,34 @@ class Imputation(Estimators):
             item: kinds[item.name] for item in self._items if item.name in kinds and len(item.rows)
         }
         if not used:
-            return work(self._design._holding(data))
+            return work(replace(self._design, data=data))
         estimate = self._imputed(work, data[[name for name in data if name in kinds]], used)
         for item in used:
             count = plural(len(item.rows), "value")
             notes = [f"{quote(item.name)} has {count} imputed by {quote(item.method)}."]
-            notes += filter(None, [self._own_notes.get(item.name)])
-            for each in (estimate, *estimate._copies):
-                each._notes += notes
+            estimate = estimate.noting([*notes, *filter(None, [self._own_notes.get(item.name)])])
         return estimate
 
-    def _imputed(
-        self, work: Callable[[Design], Estimate], data: pd.DataFrame, used: dict[Item, str]
-    ) -> Estimate:
+    def _imputed(self, work: Work, data: pd.DataFrame, used: dict[Item, str]) -> EstimateState:
         if self._items[0].method == "multiple":
-            return by_rubins_rules([work(self._design._holding(each)) for each in self._copies])
+            return by_rubins_rules(
+                [work(replace(self._design, data=each)) for each in self._copies]
+            )
         try:
             return work(self._extended(data, used))
         except InputError:
             # If the completed sample is at fault, this says so in terms of its own rows. If not, a
             # point lies where a term has no value, such as below zero under a logarithm.
             if not self._items[0].fractional:
-                work(self._design._holding(data))
+                work(replace(self._design, data=data))
             return work(self._extended(data, used, tame=True))
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        w = self._design._step.weights
+        w = self._design.weights
         rows = [(i.name, i.method, len(i.rows), w[i.rows].sum() / w.sum()) for i in self._items]
         table = pd.DataFrame(rows, columns=["variable", "method", "imputed", "weighted_share"])
         return [f"Imputation: {plural(len(w), 'row')}", *self.notes], table
+
+
+def imputation_state(imputation: Imputation) -> ImputationState:
+    return imputation._state

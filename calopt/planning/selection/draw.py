@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, divide, sum_by
-from calopt.design.description import Description, StratumName
+from calopt.design.description import Description
 from calopt.design.design import Design
-from calopt.distributed.variance import is_partitioned, unsupported
+from calopt.design.state import DesignState, is_partitioned, unsupported
 from calopt.errors import CaloptError, InputError
 from calopt.planning.allocation.precision import amounts
 from calopt.planning.allocation.result import Allocation
@@ -22,7 +22,7 @@ from calopt.planning.selection.schemes import SCHEMES, Scheme, Selection, log_bi
 from calopt.planning.selection.streams import STREAM_SCHEMES, reservoir, selection_rejection
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
-from calopt.variance.sampling import LONELY, Sampling, Stage
+from calopt.variance.sampling import LONELY, Sampling, Stage, StratumName
 from calopt.wording import check_choice, check_count, check_number, some
 
 Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series[Any]"
@@ -48,8 +48,8 @@ class Sample(Design):
             raise InputError(
                 "This draw selected no unit. Raise n, or draw again with another seed."
             )
-        self._data, self._description, self.entropy = data, Description(everyone=everyone), entropy
-        self._begin(weights, sampling)
+        super().__init__(DesignState.drawn(data, Description(everyone=everyone), weights, sampling))
+        self.entropy = entropy
 
 
 def draw(

@@ -1,0 +1,84 @@
+"""The partitions of a Dask DataFrame, and sums over them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats
+from calopt.design.description import Description
+from calopt.extras import need
+from calopt.tables import columns
+from calopt.tables.columns import Lazy
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    from dask.delayed import Delayed
+
+T = TypeVar("T")
+
+# So many results are merged in one task, in a fixed order, so that rounding is the same in every run.
+FAN_IN = 16
+
+
+def narrowed(data: dd.DataFrame, names: Sequence[Hashable]) -> Lazy:
+    """The frame with these columns only. Dask may cut other columns into other partitions."""
+    empty = no_rows(data)
+    found = (columns.find(empty, name, "a target or an option").name for name in names)
+    kept = list(dict.fromkeys(found)) or list(empty.columns[:1])
+    rows: Lazy = data
+    try:
+        rows[kept].optimize()  # only as a trial: an optimized frame no longer aligns with `data`
+    except ValueError:  # Dask's optimizer fails on some columns of a categorized frame
+        return rows.map_partitions(operator.itemgetter(kept), meta=empty[kept])
+    return rows[kept]
+
+
+def no_rows(data: dd.DataFrame) -> pd.DataFrame:
+    """A frame of pandas with its columns and their types."""
+    return pd.DataFrame(need("dask.dataframe.utils", "A Dask DataFrame").make_meta(data))
+
+
+def lazily(function: Callable[..., object], parts: Iterable[Delayed]) -> list[Delayed]:
+    """The function of each part, not yet computed."""
+    return list(map(need("dask", "A Dask DataFrame").delayed(function), parts))
+
+
+def map_reduce(
+    measure: Callable[[Any], T | None],
+    parts: Iterable[Delayed],
+    merge: Callable[[T, T], T] = operator.add,
+) -> T:
+    """The merged measures of the parts. A measure of None counts for nothing."""
+    join = need("dask", "A Dask DataFrame").delayed(partial(_merged, merge))
+    results: list[Lazy] = lazily(measure, parts)
+    while len(results) > 1:
+        results = [join(*results[k : k + FAN_IN]) for k in range(0, len(results), FAN_IN)]
+    merged: T = results[0].compute()
+    return merged
+
+
+def _merged(merge: Callable[[T, T], T], *results: T | None) -> T | None:
+    found = [result for result in results if result is not None]
+    return reduce(merge, found) if found else None
+
+
+def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(operator.add, first, second))
+
+
+def named_by(description: Description, *options: str) -> list[Hashable]:
+    """The columns that these arguments of `Design` name."""
+    stages = (stage for x in options for stage in columns.as_list(getattr(description, x)))
+    return [name for stage in stages for name in columns.as_list(stage)]
+
+
+def design_weights(description: Description, frame: pd.DataFrame) -> Floats:
+    """Those of one partition, which may have no rows, or only weights of zero."""
+    found = description.read_weights(frame, whole=False) if len(frame) else None
+    return np.ones(len(frame)) if found is None else found

@@ -1,0 +1,113 @@
+"""The covariance of some estimates, by linearization or from replicates."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from calopt.convex.arrays import Floats
+from calopt.estimation.statistic import Statistic
+from calopt.variance.influence import Influence
+from calopt.variance.linearization import Linearization
+from calopt.variance.replicates import Replication
+from calopt.variance.steps import ancestry, draws_behind
+
+# Variances are computed for this many estimates at a time, to bound the memory.
+_BATCH = 1000
+_WRITTEN_ENTRIES = 10_000_000
+
+
+class Covariance(ABC):
+    """That of some estimates, of which only the parts that are asked for are computed."""
+
+    @abstractmethod
+    def among(self, chosen: slice) -> Floats:
+        """That of some of them."""
+
+    @abstractmethod
+    def linearization(self, chosen: slice = slice(None)) -> Linearization:
+        """Their derivatives with respect to every step."""
+
+    @cached_property
+    def whole(self) -> Floats:
+        return self.among(slice(None))
+
+    def diagonal(self) -> Floats:
+        return self.whole.diagonal()
+
+    def notes(self) -> list[str]:
+        """What was left out of it."""
+        return []
+
+
+class DesignCovariance(Covariance):
+    """What the sampling and the later steps give a statistic that has these values."""
+
+    def __init__(
+        self, statistic: Statistic, values: Floats, replication: Replication | None
+    ) -> None:
+        self._statistic, self._values, self._replication = statistic, values, replication
+
+    def among(self, chosen: slice) -> Floats:
+        if self._replication is None:
+            covariance = self.linearization(chosen).covariance()
+        else:
+            covariance = self._deviations[:, chosen].T @ self._deviations[:, chosen]
+            if any(step.escapes_replicates() for step in ancestry(*self._statistic.steps)):
+                covariance += self.linearization(chosen).covariance(replicated=True)
+        return (covariance + covariance.T) / 2
+
+    def linearization(self, chosen: slice = slice(None)) -> Linearization:
+        statistic = self._statistic
+        gradients = {
+            step: Influence([replace(t, coefficients=t.coefficients[:, chosen]) for t in terms])
+            for step, terms in statistic.gradient().items()
+        }
+        averaged = any(draw.sampling.averages for draw in draws_behind(*statistic.steps))
+        extents = statistic.extents() if averaged else []
+        return Linearization.of(
+            gradients, [replace(x, estimates=x.estimates[:, chosen]) for x in extents]
+        )
+
+    def diagonal(self) -> Floats:
+        count, size, steps = len(self._values), _BATCH, ancestry(*self._statistic.steps)
+        if any(step.writes_out for step in steps):
+            size = min(max(_WRITTEN_ENTRIES // max(len(step.weights) for step in steps), 1), size)
+        if count <= size:
+            return super().diagonal()
+        batches = (slice(start, start + size) for start in range(0, count, size))
+        return np.concatenate([self.among(batch).diagonal() for batch in batches])
+
+    def notes(self) -> list[str]:
+        if self._replication is not None:
+            usable = np.isfinite(self._differences)
+            if (usable.any(axis=1, keepdims=True) & ~usable & ~np.isnan(self._values)).any():
+                return ["Replicates in which an estimate is undefined were left out for it."]
+        return []
+
+    @cached_property
+    def _differences(self) -> Floats:
+        """Replicates × estimates: each replicate's value less the sample's."""
+        assert self._replication is not None
+        rows = []
+        for weights in self._replication.each():
+            failed = any(np.isnan(weights(step)[0]) for step in self._statistic.steps)
+            rows.append(self._values * np.nan if failed else self._statistic.value(weights))
+        return np.reshape(rows, (-1, len(self._values))) - self._values
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        """Those, times the root of each replicate's multiplier."""
+        assert self._replication is not None
+        usable = np.isfinite(self._differences)
+        multipliers, start = self._replication.multipliers(usable), 0
+        for draw, scheme in self._replication.schemes.items():
+            own = multipliers[start : (start := start + len(scheme.multipliers))]
+            if scheme.raised != 1:
+                own *= self.linearization().averaging(draw) / scheme.raised
+            if len(own):
+                own[:, ~own.any(axis=0) & scheme.multipliers.any()] = np.nan  # none is usable
+        return np.where(usable, self._differences, 0) * np.sqrt(multipliers)
