@@ -1,6 +1,7 @@
 """Survey calibration and sample allocation as convex programs."""
 
 import logging
+import sys
 
 from calopt.calibration.calibrate import calibrate, rake, tightest_bounds, to_cvxpy
 from calopt.calibration.result import Calibration
@@ -41,10 +42,11 @@ from calopt.studies.simulate import simulate
 from calopt.synthetic import synthetic_survey
 from calopt.targets.margin import Between, Near
 from calopt.targets.targets import Targets
-
-__version__ = "0.2.0"
+from calopt.version import MissingModules as _MissingModules
+from calopt.version import __version__ as __version__
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
+sys.meta_path.append(_MissingModules)
 
 __all__ = [
     "Allocation",

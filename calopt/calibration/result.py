@@ -19,7 +19,7 @@ from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import CalibrationStep
 from calopt.convex.arrays import Floats
 from calopt.convex.reductions import duality_gap, stiffness
-from calopt.design.design import Design
+from calopt.design.design import Design, design_state
 from calopt.design.state import DesignState, Partitioned, follow, unsupported
 from calopt.errors import InputError
 from calopt.tables.copies import frozen
@@ -181,10 +181,11 @@ class Calibration(Design):
             best_effort=check_flag("best_effort", best_effort) or options.best_effort,
         )
         trimmed = replace(self._request, options=options).solve(self._solved)
-        if state.replication is not None:
-            replication = state.replication.without(state.step).through(trimmed._state.step)
-            trimmed._held = replace(trimmed._state, replication=replication)
-        return trimmed
+        if state.replication is None:
+            return trimmed
+        own = design_state(trimmed)
+        own = replace(own, replication=state.replication.without(state.step).through(own.step))
+        return type(self)(own, trimmed._solved, trimmed._request)
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         lines, _ = super()._summary()

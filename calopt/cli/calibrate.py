@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
 from calopt.calibration.posing.methods import METHODS
-from calopt.cli import common
-from calopt.cli.common import FILE
-from calopt.distributed.parquet import execute_on_dask
+from calopt.cli.flags import FILE, overwrite_flag, reading_flags, together
+from calopt.cli.printing import show
 from calopt.errors import InputError
-from calopt.files import formats
-from calopt.files.output import check_outputs, write_all
 from calopt.jobs import schema
-from calopt.jobs.execution import execute, shown
+from calopt.jobs.execution import execute, execute_comparison, execute_on_dask
+from calopt.jobs.notation import number_or_column
 from calopt.jobs.pipeline import Pipeline
-from calopt.report import page
 
 _BOUNDS = "numbers, columns or none"
 _STAGES = "Once for each stage. Cross columns as 'a*b'."
 
-problem_flags = common.flags(
+problem_flags = together(
     click.argument("sample"),
     click.option("--targets", metavar="FILE", required=True, help="See `calopt targets`."),
     click.option("--targets-sheet", help="The one sheet of the targets to read."),
@@ -38,9 +36,9 @@ problem_flags = common.flags(
     click.option("--merge", type=int, metavar="ROWS", help="Merge levels with fewer rows."),
     click.option("--missing", type=click.Choice(["raise", "spread"])),
     click.option("--rescale", is_flag=True, help="Rescale margins whose sums differ by up to 2%."),
-    common.reading_flags,
+    reading_flags,
 )
-_solving_flags = common.flags(
+_solving_flags = together(
     click.option(
         "--lonely", help="For a stratum with one unit: certainty, centre, average, collapse."
     ),
@@ -58,11 +56,11 @@ _solving_flags = common.flags(
     click.option("--tol", type=float, help="The largest relative error of a target."),
     click.option("--max-iter", type=int, help="The most iterations."),
     click.option("--report", metavar="FILE.html", help="Where to write a report."),
-    common.overwrite_flag,
+    overwrite_flag,
 )
 
 
-def pipeline_of(flags: dict[str, Any], **sections: Any) -> Pipeline:
+def pipeline_of(flags: dict[str, Any], **sections: object) -> Pipeline:
     """The job that the flags describe."""
     given = {k: list(x) if isinstance(x, tuple) else x for k, x in flags.items() if x is not None}
     reading = {key: given[key] for key in ("encoding", "delimiter", "decimal") if key in given}
@@ -100,9 +98,10 @@ def calibrate(**flags: Any) -> None:
     estimates = [{"outcome": name, "missing": missing} for name in flags["estimate"]]
     pipeline = pipeline_of(flags, estimates=estimates, output=output | {"weights": flags["out"]})
     if flags["scheduler"] or pipeline.inputs["sample"].is_dir():
-        execute_on_dask(pipeline, flags["scheduler"], flags["as_json"])
+        results = execute_on_dask(pipeline, flags["scheduler"])
     else:
-        execute(pipeline, flags["overwrite"], flags["as_json"])
+        results = execute(pipeline, flags["overwrite"])
+    show(flags["as_json"], results.record, *results.shown)
 
 
 @click.command()
@@ -121,31 +120,14 @@ def calibrate(**flags: Any) -> None:
 def compare(
     entropy: tuple[str, ...],
     method: tuple[str, ...],
-    ratio_bounds: Any,
-    out: Path | None,
+    ratio_bounds: Sequence[tuple[str, str]],
     **flags: Any,
 ) -> None:
     """Weight SAMPLE with several entropies, methods or bounds, and tabulate the results."""
-    wanted = {
-        "entropies": list(entropy),
-        "outcome": flags["outcome"],
-        "statistic": flags["statistic"],
-    }
-    pipeline, report = (
-        pipeline_of(flags, comparison=wanted),
-        flags["report"] and Path(flags["report"]),
+    wanted = {"entropies": list(entropy), **{key: flags[key] for key in ("outcome", "statistic")}}
+    pipeline, report = pipeline_of(flags, comparison=wanted), flags["report"]
+    pipeline.bounds = [tuple(map(number_or_column, pair)) for pair in ratio_bounds]
+    results = execute_comparison(
+        pipeline, method, flags["out"], Path(report) if report else None, flags["overwrite"]
     )
-    check_outputs(filter(None, [out, report]), pipeline.inputs.values(), flags["overwrite"])
-    pipeline.bounds = [tuple(map(common.number_or_column, pair)) for pair in ratio_bounds]
-    table = pipeline.compare(method)
-    assert table is not None
-    writers: dict[Path, Any] = {}
-    if out:
-        formats.check_writable(out)
-        writers[out] = lambda path: formats.write_frame(path, table.reset_index())
-    if report:
-        page.check_name(report)
-        text = page.page(None, comparison=table, title="Entropies compared")
-        writers[report] = lambda path: path.write_text(text, encoding="utf-8")
-    write_all(writers)
-    common.show(flags["as_json"], {"comparison": table.reset_index()}, shown(table))
+    show(flags["as_json"], results.record, *results.shown)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import click
 
 from calopt.calibration.calibrate import calibrate
-from calopt.cli import common
+from calopt.cli.flags import json_flag
+from calopt.cli.printing import show
 from calopt.design.design import Design
 from calopt.synthetic import synthetic_survey
 from calopt.targets.targets import Targets
@@ -14,7 +15,7 @@ from calopt.wording import number
 
 @click.command()
 @click.option("--seed", type=click.IntRange(0), default=0, help="Which sample to draw.")
-@common.json_flag
+@json_flag
 def demo(seed: int, as_json: bool) -> None:
     """Weight a synthetic household survey and estimate its mean income."""
     sample, population = synthetic_survey(seed)
@@ -26,7 +27,7 @@ def demo(seed: int, as_json: bool) -> None:
         weighted.mean("income"),
         population["income"].mean(),
     )
-    common.show(
+    show(
         as_json,
         {"margins": weighted.margins, "before": before.table, "after": after.table, "truth": truth},
         "A synthetic household survey: no row describes a real person.",

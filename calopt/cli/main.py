@@ -10,15 +10,16 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from calopt import __version__, progress
-from calopt.cli import common
+from calopt import progress
 from calopt.cli.calibrate import calibrate, compare
 from calopt.cli.demo import demo
+from calopt.cli.flags import BAD_INPUT
 from calopt.cli.jobs import estimate, run
 from calopt.cli.planning import allocate, draw
-from calopt.cli.printing import in_syntax_of
+from calopt.cli.printing import in_syntax_of, show
 from calopt.cli.targets import check, targets
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
+from calopt.version import __version__
 
 _STATUS: dict[type[CaloptError], int] = {InfeasibleError: 3, ConvergenceError: 4}
 
@@ -44,16 +45,14 @@ class _Commands(click.Group):
         except CaloptError as error:
             bar.finish()
             message = messages.show(f"Error: {error}").removeprefix("Error: ")
-            status = next(
-                (x for kind, x in _STATUS.items() if isinstance(error, kind)), common.BAD_INPUT
-            )
+            status = next((x for kind, x in _STATUS.items() if isinstance(error, kind)), BAD_INPUT)
             if ctx.meta.get(_WANTS_JSON):
                 tables = {k: x for k, x in vars(error).items() if x is not None and k[0] != "_"}
-                common.show(True, {"error": message, "status": status, **tables})
+                show(True, {"error": message, "status": status, **tables})
             ctx.exit(status)
         except click.UsageError as error:
             if ctx.meta.get(_WANTS_JSON):
-                common.show(True, {"error": error.format_message(), "status": error.exit_code})
+                show(True, {"error": error.format_message(), "status": error.exit_code})
             raise
         finally:
             logging.getLogger("calopt").removeHandler(messages)

@@ -11,14 +11,14 @@ from typing import Any
 import click
 import pandas as pd
 
-from calopt.cli import common
-from calopt.cli.common import FILE
 from calopt.cli.drawn import described
-from calopt.cli.printing import columns_in, in_either_reading
+from calopt.cli.flags import FILE, overwrite_flag, reading_flags, take_dialect
+from calopt.cli.printing import show
 from calopt.errors import InputError
 from calopt.files import formats
-from calopt.files.output import write_all
+from calopt.files.output import check_new_columns, check_outputs, write_table
 from calopt.files.table import Table
+from calopt.jobs.notation import columns_in, in_either_reading, number_or_column
 from calopt.planning.allocation import allocate as allocation
 from calopt.planning.allocation.strata import strata_table
 from calopt.planning.selection import draw as selection
@@ -63,8 +63,8 @@ from calopt.tables.display import render, summary_of
 @click.option("--domain-cv", type=float, multiple=True, help="The limit on the CV in every domain.")
 @click.option("--integer/--no-integer", default=True)
 @click.option("--solver", default="auto", show_default=True)
-@common.overwrite_flag
-@common.reading_flags
+@overwrite_flag
+@reading_flags
 def allocate(
     file: Path,
     out: Path | None,
@@ -75,12 +75,9 @@ def allocate(
     **options: Any,
 ) -> None:
     """Share a sample among the strata of FILE, which has a row for each stratum or each unit."""
-    dialect = common.take_dialect(options)
-    if out:
-        formats.check_output(out, [file], overwrite)
-    options |= {
-        key: common.number_or_column(options[key]) for key in ("cost", "minimum", "maximum")
-    }
+    dialect = take_dialect(options)
+    check_outputs([("table", out)], [file], overwrite)
+    options |= {key: number_or_column(options[key]) for key in ("cost", "minimum", "maximum")}
     named = [options[key] for key in ("cost", "minimum", "maximum", "importance", "contrast")]
     numeric = [name for name in named if isinstance(name, str)]
     if bool(outcome) > bool(strata) or (strata and (options["sd"] or options["mean"])):
@@ -124,9 +121,9 @@ def allocate(
         options[key] = given[0] if len(given) == 1 else given or None
     found = allocation.allocate(rows, **options)
     if out and strata:
-        write_all({out: lambda path: formats.write_frame(path, rows.assign(n=found.sizes))})
+        write_table(out, rows.assign(n=found.sizes))
     elif out:
-        common.write_with(out, table, found.sizes.to_frame())
+        write_table(out, found.sizes.to_frame(), table)
     labels = (
         rows[list(strata)] if strata else table.cells.iloc[:, :1].drop(columns="N", errors="ignore")
     )
@@ -140,7 +137,7 @@ def allocate(
         "notes": found.notes,
     }
     record["precision"] = precision[0] if precision else None
-    common.show(as_json, record, "\n".join(summary_of(found)[0]), *map(render, [shown, *precision]))
+    show(as_json, record, "\n".join(summary_of(found)[0]), *map(render, [shown, *precision]))
 
 
 @click.command()
@@ -161,8 +158,8 @@ def allocate(
     "--size", metavar="COLUMN", multiple=True, help="The measure of size, once for each stage."
 )
 @click.option("--weight-name", default="weight", show_default=True, help="The new column.")
-@common.overwrite_flag
-@common.reading_flags
+@overwrite_flag
+@reading_flags
 def draw(
     frame: Path,
     out: Path,
@@ -175,8 +172,8 @@ def draw(
     **options: Any,
 ) -> None:
     """Select a sample from the population in FRAME."""
-    dialect = common.take_dialect(options)
-    formats.check_output(out, filter(None, [frame, plan]), overwrite)
+    dialect = take_dialect(options)
+    check_outputs([("table", out)], [frame, plan], overwrite)
     if (n is None) == (plan is None) or (plan and not options["strata"]):
         raise InputError("Give `n`, or `allocation` with `strata`.")
     given = [options["strata"], list(filter(None, [options["clusters"]]))]
@@ -204,9 +201,8 @@ def draw(
     options |= {"strata": strata or None, "clusters": clusters or None}
     drawn = selection.draw(population, sizes if within is None else [sizes, within], **options)
     added, design, notes = described(drawn, weight_name, strata, clusters)
-    for name in added:
-        common.check_new_column(table, str(name), "weight_name")
-    common.write_with(out, table, added)
+    check_new_columns(frame, table.cells, added)
+    write_table(out, added, table)
     flags = shlex.join(x for key, own in design.items() for word in own for x in (f"--{key}", word))
     record = {
         "rows": len(drawn.weights),
@@ -214,7 +210,7 @@ def draw(
         "entropy": drawn.entropy,
     }
     advice = "\n".join([f"For its standard errors, describe it with: {flags}", *notes])
-    common.show(as_json, {**record, "flags": flags, "notes": [*drawn.notes, *notes]}, drawn, advice)
+    show(as_json, {**record, "flags": flags, "notes": [*drawn.notes, *notes]}, drawn, advice)
 
 
 def _columns(given: Sequence[str], table: Table) -> list[str]:

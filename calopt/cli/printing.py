@@ -1,4 +1,4 @@
-"""The library's messages, with their options written as flags or as the keys of a job."""
+"""Results as text or JSON, and the library's messages with their options as flags or keys of a job."""
 
 from __future__ import annotations
 
@@ -6,14 +6,15 @@ import ast
 import json
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import click
 
 from calopt.calibration.posing.methods import METHODS
-from calopt.files.target_layouts import CROSS, split_cross
+from calopt.files.target_layouts import CROSS
 from calopt.jobs import schema
+from calopt.jobs.record import plain
 
 # An option with a value, as messages write it. Text in single quotes is the user's own.
 _START = r"(?<![\w'-])"
@@ -36,6 +37,15 @@ _PHRASES = {
     "or in a mapping from each group to its own targets": "such as group*variable",
     "`misses`": "the table of misses",
 }
+
+
+def show(as_json: bool, record: Mapping[str, Any], *results: object) -> None:
+    """Print the record as JSON, or the results as text."""
+    if as_json:
+        click.echo(json.dumps(plain(record), indent=2))
+    else:
+        command = click.get_current_context().command
+        click.echo(in_syntax_of(command, "\n\n".join(map(str, results)), names=False))
 
 
 def in_syntax_of(command: click.Command, message: str, names: bool = True) -> str:
@@ -102,19 +112,3 @@ def _as_key(name: str, value: Any) -> str | None:
         return None
     where = "" if name == "method" and value not in METHODS else f" in {sections[0]}"
     return f"{name} = {json.dumps(_words(name, value))}{where}"
-
-
-def crossed(given: Sequence[str], known: Sequence[object]) -> list[tuple[str, ...]]:
-    """The columns of each text such as "a*b", unless that is the name of a column itself."""
-    names = {str(name).strip().casefold() for name in known}
-    return [(text,) if text.strip().casefold() in names else split_cross(text) for text in given]
-
-
-def columns_in(given: Sequence[str], known: Sequence[object]) -> list[str]:
-    """All the columns of such texts, in one list."""
-    return [name for own in crossed(given, known) for name in own]
-
-
-def in_either_reading(given: Sequence[str]) -> list[str]:
-    """The columns that such texts may name, before the file's own are known."""
-    return list(dict.fromkeys(name for text in given for name in (text, *split_cross(text))))

@@ -14,7 +14,7 @@ import pandas as pd
 
 from calopt.files import formats
 from calopt.files.formats import labelled
-from calopt.files.output import write_all
+from calopt.files.output import check_outputs, write_all
 from calopt.files.table import Dialect, Table
 from calopt.files.variable import Variable
 from calopt.tables import columns
@@ -71,8 +71,8 @@ def write_sample(
     data, out = columns.as_frame(data).rename(columns=str), check_path(path)
     origin = json.loads(data.attrs.get(_ORIGIN, "null"))
     data.attrs = {}
-    formats.check_output(
-        out, [Path(origin["path"])] if origin else [], check_flag("overwrite", overwrite)
+    check_outputs(
+        [("table", out)], [origin and Path(origin["path"])], check_flag("overwrite", overwrite)
     )
     source = Table(Path(), pd.DataFrame())
     if origin and Path(origin["path"]).is_file() and data.columns.is_unique:
@@ -86,7 +86,7 @@ def write_sample(
         _log.warning("The labels and codes of %s cannot be copied.", origin["path"])
     added = data.drop(columns=source.cells.columns).reset_index(drop=True)
     order = list(data.columns) if source.cells.size else None
-    write_all({out: lambda draft: formats.write(draft, source, added, order)})
+    write_all({out: lambda draft: formats.write(draft, added, source, order)})
 
 
 def _as_stored(data: pd.DataFrame, source: Table, read: pd.DataFrame) -> Table:

@@ -1,56 +1,56 @@
-"""Running a job: its files, written all together or not at all, and its record."""
+"""Carrying out a job: its files, written all together or not at all."""
 
 from __future__ import annotations
 
-import datetime
-import hashlib
 import json
-import platform
-from collections.abc import Callable
-from dataclasses import asdict
-from importlib import metadata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from calopt import __version__
-from calopt.cli import common
-from calopt.design.design import design_state
+from calopt.calibration.calibrate import calibrate
+from calopt.design.design import Design, design_state
+from calopt.design.state import unsupported
+from calopt.distributed import parquet
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
-from calopt.estimation.estimate import estimate_state
+from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.files import formats
-from calopt.files.output import check_outputs, write_all
+from calopt.files.output import check_new_columns, check_outputs, write_all
+from calopt.jobs import schema
 from calopt.jobs.pipeline import Pipeline
+from calopt.jobs.record import digest, plain, provenance, results_of
 from calopt.report import page
 from calopt.studies.compare import main_columns
 from calopt.tables.display import render
 
-RECORD_VERSION = 1
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """What a job found: as a record, and as things to print."""
+
+    record: dict[str, object]
+    shown: Sequence[object]
 
 
-def digest(path: Path) -> str:
-    """The file's SHA-256."""
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+def open_job(path: Path, **changes: object) -> Pipeline:
+    """The job in a file, with other sections in place of its own. It always has a record."""
+    loaded = schema.load(path)
+    record = loaded.output.record or f"{path.stem}.record.json"
+    changes["output"] = loaded.output.model_copy(update={"record": record})
+    return Pipeline(loaded.model_copy(update=changes), path.parent)
 
 
-def execute(
-    pipeline: Pipeline, overwrite: bool, as_json: bool, job_file: Path | None = None
-) -> None:
-    """Run the job, write its outputs and print its results."""
+def execute(pipeline: Pipeline, overwrite: bool = False, job_file: Path | None = None) -> Results:
+    """Run the job, and write its outputs."""
     output = pipeline.job.output
     paths = {key: pipeline.path(x) for key, x in output.given("weight_name", "replicates").items()}
-    check_outputs(paths.values(), [*pipeline.inputs.values(), *filter(None, [job_file])], overwrite)
-    for key, path in paths.items():
-        if key != "record":
-            (page.check_name if key in ("report", "diagnosis") else formats.check_writable)(path)
+    kinds = {"report": "report", "diagnosis": "report", "record": "record"}
+    outputs = [(kinds.get(key, "table"), path) for key, path in paths.items()]
+    check_outputs(outputs, [*pipeline.inputs.values(), job_file], overwrite)
     hashes = {key: digest(path) for key, path in pipeline.inputs.items() if "record" in paths}
     if output.weights:
-        common.check_new_column(pipeline.table, output.weight_name, "weight_name")
+        check_new_columns(pipeline.table.path, pipeline.table.cells, [output.weight_name])
     try:
         weighted = pipeline.weighted
     except (InfeasibleError, ConvergenceError) as error:
@@ -58,28 +58,76 @@ def execute(
             page.write_report(error, paths["diagnosis"], title="Why the weighting failed")
         raise
     estimates, comparison = pipeline.estimates, pipeline.compare()
-    results = _results(pipeline, comparison)
+    results = results_of(weighted, estimates)
+    if pipeline.job.replicates:
+        multipliers = weighted.replicate_multipliers.to_dict()
+        results["replicates"] = {"multipliers": multipliers, "df": design_state(weighted).df}
+    if comparison is not None:
+        results["comparison"] = comparison.reset_index()
     writers: dict[Path, Callable[[Path], object]] = {}
     if output.weights:
         added = pipeline.added
-        for name in added.columns[1:]:
-            common.check_new_column(pipeline.table, name, "weight_name")
-        writers[paths["weights"]] = lambda path: formats.write(path, pipeline.table, added)
+        check_new_columns(pipeline.table.path, pipeline.table.cells, added)
+        writers[paths["weights"]] = lambda path: formats.write(path, added, pipeline.table)
     if output.estimates:
-        writers[paths["estimates"]] = lambda path: formats.write_frame(path, stacked(pipeline))
+        writers[paths["estimates"]] = lambda path: formats.write(path, stacked(estimates))
     if output.report:
         text = page.page(weighted, estimates, comparison)
         writers[paths["report"]] = lambda path: path.write_text(text, encoding="utf-8")
     if output.record:
-        record = json.dumps(common.plain(_provenance(pipeline, hashes) | results), indent=2)
+        record = json.dumps(plain(provenance(pipeline, hashes) | results), indent=2)
         writers[paths["record"]] = lambda path: path.write_text(record + "\n", encoding="utf-8")
     write_all(writers)
     misses = [f"Misses\n{render(weighted.misses)}"] * bool(len(weighted.misses))
-    compared = [] if comparison is None else [shown(comparison)]
-    common.show(as_json, results, weighted, *misses, *estimates, *compared)
+    compared = [] if comparison is None else [_as_text(comparison)]
+    return Results(results, [weighted, *misses, *estimates, *compared])
 
 
-def shown(comparison: pd.DataFrame) -> str:
+def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
+    """The same for a folder of Parquet files; without a scheduler, on this machine's threads."""
+    job, source = pipeline.job, pipeline.inputs["sample"].resolve()
+    for name in ("report", "diagnosis"):
+        if getattr(job.output, name):
+            raise unsupported(f"`{name}`")
+    out = pipeline.path(job.output.weights).resolve() if job.output.weights else None
+    if out and (out.exists() or not out.parent.is_dir() or source in out.parents):
+        raise InputError(
+            f"{out} cannot be written. Name a new folder, in one that exists, outside the input."
+        )
+    with parquet.connected(scheduler):
+        data = parquet.read(source)
+        if out:
+            check_new_columns(source, data.columns, [job.output.weight_name])
+        design = Design(data, **pipeline.described(data.columns))
+        weighted = calibrate(design, pipeline.targets[0], **pipeline.options_on(data.columns))
+        estimates = [weighted.mean(x.outcome, **x.given("outcome")) for x in job.estimates]
+        if out:
+            parquet.write(out, data.assign(**{job.output.weight_name: weighted.weights}))
+    return Results(results_of(weighted, estimates), [weighted, *estimates])
+
+
+def execute_comparison(
+    pipeline: Pipeline,
+    methods: Sequence[str],
+    out: Path | None,
+    report: Path | None,
+    overwrite: bool,
+) -> Results:
+    """Only the job's comparison, over these methods."""
+    check_outputs([("table", out), ("report", report)], pipeline.inputs.values(), overwrite)
+    table = pipeline.compare(methods)
+    assert table is not None
+    writers: dict[Path, Callable[[Path], object]] = {}
+    if out:
+        writers[out] = lambda path: formats.write(path, table.reset_index())
+    if report:
+        text = page.page(None, comparison=table, title="Entropies compared")
+        writers[report] = lambda path: path.write_text(text, encoding="utf-8")
+    write_all(writers)
+    return Results({"comparison": table.reset_index()}, [_as_text(table)])
+
+
+def _as_text(comparison: pd.DataFrame) -> str:
     """A comparison as text, with the reasons below it."""
     rows = main_columns(comparison)
     rows = rows.round({"min": 3, "median": 3, "max": 3, "effective_size": 1, "seconds": 3})
@@ -87,39 +135,11 @@ def shown(comparison: pd.DataFrame) -> str:
     return "\n".join([render(rows.reset_index(), None), *reasons])
 
 
-def stacked(pipeline: Pipeline) -> pd.DataFrame:
+def stacked(estimates: Sequence[Estimate]) -> pd.DataFrame:
     """All estimates in one table, each row headed by what it estimates."""
-    tables = [each.table for each in pipeline.estimates]
-    titles = [estimate_state(each).statistic.title for each in pipeline.estimates]
+    tables = [each.table for each in estimates]
+    titles = [estimate_state(each).statistic.title for each in estimates]
     table = pd.concat(tables, keys=titles, names=["estimand", None]).reset_index(level=0)
     figures = list(tables[0].columns[-5:])
     labels = table.drop(columns=figures).astype("string")
     return pd.concat([labels, table[figures]], axis=1)
-
-
-def _results(pipeline: Pipeline, comparison: pd.DataFrame | None) -> dict[str, Any]:
-    weighted = pipeline.weighted
-    results = {
-        "diagnostics": asdict(weighted.diagnostics),
-        "margins": weighted.margins,
-        "estimates": common.estimate_records(pipeline.estimates),
-        "misses": weighted.misses,
-        "notes": weighted.notes,
-    }
-    if pipeline.job.replicates:
-        results["replicates"] = {
-            "multipliers": weighted.replicate_multipliers.to_dict(),
-            "df": design_state(weighted).df,
-        }
-    return results if comparison is None else results | {"comparison": comparison.reset_index()}
-
-
-def _provenance(pipeline: Pipeline, hashes: dict[str, str]) -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("numpy", "pandas", "scipy")}
-    return {
-        "version": RECORD_VERSION,
-        "time": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "software": {"calopt": __version__, "python": platform.python_version(), **versions},
-        "sha256": hashes,
-        "job": pipeline.job.model_dump(exclude_defaults=True),
-    }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,34 +11,23 @@ import pandas as pd
 
 from calopt.calibration.calibrate import calibrate
 from calopt.calibration.result import Calibration
-from calopt.cli.common import number_or_column
-from calopt.cli.printing import columns_in, crossed, in_either_reading
-from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.design.design import Design
-from calopt.errors import InputError
 from calopt.estimation.estimate import Estimate
 from calopt.files import formats
 from calopt.files.table import Table
 from calopt.files.target_layouts import split_cross
 from calopt.files.targets import columns_used, read_both
-from calopt.jobs.schema import Job, Source, Wanted
+from calopt.jobs.notation import (
+    columns_in,
+    crossed,
+    entropy_of,
+    in_either_reading,
+    number_or_column,
+)
+from calopt.jobs.schema import InputFile, Job, Wanted
 from calopt.response.nonresponse import adjust_nonresponse
 from calopt.studies.compare import ENTROPIES, compare
 from calopt.targets.targets import Targets
-
-
-def entropy_of(text: str) -> str | Entropy:
-    """A name, renyi:ALPHA or pseudo_huber:M."""
-    name, _, parameter = text.partition(":")
-    family = {"renyi": Renyi, "pseudo_huber": PseudoHuber}.get(name.lower())
-    if family is None:
-        return text
-    try:
-        value = float(parameter)
-    except ValueError:
-        raise InputError(f"Give {name} its parameter, as in {name}:0.5.") from None
-    entropy: Entropy = family(value)
-    return entropy
 
 
 class Pipeline:
@@ -46,7 +35,9 @@ class Pipeline:
 
     def __init__(self, job: Job, folder: Path = Path()) -> None:
         self.job, self.folder = job, folder
-        self.bounds: Sequence[Any] = ()  # the pairs of ratio bounds that a comparison goes through
+        self.bounds: Sequence[
+            tuple[float | str | None, ...]
+        ] = ()  # the pairs of ratio bounds that a comparison goes through
 
     def path(self, name: str) -> Path:
         return self.folder / name
@@ -54,7 +45,7 @@ class Pipeline:
     @property
     def inputs(self) -> dict[str, Path]:
         sources = {"sample": self.job.sample, **dict(self.job.calibration)}
-        return {key: self.path(x.file) for key, x in sources.items() if isinstance(x, Source)}
+        return {key: self.path(x.file) for key, x in sources.items() if isinstance(x, InputFile)}
 
     @cached_property
     def targets(self) -> tuple[Targets | None, Targets | None]:
@@ -71,7 +62,7 @@ class Pipeline:
                 options[key] = tuple(number_or_column(str(side)) for side in options[key])
         if given.frame is not None:
             table = formats.read(self.inputs["frame"], given.frame.dialect, self._in_frame)
-            groups = columns_in(given.by, list(table.cells.columns))
+            groups = columns_in(given.by, table.cells.columns)
             options["frame"] = table.frame(self._in_frame, groups)
         return options
 
@@ -80,12 +71,12 @@ class Pipeline:
         design = self.job.design
         return [x for x in (design.weights, design.probabilities, self.job.calibration.scale) if x]
 
-    def options_on(self, known: Any) -> dict[str, Any]:
+    def options_on(self, known: Collection[Hashable]) -> dict[str, Any]:
         """The same for a sample with these columns, in which "a*b" is two of them."""
         given = {key: self.options[key] for key in ("by", "same_within") if key in self.options}
         return self.options | {key: columns_in(own, known) for key, own in given.items()}
 
-    def described(self, known: Any) -> dict[str, Any]:
+    def described(self, known: Collection[Hashable]) -> dict[str, Any]:
         """The keywords of `Design` for such a sample."""
         given = self.job.design.given()
         for key in {"strata", "clusters"} & set(given):
@@ -96,7 +87,7 @@ class Pipeline:
             ]
         return given
 
-    def roles_on(self, known: Any | None) -> tuple[list[Hashable], list[Hashable]]:
+    def roles_on(self, known: Collection[Hashable] | None) -> tuple[list[Hashable], list[Hashable]]:
         """The columns that the weighting reads as numbers, and as labels; or may, if none is known."""
         design, weighting, response = self.job.design, self.job.calibration, self.job.nonresponse
         numeric, labels = columns_used(*self.targets)
@@ -119,7 +110,7 @@ class Pipeline:
         return formats.read(self.inputs["sample"], self.job.sample.dialect, [*numeric, *labels])
 
     def _columns(self, given: Sequence[str]) -> list[str]:
-        return columns_in(given, list(self.table.cells.columns))
+        return columns_in(given, self.table.cells.columns)
 
     @cached_property
     def data(self) -> pd.DataFrame:

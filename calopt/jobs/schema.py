@@ -37,7 +37,7 @@ class Section(pydantic.BaseModel):
 S = TypeVar("S", bound=Section)
 
 
-class Source(Section):
+class InputFile(Section):
     """A file to read. A plain name is short for `{file = name}`."""
 
     file: str
@@ -51,7 +51,7 @@ class Source(Section):
         return Dialect(**self.given("file"))
 
 
-File = Annotated[Source, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]
+File = Annotated[InputFile, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]
 
 
 class Sampling(Section):

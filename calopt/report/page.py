@@ -9,7 +9,6 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,16 +78,9 @@ def write_report(
     if not (comparison is None or is_comparison(comparison)):
         raise InputError("`comparison` must be the table that `compare` gives.")
     check_text("title", title)
-    check_name(out := check_path(path))
+    check_outputs([("report", out := check_path(path))], [], overwrite=False)
     text = page(result, shown, comparison, title or "")
-    check_outputs([out], [], overwrite=False)
     write_all({out: lambda draft: draft.write_text(text, encoding="utf-8")})
-
-
-def check_name(path: Path) -> None:
-    """Raise unless the name is that of a web page, so that a slip cannot replace a data file."""
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"The name of a report must end in .html, unlike {path.name}.")
 
 
 def page(

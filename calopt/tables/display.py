@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 
 import pandas as pd
 
+from calopt.version import Versioned
 from calopt.wording import number, plural
 
 _MOST_ROWS = 30
@@ -36,7 +37,7 @@ def _rest(table: pd.DataFrame, shown: int) -> str:
     return f"… and {plural(len(table) - shown, 'more row')}"
 
 
-class Printable(ABC):
+class Printable(Versioned, ABC):
     """A result that shows itself as a few lines and a table."""
 
     @abstractmethod

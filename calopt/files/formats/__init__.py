@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +13,6 @@ from calopt.errors import CaloptError, InputError
 from calopt.extras import need
 from calopt.files.formats import delimited, labelled, limits, workbook
 from calopt.files.formats.header import on_row_numbers
-from calopt.files.output import check_outputs
 from calopt.files.table import Dialect, Table
 from calopt.wording import quote, some
 
@@ -22,10 +21,12 @@ _log = logging.getLogger(__name__)
 _TEXT = (".csv", ".tsv", ".txt")
 _EXCEL = (".xlsx", ".xlsm")
 _PARQUET = (".parquet", ".pq")
-_WRITTEN = (*_TEXT, *_PARQUET, ".xlsx", *labelled.WRITTEN)
+WRITTEN = (*_TEXT, *_PARQUET, ".xlsx", *labelled.WRITTEN)
 
 
-def read_all(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> list[Table]:
+def read_all(
+    path: Path, dialect: Dialect, expected: Collection[Hashable] = (), several: bool = True
+) -> list[Table]:
     """The tables in a file. `expected` names help to find a header below a title."""
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".rds", ".rdata"):
@@ -38,7 +39,7 @@ def read_all(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) 
         raise InputError(f"{path} cannot be read: there is no such file.")
     try:
         if suffix in _EXCEL:
-            return workbook.read(path, dialect, expected)
+            return workbook.read(path, dialect, expected, several)
         return [
             _read_parquet(path, dialect) if suffix in _PARQUET else labelled.read(path, dialect)
         ]
@@ -53,11 +54,7 @@ def read_all(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) 
 
 def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> Table:
     """The one table in a file."""
-    tables = read_all(path, dialect, expected)
-    if len(tables) > 1:
-        sheets = some([table.dialect.sheet for table in tables], 12)
-        raise InputError(f"{path.name} has the sheets {sheets}. Choose one with sheet=…")
-    return tables[0]
+    return read_all(path, dialect, expected, several=False)[0]
 
 
 def _read_parquet(path: Path, dialect: Dialect) -> Table:
@@ -67,22 +64,11 @@ def _read_parquet(path: Path, dialect: Dialect) -> Table:
     return Table(path, on_row_numbers(path, cells), dialect)
 
 
-def check_writable(path: Path) -> None:
-    """Raise unless the name's ending is that of a format that calopt writes."""
-    if path.suffix.lower() not in _WRITTEN:
-        raise InputError(
-            f"The name {path.name} must end in one of {some(_WRITTEN, 20, quoted=False)}."
-        )
-
-
-def check_output(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
-    """Raise, before any work is done, unless a table can and may be written there."""
-    check_outputs([path], inputs, overwrite)
-    check_writable(path)
-
-
-def write(path: Path, source: Table, added: pd.DataFrame, order: list[str] | None = None) -> None:
+def write(
+    path: Path, added: pd.DataFrame, source: Table | None = None, order: list[str] | None = None
+) -> None:
     """The source's rows that `added` has, every cell as it came, and the added columns; in this order."""
+    source = source or Table(Path(), pd.DataFrame())
     suffix, origin, cells = path.suffix.lower(), source.path.suffix.lower(), source.cells
     if not (suffix in _TEXT or suffix == origin or (suffix == ".xlsx" and origin in _EXCEL)):
         cells = source.typed()
@@ -113,8 +99,3 @@ def write(path: Path, source: Table, added: pd.DataFrame, order: list[str] | Non
         need("pyarrow.parquet", "A Parquet file").write_table(table.replace_schema_metadata(), path)
     else:
         delimited.write(path, frame, source)
-
-
-def write_frame(path: Path, frame: pd.DataFrame) -> None:
-    """A table that has no source, such as one of estimates."""
-    write(path, Table(Path(), pd.DataFrame()), frame)

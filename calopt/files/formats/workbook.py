@@ -25,8 +25,10 @@ from calopt.wording import quote, some, suggest
 _ROWS, _COLUMNS, _CHARACTERS = 1_048_576, 16_384, 32_767
 
 
-def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> list[Table]:
-    """The sheet that the dialect names, or every visible one that has cells."""
+def read(
+    path: Path, dialect: Dialect, expected: Collection[Hashable], several: bool
+) -> list[Table]:
+    """The sheet that the dialect names, or every visible one that has cells if there may be `several`."""
     with zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
     advice = "Save it as CSV or Parquet."
@@ -43,36 +45,42 @@ def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> l
                     f"{path.name} has no sheet {quote(dialect.sheet)}."
                     f"{suggest(dialect.sheet, book.sheetnames)} It has {some(book.sheetnames, 12)}."
                 )
-        grids = {sheet.title: _grid(path, sheet) for sheet in sheets}
+        # The top of a sheet tells whether it holds a table.
+        found = []
+        for sheet in sheets:
+            if len(top := _grid(path, sheet, HEAD + 1)):
+                first = header_row(top.iloc[:HEAD].to_numpy().tolist(), expected)
+                found += [(sheet, first)] * (len(top) > first + 1 or len(sheets) == 1)
+        if not found:
+            raise InputError(f"{path.name} is empty.")
+        if len(found) > 1 and not several:
+            titles = some([sheet.title for sheet, _ in found], 12)
+            raise InputError(f"{path.name} has the sheets {titles}. Choose one with sheet=…")
+        grids = {sheet.title: _grid(path, sheet).iloc[first:] for sheet, first in found}
     finally:
         book.close()
-    tables = []
-    for title, grid in grids.items():
-        if len(grid):
-            grid = grid.iloc[header_row(grid.iloc[:HEAD].to_numpy().tolist(), expected) :]
-            found = Dialect(decimal=dialect.decimal, sheet=title)
-            if len(grid) > 1 or len(grids) == 1:
-                tables.append(Table(path, below_header(path, grid, grid.isna()), found))
-    if not tables:
-        raise InputError(f"{path.name} is empty.")
-    return tables
+    return [
+        Table(
+            path,
+            below_header(path, grid, grid.isna()),
+            Dialect(decimal=dialect.decimal, sheet=title),
+        )
+        for title, grid in grids.items()
+    ]
 
 
-def _grid(path: Path, sheet: Any) -> pd.DataFrame:
-    """The rows that hold something, by their numbers."""
+def _grid(path: Path, sheet: Any, most: int | None = None) -> pd.DataFrame:
+    """The rows that hold something, or the first so many, by their numbers."""
     sheet.reset_dimensions()  # some programs declare too few
     rows, width = {}, 0
     for number, cells in enumerate(sheet.iter_rows(), 1):
         values = [_value(cell) for cell in cells]
         if any(value is not None for value in values):
             rows[number], width = values, max(width, len(values))
-        limits.check(
-            path,
-            max(width * len(rows), number * 50),
-            limits.WORKBOOK_CELLS,
-            "cells",
-            "Save it as CSV.",
-        )
+        size = max(width * len(rows), number * 50)
+        limits.check(path, size, limits.WORKBOOK_CELLS, "cells", "Save it as CSV.")
+        if len(rows) == most:
+            break
     padded = [values + [None] * (width - len(values)) for values in rows.values()]
     return pd.DataFrame(padded, index=list(rows), dtype=object)
 

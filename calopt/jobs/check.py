@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.posing.groups import prepare
 from calopt.calibration.posing.options import Options
 from calopt.convex.arrays import Floats
+from calopt.design.design import Design, design_state
 from calopt.errors import InputError
+from calopt.jobs.pipeline import Pipeline
 from calopt.tables import columns
-from calopt.tables.columns import Categories
+from calopt.tables.columns import Categories, Names, as_list
 from calopt.tables.labels import match_column
 from calopt.targets.agreement import agree
 from calopt.targets.coding import Coder
 from calopt.targets.constraints import Constraints
 from calopt.targets.margin import Margin
+from calopt.targets.targets import margins_of
 from calopt.wording import plural, quote, some
 
 
@@ -29,7 +33,45 @@ class Finding:
     message: str
 
 
-def audit(
+def findings_on(pipeline: Pipeline, thin: int) -> Iterator[Finding]:
+    """Those on a job. A level with fewer rows than `thin` gets a warning."""
+    table, found = pipeline.table, []
+    options = Options.given(**pipeline.options_on(table.cells.columns))
+    readable: tuple[list[Hashable], list[Hashable]] = ([], [])
+    for names, good, read in zip(
+        pipeline.roles_on(table.cells.columns), readable, (table.numbers, table.column), strict=True
+    ):
+        for name in dict.fromkeys(names):
+            try:
+                read(name)
+                good.append(name)
+            except InputError as error:
+                found.append(Finding("error", str(error)))
+    data = table.frame(*readable)
+    weights: Floats = np.ones(len(data))
+    design = pipeline.described(table.cells.columns)
+    if all(name in readable[0] + readable[1] for name in _design_columns(design)):
+        try:
+            weights = design_state(Design(data, **design)).weights
+        except InputError as error:
+            found.append(Finding("error", str(error)))
+    for each in filter(None, pipeline.targets):
+        found += _on_margins(data, weights, margins_of(each), options, thin)
+    yield from found
+    if not any(each.severity == "error" for each in found) and pipeline.targets[1] is None:
+        try:
+            for group in prepare(design_state(pipeline.design), pipeline.targets[0], options)[1]:
+                group.pose()
+        except InputError as error:
+            yield Finding("error", str(error))
+
+
+def _design_columns(given: dict[str, Names]) -> list[Hashable]:
+    stages = (x for key in given if key != "sampling" for x in as_list(given[key]))
+    return [name for stage in stages for name in as_list(stage)]
+
+
+def _on_margins(
     data: pd.DataFrame, weights: Floats, margins: Sequence[Margin], options: Options, thin: int
 ) -> Iterator[Finding]:
     """The findings on each margin; on its levels only if the data has its columns."""
