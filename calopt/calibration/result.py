@@ -1,4 +1,4 @@
-"""The result of a calibration: its weights, its margins and its diagnostics."""
+"""The result of a calibration: its weights, margins, diagnostics and prices."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ from calopt.calibration.posing.bounds import Pair
 from calopt.calibration.posing.groups import Group, prepare
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
-from calopt.calibration.prices import prices
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import CalibrationStep
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, divide
+from calopt.convex.matrix.factor import Factor
+from calopt.convex.program import finite_multipliers
 from calopt.convex.reductions import duality_gap, stiffness
 from calopt.design.design import Design, design_state
 from calopt.design.state import DesignState, Partitioned, follow, unsupported
@@ -26,6 +27,8 @@ from calopt.tables.copies import frozen
 from calopt.targets.targets import GivenTargets
 from calopt.variance.steps import Step
 from calopt.wording import check_flag, number, plural
+
+_BATCH = 500
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,7 @@ class Calibration(Design):
             raise InputError(
                 "Weights that depend on `instruments` are not an optimum, and have no prices."
             )
-        return self._table(prices)
+        return self._table(_prices)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -230,3 +233,47 @@ def _margins(solved: SolvedGroup) -> pd.DataFrame:
 def solved_groups(result: Calibration) -> Sequence[SolvedGroup]:
     """The problem and the fit of each group."""
     return result._solved
+
+
+def _prices(solved: SolvedGroup) -> pd.DataFrame:
+    """The change in Kish's effective size when each target is released, or raised by 1%.
+
+    A target moves along a direction e in which the other levels of its margin make room in
+    proportion. The weights then move by h X H⁻¹ e, with H = X′ diag(h) X, and the target is free
+    where its multiplier e′λ has fallen to zero. Both are exact for chi-square without bounds.
+    """
+    fit, problem, regression = solved.fit, solved.problem, solved.fitted_regression
+    program, basis = fit.program, regression.basis
+    width = len(program.low)
+    members = problem.merged((problem.weights > 0).astype(float))
+    w, h = fit.solution.weights, regression.h
+    total, squares = w.sum(), divide(w * w, members).sum()
+    to_total, to_squares = basis.matrix.totals(h), basis.matrix.totals(divide(h * w, members))
+    curvature = basis.matrix.gram(divide(h * h, members))
+    multipliers = finite_multipliers(fit.solution.multipliers)
+    holding = (program.low == program.high) | (multipliers != 0)
+
+    def gain(step: Floats) -> Floats:
+        new_squares = squares + 2 * to_squares @ step + (step * (curvature @ step)).sum(axis=0)
+        return np.asarray(divide((total + to_total @ step) ** 2, new_squares) - total**2 / squares)
+
+    spread = basis.null * program.sizes[:, None]
+    projection = Factor(basis.null.T @ spread, 1e-14)
+    cost, per_percent = np.zeros(width), np.zeros(width)
+    for start in range(0, width, _BATCH):
+        columns = np.arange(start, min(start + _BATCH, width))
+        e = np.zeros((width, len(columns)))
+        e[columns, np.arange(len(columns))] = 1
+        for margin in problem.rows.matrix.margins:
+            if len(margin) > 1 and holding[margin].all():
+                e[margin] -= np.outer(
+                    fit.totals[margin] / fit.totals[margin].sum(), e[margin].sum(axis=0)
+                )
+        e -= spread @ projection.solve(basis.null.T @ e)  # other targets that this one implies
+        step = regression.factor.solve(basis.extend(e))
+        stiffness = (basis.restore(step) * e).sum(axis=0)
+        own = e[columns, np.arange(len(columns))]
+        moves = holding[columns] & (own > 1e-9)
+        cost[columns] = gain(step * divide(-(multipliers @ e), stiffness)) * moves
+        per_percent[columns] = gain(step * divide(0.01 * np.abs(fit.totals[columns]), own)) * moves
+    return problem.constraints.labels.assign(cost=cost, per_percent=per_percent)

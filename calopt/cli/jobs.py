@@ -10,8 +10,7 @@ import click
 from calopt.cli.flags import FILE, json_flag, overwrite_flag
 from calopt.cli.printing import show
 from calopt.jobs import schema
-from calopt.jobs.execution import execute, open_job
-from calopt.jobs.later_estimates import estimate_later
+from calopt.jobs.execution import estimate_later, execute, open_job
 
 
 @click.command()

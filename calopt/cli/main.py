@@ -11,13 +11,12 @@ import click
 from tqdm import tqdm
 
 from calopt import progress
-from calopt.cli.calibrate import calibrate, compare
 from calopt.cli.demo import demo
 from calopt.cli.flags import BAD_INPUT
 from calopt.cli.jobs import estimate, run
 from calopt.cli.planning import allocate, draw
 from calopt.cli.printing import in_syntax_of, show
-from calopt.cli.targets import check, targets
+from calopt.cli.weighting import calibrate, check, compare, targets
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
 from calopt.version import __version__
 

@@ -9,20 +9,30 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
 
-from calopt.cli.drawn import described
 from calopt.cli.flags import FILE, overwrite_flag, reading_flags, take_dialect
 from calopt.cli.printing import show
+from calopt.convex.arrays import Floats, each_row
+from calopt.design.design import design_state
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import check_new_columns, check_outputs, write_table
 from calopt.files.table import Table
+from calopt.files.target_layouts import CROSS
 from calopt.jobs.notation import columns_in, in_either_reading, number_or_column
 from calopt.planning.allocation import allocate as allocation
 from calopt.planning.allocation.strata import strata_table
 from calopt.planning.selection import draw as selection
+from calopt.planning.selection.draw import Sample
+from calopt.tables.columns import any_row
 from calopt.tables.display import render, summary_of
+from calopt.variance.sampling import Stage
+from calopt.variance.steps import draw_of
+
+_REPLACED = "The flags take the clusters as drawn with replacement, which overstates the variance."
+_APPROXIMATE = "The flags give an approximate variance, without the order or joint probabilities."
 
 
 @click.command()
@@ -200,7 +210,7 @@ def draw(
         )
     options |= {"strata": strata or None, "clusters": clusters or None}
     drawn = selection.draw(population, sizes if within is None else [sizes, within], **options)
-    added, design, notes = described(drawn, weight_name, strata, clusters)
+    added, design, notes = _described(drawn, weight_name, strata, clusters)
     check_new_columns(frame, table.cells, added)
     write_table(out, added, table)
     flags = shlex.join(x for key, own in design.items() for word in own for x in (f"--{key}", word))
@@ -227,3 +237,38 @@ def _refuse_total_row(table: Table, size: str) -> None:
         raise InputError(
             f"{table.name}: row {cells.name} adds up the others, and is no stratum. Remove it."
         )
+
+
+def _described(
+    drawn: Sample, name: str, strata: Sequence[str], clusters: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, list[str]], list[str]]:
+    """What the variance needs: columns, of which `name` holds the weights; their flags; and notes."""
+    first, *later = draw_of(design_state(drawn).step).sampling.stages
+    added, notes = drawn.weights.to_frame(name), []
+    design = {"weights": [name], "strata": [CROSS.join(strata)], "clusters": [CROSS.join(clusters)]}
+    counts = [_population_counts(stage) for stage in (first, *later)]
+    if not np.any(first.probabilities):
+        if clusters:  # a cluster that was drawn twice is two units
+            added[f"{name}_draw"], design["clusters"] = first.row_units + 1, [f"{name}_draw"]
+    elif later and counts[1] is None:
+        notes.append(_REPLACED)
+    else:
+        names = [f"{name}_fpc", f"{name}_fpc2"][: len(counts)]
+        if counts[0] is None:
+            design["sampling"], names[0] = ["poisson" if first.independent else "hajek"], "none"
+        added = added.assign(
+            **{x: own for x, own in zip(names, counts, strict=True) if own is not None}
+        )
+        design["fpc"] = [] if names == ["none"] else names
+        if any(stage.form is not None for stage in (first, *later)):
+            notes.append(_APPROXIMATE)
+    return added, {key: own for key, own in design.items() if any(own)}, notes
+
+
+def _population_counts(stage: Stage) -> Floats | None:
+    """For each row, the units that its stratum has, if a fixed number was drawn with equal chances."""
+    pi = each_row(stage.probabilities, len(stage.strata))
+    example = pi[any_row(stage.strata, stage.count)][stage.strata]
+    if stage.independent or not pi.all() or not np.allclose(pi, example, rtol=1e-12, atol=0):
+        return None
+    return np.asarray(np.round(np.bincount(stage.strata)[stage.strata] / pi)[stage.row_units])

@@ -1,10 +1,14 @@
-"""The partitions of a Dask DataFrame, and sums over them."""
+"""The partitions of a Dask DataFrame: where they come from and go, and sums over them."""
 
 from __future__ import annotations
 
+import contextlib
 import operator
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import shutil
+import uuid
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial, reduce
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -12,6 +16,7 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats
 from calopt.design.description import Description
+from calopt.errors import InputError
 from calopt.extras import need
 from calopt.tables import columns
 from calopt.tables.columns import Lazy
@@ -82,3 +87,38 @@ def design_weights(description: Description, frame: pd.DataFrame) -> Floats:
     """Those of one partition, which may have no rows, or only weights of zero."""
     found = description.read_weights(frame, whole=False) if len(frame) else None
     return np.ones(len(frame)) if found is None else found
+
+
+def read_folder(source: Path) -> Lazy:
+    reader = need("dask.dataframe", "A folder of Parquet files").read_parquet
+    try:
+        return reader(source)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{source} cannot be read as Parquet files ({error}).") from error
+
+
+def write_folder(out: Path, data: Lazy) -> None:
+    """A new folder of Parquet files, whole or not at all."""
+    draft = out.with_name(f".{uuid.uuid4().hex}")
+    try:
+        data.to_parquet(draft, write_index=False)
+        draft.rename(out)
+    except OSError as error:
+        raise InputError(f"{out} cannot be written: {error}.") from error
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def connected(scheduler: str | None) -> Iterator[None]:
+    """Without a scheduler, the work stays on this machine."""
+    with contextlib.ExitStack() as stack:
+        if scheduler is not None:
+            connect = need("distributed", "A scheduler").Client
+            try:
+                stack.enter_context(connect(scheduler))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"The scheduler {scheduler} cannot be reached ({error}). Check its address."
+                ) from error
+        yield

@@ -15,8 +15,7 @@ import pandas as pd
 from calopt.files import formats
 from calopt.files.formats import labelled
 from calopt.files.output import check_outputs, write_all
-from calopt.files.table import Dialect, Table
-from calopt.files.variable import Variable
+from calopt.files.table import Dialect, Table, Variable
 from calopt.tables import columns
 from calopt.wording import check_flag, check_path, some
 

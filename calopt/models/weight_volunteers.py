@@ -20,8 +20,7 @@ from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.models.families import family_named
 from calopt.models.nonignorable import Nonignorable, NonignorableStep
-from calopt.response.propensity import ignorable_models
-from calopt.response.volunteers import DebiasedStep, VolunteersRequest
+from calopt.response.volunteers import DebiasedStep, VolunteersRequest, ignorable_models
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.tables.copies import frozen

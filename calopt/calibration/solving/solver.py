@@ -33,8 +33,7 @@ from calopt.convex.reductions import close_zero_targets, duality_gap
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.conic import Conic
 from calopt.convex.solvers.newton import Newton
-from calopt.convex.solvers.signed import Signed
-from calopt.convex.solvers.warm import Warm
+from calopt.convex.solvers.replays import Signed, Warm
 from calopt.errors import CaloptError, InfeasibleError, InputError
 from calopt.wording import some
 

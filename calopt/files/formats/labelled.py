@@ -12,8 +12,7 @@ from calopt.errors import InputError
 from calopt.extras import need
 from calopt.files.formats import limits
 from calopt.files.formats.header import on_row_numbers
-from calopt.files.table import Dialect, Table
-from calopt.files.variable import Variable
+from calopt.files.table import Dialect, Table, Variable
 from calopt.wording import some
 
 _log = logging.getLogger(__name__)

@@ -14,9 +14,8 @@ from calopt.errors import InputError
 from calopt.models import formulas
 from calopt.models.families import family_named
 from calopt.models.imputation.methods import Task
-from calopt.models.imputation.pool import Pool
 from calopt.models.imputation.result import Imputation, ImputationState, Item, imputation_state
-from calopt.models.imputation.support import Recipients
+from calopt.models.imputation.support import Pool, Recipients
 from calopt.tables import columns
 from calopt.tables.columns import Names
 from calopt.variance.steps import draw_of

@@ -19,8 +19,7 @@ from calopt.models.equations import Parameters
 from calopt.models.families import BINOMIAL, Family
 from calopt.models.imputation.donors import Deck, DonorPoints, Line
 from calopt.models.imputation.fractions import Fractions, Points, Rarity
-from calopt.models.imputation.pool import Pool
-from calopt.models.imputation.support import Recipients, Support, TwoPoints
+from calopt.models.imputation.support import Pool, Recipients, Support, TwoPoints
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.regression import covariance_of
 from calopt.tables import columns

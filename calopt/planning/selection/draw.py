@@ -18,7 +18,7 @@ from calopt.errors import CaloptError, InputError
 from calopt.planning.allocation.precision import amounts
 from calopt.planning.allocation.result import Allocation
 from calopt.planning.selection.max_entropy import Seed, generator
-from calopt.planning.selection.schemes import SCHEMES, Scheme, Selection, log_binomial
+from calopt.planning.selection.schemes import SCHEMES, Drawn, Scheme, log_binomial
 from calopt.planning.selection.streams import STREAM_SCHEMES, reservoir, selection_rejection
 from calopt.tables import columns, keyed
 from calopt.tables.columns import Column, Groups, Names
@@ -216,7 +216,7 @@ class _StageDraw:
     strata: Ints
     counts: Floats
     expected: Floats
-    selections: list[Selection]
+    selections: list[Drawn]
     describe: StratumName
     entropy: float | None
     notes: list[str]
@@ -249,7 +249,7 @@ class _StageDraw:
                 whole = 0 if scheme.independent else check_count("n", n)
                 if or_all and not scheme.replaces and n >= np.count_nonzero(measure):
                     expected[own] = measure > 0
-                    selections.append(Selection(np.flatnonzero(measure), 0.0))
+                    selections.append(Drawn(np.flatnonzero(measure), 0.0))
                     continue
                 expected[own] = pi = scheme.expected_counts(measure, n)
                 selections.append(scheme.select(pi, whole, rng))

@@ -29,7 +29,7 @@ _DIFFERENCES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Drawn:
     """The units drawn from a stratum, and what their variance needs.
 
     Attributes:
@@ -56,7 +56,7 @@ class Scheme:
         independent: Whether it draws each unit on its own, so that n is only expected.
     """
 
-    select: Callable[[Floats, int, Random], Selection]
+    select: Callable[[Floats, int, Random], Drawn]
     sized: bool | None
     replaces: bool = False
     independent: bool = False
@@ -82,37 +82,35 @@ def log_binomial(size: Floats | float, n: Floats | float) -> Floats:
     )
 
 
-def _simple(pi: Floats, n: int, rng: Random) -> Selection:
-    return Selection(
-        np.sort(rng.choice(len(pi), n, replace=False)), float(log_binomial(len(pi), n))
-    )
+def _simple(pi: Floats, n: int, rng: Random) -> Drawn:
+    return Drawn(np.sort(rng.choice(len(pi), n, replace=False)), float(log_binomial(len(pi), n)))
 
 
-def _independent(pi: Floats, n: int, rng: Random) -> Selection:
+def _independent(pi: Floats, n: int, rng: Random) -> Drawn:
     entropy = float((special.entr(pi) + special.entr(1 - pi)).sum())
-    return Selection(np.flatnonzero(rng.random(len(pi)) < pi), entropy)
+    return Drawn(np.flatnonzero(rng.random(len(pi)) < pi), entropy)
 
 
-def _cumulative(counts: Floats, n: int, rng: Random) -> Selection:
+def _cumulative(counts: Floats, n: int, rng: Random) -> Drawn:
     totals = np.cumsum(counts)
     units = np.searchsorted(totals, rng.random(n) * totals[-1], side="right")
-    return Selection(np.sort(units), n * float(special.entr(counts / n).sum()))
+    return Drawn(np.sort(units), n * float(special.entr(counts / n).sum()))
 
 
-def _lahiri(counts: Floats, n: int, rng: Random) -> Selection:
+def _lahiri(counts: Floats, n: int, rng: Random) -> Drawn:
     chances, units = counts / counts.max(), np.zeros(0, dtype=np.intp)
     while len(units) < n:
         tried = rng.integers(len(counts), size=min(math.ceil(n / chances.mean()) + 8, 1_000_000))
         units = np.append(units, tried[rng.random(len(tried)) < chances[tried]])
-    return Selection(np.sort(units[:n]), n * float(special.entr(counts / n).sum()))
+    return Drawn(np.sort(units[:n]), n * float(special.entr(counts / n).sum()))
 
 
-def _systematic(pi: Floats, n: int, rng: Random) -> Selection:
+def _systematic(pi: Floats, n: int, rng: Random) -> Drawn:
     """A random start and a fixed step along the cumulative probabilities (book 3.6 and 5.7)."""
     certain, free = np.flatnonzero(pi == 1), np.flatnonzero((pi > 0) & (pi < 1))
     count = n - len(certain)
     if not count:
-        return Selection(certain, 0.0)
+        return Drawn(certain, 0.0)
     totals = np.cumsum(pi[free], dtype=np.longdouble)
     totals *= count / totals[-1]
     chosen = free[np.searchsorted(totals, rng.random() + np.arange(count), side="right")]
@@ -127,10 +125,10 @@ def _systematic(pi: Floats, n: int, rng: Random) -> Selection:
     steps = sparse.csr_array(entries, shape=(count - 1, n))
     weight = (1 - (pi[chosen[1:]] + pi[chosen[:-1]]) / 2) * count / (2 * max(count - 1, 1))
     form = steps.T @ (steps * weight[:, None])
-    return Selection(units, float(special.entr(gaps[gaps > 1e-9]).sum()), form, _DIFFERENCES)
+    return Drawn(units, float(special.entr(gaps[gaps > 1e-9]).sum()), form, _DIFFERENCES)
 
 
-def _pair(pi: Floats, n: int, rng: Random, brewer: bool) -> Selection:
+def _pair(pi: Floats, n: int, rng: Random, brewer: bool) -> Drawn:
     """Two units by the method of Brewer or of Durbin, which have the same π_ij (book 5.5)."""
     if n != 2 and n < np.count_nonzero(pi):
         raise InputError(
@@ -159,18 +157,18 @@ def _pair(pi: Floats, n: int, rng: Random, brewer: bool) -> Selection:
     if len(p) <= _JOINT_UNITS:
         entropy = float(special.entr(np.triu(joint(np.arange(len(p))), 1)).sum())
     form = joint_form(np.where(np.eye(2) > 0, pi[units], joint(units)), fixed_size=True)
-    return Selection(units, entropy, form)
+    return Drawn(units, entropy, form)
 
 
-def _brewer(pi: Floats, n: int, rng: Random) -> Selection:
+def _brewer(pi: Floats, n: int, rng: Random) -> Drawn:
     return _pair(pi, n, rng, brewer=True)
 
 
-def _durbin(pi: Floats, n: int, rng: Random) -> Selection:
+def _durbin(pi: Floats, n: int, rng: Random) -> Drawn:
     return _pair(pi, n, rng, brewer=False)
 
 
-def _chao(pi: Floats, n: int, rng: Random) -> Selection:
+def _chao(pi: Floats, n: int, rng: Random) -> Drawn:
     """Chao's reservoir, in which the first k units always have their πps probabilities.
 
     Units too large for a probability below 1 are held in a heap. As more units arrive, they are
@@ -208,18 +206,18 @@ def _chao(pi: Floats, n: int, rng: Random) -> Selection:
                 pool.append(unit)
         pool += [k for _, k in older]
     units = np.sort([*pool, *(k for _, k in held)])
-    return Selection(units, note=HAJEK if pi[units].min() < 1 else None)
+    return Drawn(units, note=HAJEK if pi[units].min() < 1 else None)
 
 
-def _max_entropy(pi: Floats, n: int, rng: Random) -> Selection:
+def _max_entropy(pi: Floats, n: int, rng: Random) -> Drawn:
     design = MaxEntropy(pi)
     units = design.draw(rng)
     if pi[units].min() == 1:
-        return Selection(units, design.entropy)
+        return Drawn(units, design.entropy)
     if n > _JOINT_UNITS:
-        return Selection(units, design.entropy, note=HAJEK)
+        return Drawn(units, design.entropy, note=HAJEK)
     form = joint_form(design.joint_probabilities(units), fixed_size=True)
-    return Selection(units, design.entropy, form * (np.count_nonzero(pi[units] < 1) > 1))
+    return Drawn(units, design.entropy, form * (np.count_nonzero(pi[units] < 1) > 1))
 
 
 SCHEMES = {

@@ -1,21 +1,26 @@
-"""`calopt calibrate` and `calopt compare`: jobs that are given by flags."""
+"""The commands that take a sample and its targets as flags: calibrate, compare, check and targets."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from calopt.calibration.posing.methods import METHODS
-from calopt.cli.flags import FILE, overwrite_flag, reading_flags, together
-from calopt.cli.printing import show
+from calopt.cli.flags import BAD_INPUT, FILE, overwrite_flag, reading_flags, take_dialect, together
+from calopt.cli.printing import in_syntax_of, show
 from calopt.errors import InputError
+from calopt.files.output import check_outputs, write_table
+from calopt.files.templates import template
 from calopt.jobs import schema
+from calopt.jobs.check import findings_on
 from calopt.jobs.execution import execute, execute_comparison, execute_on_dask
 from calopt.jobs.notation import number_or_column
 from calopt.jobs.pipeline import Pipeline
+from calopt.tables.display import render
 
 _BOUNDS = "numbers, columns or none"
 _STAGES = "Once for each stage. Cross columns as 'a*b'."
@@ -131,3 +136,46 @@ def compare(
         pipeline, method, flags["out"], Path(report) if report else None, flags["overwrite"]
     )
     show(flags["as_json"], results.record, *results.shown)
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.argument("variables", nargs=-1, required=True)
+@click.option("--population", is_flag=True, help="FILE is the population: fill in its totals.")
+@click.option("--percent", is_flag=True, help="Give the levels in percent.")
+@click.option("--categorical", metavar="COLUMN", multiple=True, help="A column of numeric codes.")
+@click.option("--out", type=FILE, help="Where to write the targets.")
+@overwrite_flag
+@reading_flags
+def targets(
+    file: Path, variables: tuple[str, ...], out: Path | None, as_json: bool, **flags: Any
+) -> None:
+    """List the levels of VARIABLES in FILE, as a targets file to fill in. Cross two as 'sex*age'."""
+    check_outputs([("table", out)], [file], flags["overwrite"])
+    rows = template(
+        file,
+        take_dialect(flags),
+        variables,
+        flags["categorical"],
+        flags["population"],
+        flags["percent"],
+    )
+    if out:
+        write_table(out, rows)
+    show(as_json, {"targets": rows}, render(rows))
+
+
+@click.command()
+@problem_flags
+@click.option(
+    "--thin", type=click.IntRange(0), default=10, show_default=True, help="Warn of fewer rows."
+)
+def check(thin: int, **flags: Any) -> None:
+    """List every problem of SAMPLE and its targets that shows without solving."""
+    found = dict.fromkeys(findings_on(pipeline_of(flags), thin))
+    findings = [replace(each, message=in_syntax_of(check, each.message)) for each in found]
+    lines = [f"{each.severity.capitalize()}: {each.message}" for each in findings]
+    record = {"problems": [asdict(each) for each in findings]}
+    show(flags["as_json"], record, "\n".join(lines) or "No problems found.")
+    if any(each.severity == "error" for each in findings):
+        raise click.exceptions.Exit(BAD_INPUT)
