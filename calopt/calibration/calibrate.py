@@ -26,7 +26,7 @@ from calopt.convex.solvers.dual import Dual
 from calopt.design.design import Design, design_state, held_by
 from calopt.design.state import DesignState
 from calopt.errors import InfeasibleError, InputError
-from calopt.tables.columns import Column, Frame, Names
+from calopt.tables import Column, Frame, Names
 from calopt.tables.copies import frozen
 from calopt.targets.merging import Merge
 from calopt.targets.targets import GivenTargets, Tables, Targets

@@ -17,7 +17,7 @@ from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import CalibrationStep
 from calopt.convex.arrays import Floats, divide
-from calopt.convex.matrix.factor import Factor
+from calopt.convex.matrix import Factor
 from calopt.convex.program import finite_multipliers
 from calopt.convex.reductions import duality_gap, stiffness
 from calopt.design.design import Design, design_state
@@ -25,7 +25,7 @@ from calopt.design.state import DesignState, Partitioned, follow, unsupported
 from calopt.errors import InputError
 from calopt.tables.copies import frozen
 from calopt.targets.targets import GivenTargets
-from calopt.variance.steps import Step
+from calopt.variance import Step
 from calopt.wording import check_flag, number, plural
 
 _BATCH = 500
@@ -200,22 +200,16 @@ class Calibration(Design):
         counts = {"at the lower bound": found.at_lower, "at the upper bound": found.at_upper}
         counts["negative"] = found.negative
         lines[1] += "".join(f"; {count:,} {what}" for what, count in counts.items() if count)
-        lines.insert(
-            2,
-            f"Largest relative error {found.max_error:.1e} after "
-            f"{plural(found.iterations, 'iteration')} of {found.solver}",
-        )
+        effort = f"{plural(found.iterations, 'iteration')} of {found.solver}"
+        lines.insert(2, f"Largest relative error {found.max_error:.1e} after {effort}")
         return lines, self.margins.drop(columns="multiplier")
 
 
 def _margins(solved: SolvedGroup) -> pd.DataFrame:
     program, constraints = solved.problem.rows, solved.problem.constraints
     multipliers = solved.fit.solution.multipliers.copy()
-    binds = (
-        (program.low == program.high)
-        | (multipliers != 0)
-        | (solved.fit.program.low == solved.fit.program.high)
-    )
+    held = solved.fit.program  # a best effort may have fixed a total
+    binds = (program.low == program.high) | (multipliers != 0) | (held.low == held.high)
     nearer = np.abs(solved.fit.totals - program.low) <= np.abs(solved.fit.totals - program.high)
     if solved.group.options.method == "gec":
         multipliers[-1] += 1

@@ -20,15 +20,12 @@ from calopt.calibration.solving.false_success import (
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.solving.solver import Solver
 from calopt.convex.arrays import Floats, Mask, PerRow, Table, add_diagonal, divide, each_row, sum_by
-from calopt.convex.matrix.basis import Basis
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
-from calopt.convex.matrix.factor import Factor
+from calopt.convex.matrix import Basis, ConstraintMatrix, Factor
 from calopt.convex.program import Program, flexibility, ratios_at
 from calopt.errors import InfeasibleError, InputError, advice_of, advise
 from calopt.targets.margin import Margin
 from calopt.targets.spreading import Spread
-from calopt.variance.influence import Influence, Term
-from calopt.variance.steps import Step
+from calopt.variance import Influence, Step, Term
 from calopt.wording import number, plural
 
 
@@ -256,11 +253,8 @@ class SolvedGroup:
                 if homes is None:
                     pulls = residual.scaled(self.exact_regression.h)
                 else:
-                    pulls = (
-                        homes.means(residual)
-                        .scaled(self.exact_regression.h)
-                        .take(homes.groups.codes)
-                    )
+                    pulls = homes.means(residual).scaled(self.exact_regression.h)
+                    pulls = pulls.take(homes.groups.codes)
                     pulls = pulls.scaled(homes.part_of(problem.rows.base))
                 sums = pulls.scaled(spread.factor).sum_by(codes, count).array()[1:]
                 slopes = slopes + sums[:, None] * self._multipliers[own][:, None]

@@ -21,8 +21,7 @@ from calopt.errors import (
     common_ways,
     ways_out,
 )
-from calopt.variance.influence import Influence, Term
-from calopt.variance.steps import Step, Weights
+from calopt.variance import Influence, Step, Term, Weights
 
 T = TypeVar("T")
 

@@ -22,11 +22,9 @@ def demo(seed: int, as_json: bool) -> None:
     design = Design(sample, weights="d", strata="region", clusters="household", fpc="households")
     targets = Targets.of(population, ["region", "sex", "age", "tax_income"])
     weighted = calibrate(design, targets, ratio_bounds=(0.5, 2))
-    before, after, truth = (
-        design.mean("income"),
-        weighted.mean("income"),
-        population["income"].mean(),
-    )
+    before = design.mean("income")
+    after = weighted.mean("income")
+    truth = population["income"].mean()
     show(
         as_json,
         {"margins": weighted.margins, "before": before.table, "after": after.table, "truth": truth},

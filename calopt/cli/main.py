@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import logging
 import sys
-from typing import Any
+from typing import Any, NoReturn
 
 import click
 from tqdm import tqdm
@@ -27,11 +27,13 @@ _WANTS_JSON = "calopt.json"
 
 
 class _Commands(click.Group):
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
         ctx.meta[_WANTS_JSON] = "--json" in args  # before any flag can be refused
         return super().resolve_command(ctx, args)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # a label that the terminal cannot show
         messages, bar, level = _Messages(self, ctx), _Bar(), progress.LOG.level
@@ -80,7 +82,7 @@ class _Bar(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._bars: dict[str, tqdm[Any]] = {}
+        self._bars: dict[str, tqdm[NoReturn]] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
         arguments: Any = record.args

@@ -28,8 +28,8 @@ from calopt.planning.selection import draw as selection
 from calopt.planning.selection.draw import Sample
 from calopt.tables.columns import any_row
 from calopt.tables.display import render, summary_of
+from calopt.variance import draw_of
 from calopt.variance.sampling import Stage
-from calopt.variance.steps import draw_of
 
 _REPLACED = "The flags take the clusters as drawn with replacement, which overstates the variance."
 _APPROXIMATE = "The flags give an approximate variance, without the order or joint probabilities."
@@ -99,19 +99,13 @@ def allocate(
     if strata:
         frame = table.frame([*outcome, *numeric], strata)
         rows = strata_table(frame, list(strata), [*outcome, *numeric])
-        rows = (
-            rows.rename(columns={f"mean_{name}": name for name in numeric})
-            .drop(columns=[f"S_{name}" for name in numeric])
-            .reset_index()
-        )
+        rows = rows.rename(columns={f"mean_{name}": name for name in numeric})
+        rows = rows.drop(columns=[f"S_{name}" for name in numeric]).reset_index()
         options |= {"sd": [f"S_{y}" for y in outcome], "mean": [f"mean_{y}" for y in outcome]}
     else:
         present = {str(name).casefold() for name in table.cells}
-        usual = [
-            name
-            for name in ("S", "mean", *["cost"] * (options["cost"] is None))
-            if name.casefold() in present
-        ]
+        defaults = ("S", "mean", *["cost"] * (options["cost"] is None))
+        usual = [name for name in defaults if name.casefold() in present]
         rows = table.frame(
             [options["size"], *options["sd"], *options["mean"], *usual, *numeric],
             [
@@ -139,7 +133,7 @@ def allocate(
     )
     shown = pd.concat([labels, found.table], axis=1)
     precision = [] if pd.isna(found.variance) else [found.precision]
-    record: dict[str, Any] = {
+    record: dict[str, object] = {
         "cost": found.cost,
         "variance": found.variance,
         "gap": found.gap,
@@ -191,14 +185,11 @@ def draw(
         frame, dialect, in_either_reading([*given[0], *given[1], *options["size"]])
     )
     strata, clusters = (_columns(own, table) for own in given)
-    sizes: Any = n
+    sizes: float | pd.Series = n or 0
     if plan:
         listed = formats.read(plan, replace(dialect, sheet=None), strata)
-        sizes = (
-            listed.frame(["n"], strata)
-            .set_index([listed.column(name).name for name in strata])
-            .iloc[:, 0]
-        )
+        names = [listed.column(name).name for name in strata]
+        sizes = listed.frame(["n"], strata).set_index(names).iloc[:, 0]
         if sizes.index.has_duplicates:
             raise InputError(
                 f"{plan.name} has several rows for one stratum. Give `strata` all its columns."

@@ -39,7 +39,7 @@ _PHRASES = {
 }
 
 
-def show(as_json: bool, record: Mapping[str, Any], *results: object) -> None:
+def show(as_json: bool, record: Mapping[str, object], *results: object) -> None:
     """Print the record as JSON, or the results as text."""
     if as_json:
         click.echo(json.dumps(plain(record), indent=2))
@@ -86,7 +86,7 @@ def _flags(command: click.Command) -> dict[str, str]:
     return {flag.removeprefix("--").replace("-", "_"): flag for flag in options}
 
 
-def _words(name: str, value: Any) -> Any:
+def _words(name: str, value: object) -> object:
     """The value as a job or a command has it: crossed columns in one word, and None as a word."""
     if isinstance(value, tuple) and name in ("strata", "clusters"):
         return CROSS.join(value)
@@ -95,16 +95,16 @@ def _words(name: str, value: Any) -> Any:
     return "none" if value is None else value
 
 
-def _as_flag(name: str, flag: str, value: Any) -> str:
+def _as_flag(name: str, flag: str, value: object) -> str:
     words = _words(name, value)
     if value is True:
         return flag
-    if isinstance(value, list):  # one for each stage
+    if isinstance(value, list) and isinstance(words, list):  # one for each stage
         return " ".join(f"{flag} {shlex.quote(str(word))}" for word in words)
     return shlex.join([flag, *map(str, words if isinstance(words, list) else [words])])
 
 
-def _as_key(name: str, value: Any) -> str | None:
+def _as_key(name: str, value: object) -> str | None:
     sections = [section for section, model in _SECTIONS.items() if name in model.model_fields]
     if value == "omit":
         sections = sections[-1:]

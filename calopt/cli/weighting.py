@@ -14,7 +14,7 @@ from calopt.cli.flags import BAD_INPUT, FILE, overwrite_flag, reading_flags, tak
 from calopt.cli.printing import in_syntax_of, show
 from calopt.errors import InputError
 from calopt.files.output import check_outputs, write_table
-from calopt.files.templates import template
+from calopt.files.targets import template
 from calopt.jobs import schema
 from calopt.jobs.check import findings_on
 from calopt.jobs.execution import execute, execute_comparison, execute_on_dask
@@ -152,14 +152,8 @@ def targets(
 ) -> None:
     """List the levels of VARIABLES in FILE, as a targets file to fill in. Cross two as 'sex*age'."""
     check_outputs([("table", out)], [file], flags["overwrite"])
-    rows = template(
-        file,
-        take_dialect(flags),
-        variables,
-        flags["categorical"],
-        flags["population"],
-        flags["percent"],
-    )
+    kinds = (flags["categorical"], flags["population"], flags["percent"])
+    rows = template(file, take_dialect(flags), variables, *kinds)
     if out:
         write_table(out, rows)
     show(as_json, {"targets": rows}, render(rows))

@@ -7,13 +7,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from calopt.convex.arrays import Floats, Ints, PerRow, for_rows
 from calopt.errors import InputError
+
+if TYPE_CHECKING:
+    import cvxpy as cp
 
 
 class Entropy(ABC):
@@ -48,7 +51,7 @@ class Entropy(ABC):
         step = 1e-5 * np.minimum(np.minimum(w - low, high - w), np.maximum(np.abs(w), 1.0))
         return (self.derivative(w + step) - self.derivative(w - step)) / (2 * step)
 
-    def conic(self, w: Any) -> Any:
+    def conic(self, w: cp.Expression) -> cp.Expression:
         """G(w) for a cvxpy expression w. Only the solvers that go through cvxpy need it."""
         raise InputError(f"Give the entropy {self.name} a `conic` method to use it with cvxpy.")
 

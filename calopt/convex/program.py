@@ -10,7 +10,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats, Mask, PerRow, each_row, for_rows
 from calopt.convex.entropy import Entropy, entropy_of_rows, link, reaches_an_end
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.errors import InputError
-from calopt.tables import columns, keyed
-from calopt.tables.columns import Column, Groups, Names
+from calopt.tables import Column, Groups, Names, columns, keyed
 from calopt.variance.sampling import LONELY, Sampling, Stage, StratumName, joint_form
 from calopt.wording import check_choice, number, plural
 
@@ -130,10 +129,8 @@ class Description:
     def reciprocals(self, data: pd.DataFrame, weights: Floats) -> Floats:
         """The inclusion probabilities that `sampling` reads from these weights."""
         problem = "reads 1/weight as the inclusion probability, but the weight is below 1"
-        good, advice = (
-            (weights == 0) | (weights >= 1 - 1e-9),
-            "Use the weights before any rescaling.",
-        )
+        good = (weights == 0) | (weights >= 1 - 1e-9)
+        advice = "Use the weights before any rescaling."
         columns.require(data, good, f'sampling="{self.sampling}" {problem}', advice)
         return np.where(weights > 1 + 1e-9, divide(1.0, weights), weights > 0)
 
@@ -174,11 +171,8 @@ class Description:
                 '`joint` goes with sampling="ht" (the default) or "syg", and they with it.'
             )
         joint = _read_joint(self.joint, *self._unit_labels(data))
-        stage = replace(
-            stages[0],
-            probabilities=joint.diagonal(),
-            form=joint_form(joint, self.sampling == "syg"),
-        )
+        form = joint_form(joint, self.sampling == "syg")
+        stage = replace(stages[0], probabilities=joint.diagonal(), form=form)
         implied = _weights_from_counts([stage, *stages[1:]], len(data))
         self._first_stage_weights(stages, implied, "`joint`")
         if weights is not None:

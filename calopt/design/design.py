@@ -19,12 +19,11 @@ from calopt.design.state import DesignState, Partitioned, is_partitioned, unsupp
 from calopt.design.supplied_replicates import supplied
 from calopt.errors import InputError
 from calopt.estimation.state import EstimateState
-from calopt.tables import columns
-from calopt.tables.columns import Column, Frame, Lazy, Names
+from calopt.tables import Column, Frame, Lazy, Names, columns
 from calopt.tables.copies import frozen, own
-from calopt.variance.replicates import Replication, Request
+from calopt.variance import Replication, draw_of
+from calopt.variance.replicates import Request
 from calopt.variance.sampling import Supplied
-from calopt.variance.steps import draw_of
 from calopt.wording import check_choice, check_flag, number, plural
 
 _log = logging.getLogger(__name__)
@@ -163,11 +162,9 @@ class Design(Estimators):
     @property
     def replicate_weights(self) -> pd.DataFrame:
         """The final weights of each replicate. `attrs` holds the `method`, `multipliers` and `df`."""
-        state, replication, multipliers = (
-            self._state,
-            self._replicated(),
-            self.replicate_multipliers,
-        )
+        state = self._state
+        replication = self._replicated()
+        multipliers = self.replicate_multipliers
         kept = itertools.compress(replication.each(), ~replication.failed(state.step))
         values = np.reshape([weights(state.step) for weights in kept], (-1, len(state.data))).T
         table = pd.DataFrame(values, index=state.data.index, columns=multipliers.index, copy=False)

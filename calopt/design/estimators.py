@@ -18,9 +18,7 @@ from calopt.estimation.quantiles import shares_below, woodruff
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import numbered
 from calopt.estimation.sums import Sums
-from calopt.tables import columns
-from calopt.tables.columns import Names
-from calopt.tables.display import Printable
+from calopt.tables import Names, Printable, columns
 from calopt.wording import check_number
 
 # Makes estimates from a sample: the design's own, or one that imputation has completed.

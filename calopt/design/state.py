@@ -16,13 +16,12 @@ from calopt.errors import InputError
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Statistic
 from calopt.estimation.sums import Domains
-from calopt.tables import columns
-from calopt.tables.columns import Names
+from calopt.tables import Names, columns
+from calopt.variance import Draw, Replication, Step, draw_of
 from calopt.variance.extents import ONE_UNIT
-from calopt.variance.replicates import Replication, notes_behind
+from calopt.variance.replicates import notes_behind
 from calopt.variance.same_rows import samples_behind
 from calopt.variance.sampling import Sampling
-from calopt.variance.steps import Draw, Step, draw_of
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, divide
 from calopt.errors import InputError
-from calopt.tables import columns, keyed
+from calopt.tables import Column, columns, keyed
 from calopt.tables.copies import from_arrow
+from calopt.variance import Draw
 from calopt.variance.sampling import Supplied
-from calopt.variance.steps import Draw
 from calopt.wording import check_count, check_number, number
 
 
 def supplied(
-    draw: Draw, data: pd.DataFrame, weights: Any, multipliers: Any, df: int | None, factors: bool
+    draw: Draw,
+    data: pd.DataFrame,
+    weights: object,
+    multipliers: object,
+    df: int | None,
+    factors: bool,
 ) -> Draw:
     """The same sample, with the variance of these replicates. `factors` multiply its weights."""
     names, specs = _columns(weights)
@@ -47,7 +51,7 @@ def supplied(
     return Draw(d, sampling, data, {*draw.weight_columns, *own})
 
 
-def _columns(weights: Any) -> tuple[list[Hashable], list[Any]]:
+def _columns(weights: object) -> tuple[list[Hashable], Sequence[Column]]:
     """The name of each replicate, and its column's name or values."""
     given = from_arrow(weights)
     if isinstance(given, np.ndarray) and given.ndim == 2:

@@ -14,6 +14,7 @@ from calopt.calibration.calibrate import calibrated
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
+from calopt.calibration.posing.problem import Problem
 from calopt.calibration.result import Calibration
 from calopt.calibration.solved_group import (
     Projection,
@@ -32,19 +33,18 @@ from calopt.distributed.partitions import (
     narrowed,
     no_rows,
 )
-from calopt.distributed.solver import PartitionedFit, PartitionedSolver, Weigher
+from calopt.distributed.solver import PartitionedFit, PartitionedSolver, pose_partition
 from calopt.distributed.variance import variance_of_sum
 from calopt.errors import InputError
 from calopt.estimation.covariance import Covariance
 from calopt.estimation.estimate import Estimate
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Gradient, Statistic, numbered
-from calopt.tables import columns
-from calopt.tables.columns import Lazy, Names
+from calopt.tables import Lazy, Names, columns
 from calopt.targets.margin import Margin
 from calopt.targets.targets import GivenTargets, margins_of
+from calopt.variance import Weights
 from calopt.variance.linearization import Linearization
-from calopt.variance.steps import Weights
 from calopt.wording import check_number, number, plural
 
 _DESCRIBED = ("weights", "probabilities", "strata", "clusters", "fpc")
@@ -63,19 +63,18 @@ def _on_partitions(held: Partitioned, targets: GivenTargets, options: Options) -
     weighting = named_by(description, "weights", "probabilities")
     names = [*weighting, *_columns(margins, options)]
     rows, parts = narrowed(held.data, names), narrowed(held.data, weighting).to_delayed()
-    whole, count = map_reduce(partial(_weight_and_count, description), parts).tolist()
+
+    def weight_and_count(frame: pd.DataFrame) -> Floats:
+        d = design_weights(description, frame)
+        return np.array([d.sum(), np.count_nonzero(d)])
+
+    whole, count = map_reduce(weight_and_count, parts).tolist()
     if not whole:
         raise InputError("The data has no row with a weight above zero.")
-    group = Group(
-        {}, None, Start(empty, np.array([whole]), description, whole=whole), margins, options
-    )
+    start = Start(empty, np.array([whole]), description, whole=whole)
+    group = Group({}, None, start, margins, options)
     solved = SolvedGroup.of(group, partial(PartitionedSolver.of, rows.to_delayed()))
     return PartitionedCalibration(held, solved, rows, int(count))
-
-
-def _weight_and_count(description: Description, frame: pd.DataFrame) -> Floats:
-    d = design_weights(description, frame)
-    return np.array([d.sum(), np.count_nonzero(d)])
 
 
 class PartitionedCalibration(Calibration):
@@ -93,7 +92,7 @@ class PartitionedCalibration(Calibration):
     @property
     def weights(self) -> Lazy:
         """A lazy Series on the index of the data."""
-        return self._rows.map_partitions(self._weigher.weights, meta=("weight", float))
+        return self._rows.map_partitions(self._weigher.column, meta=("weight", float))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -121,19 +120,40 @@ class PartitionedCalibration(Calibration):
             raise unsupported("A list of columns")
         [solved], data, names = self._solved, self._design.data, [y, *self._rows.columns]
         fit, fitted = solved.fit, solved.group.options.linearization == "fitted"
-        total, by_y, by_one, gram = map_reduce(
-            partial(_moments, self._weigher, y, fitted),
-            narrowed(data, names).to_delayed(),
-            add_each,
-        )
+        weigher = self._weigher
+
+        def read(frame: pd.DataFrame) -> tuple[Problem, Floats, Floats] | None:
+            if (problem := pose_partition(weigher.group, frame)) is None:
+                return None
+            values = columns.numbers(frame, y, "the estimate", problem.weights > 0)
+            return problem, weigher.weights(problem), values
+
+        def moments(frame: pd.DataFrame) -> tuple[float, Floats, Floats, Table] | None:
+            """Σwy; and X′Hy, X′h and X′HX for the regression."""
+            if (found := read(frame)) is None:
+                return None
+            problem, w, values = found
+            rows, matrix = problem.rows, problem.rows.matrix
+            if fitted:
+                h = fitted_flexibility(rows, divide(w, rows.base))
+            else:
+                h = design_flexibility(rows, problem.weights)
+            return float(w @ values), matrix.totals(h * values), matrix.totals(h), matrix.gram(h)
+
+        def influence(frame: pd.DataFrame) -> Floats:
+            if (found := read(frame)) is None:
+                return np.zeros(len(frame))
+            problem, w, values = found
+            residuals = (values - centre) / divisor - problem.rows.matrix.dot(coefficients)
+            return np.asarray(w * residuals + problem.weights * slope)
+
+        parts = narrowed(data, names).to_delayed()
+        total, by_y, by_one, gram = map_reduce(moments, parts, add_each)
         centre, divisor = (total / fit.total, fit.total) if kind == "mean" else (0.0, 1.0)
         regression = Projection.of(fit, fit.weights, gram=gram)
         coefficients = regression.factor.solve((by_y - centre * by_one) / divisor)
         left = 0.0 if fitted else (total - centre * fit.total) / divisor - fit.totals @ coefficients
         slope = sum(solved.by_size(each, coefficients, left) for each in solved.problem.followers)
-        influence = partial(
-            _influence, self._weigher, y, centre, divisor, coefficients, float(slope)
-        )
         variance, df = variance_of_sum(data, self._design.description, influence, names)
         known = _Known(f"{kind} of {y}", total / divisor, variance, self._count)
         return Estimate(EstimateState.of(known, None, df, confidence, False, self.notes, known))
@@ -141,42 +161,8 @@ class PartitionedCalibration(Calibration):
     def _heading(self) -> list[str]:
         partitions = plural(self._rows.npartitions, "partition")
         total = number(self._solved[0].fit.total)
-        return [
-            f"Calibration: {plural(self._count, 'row')} in {partitions}",
-            f"Weights sum to {total}",
-        ]
-
-
-def _moments(
-    weigher: Weigher, outcome: Hashable, fitted: bool, frame: pd.DataFrame
-) -> tuple[float, Floats, Floats, Table] | None:
-    """Σwy; and X′Hy, X′h and X′HX for the regression of the variance."""
-    if (found := weigher.solved(frame)) is None:
-        return None
-    problem, w = found
-    rows, y = problem.rows, columns.numbers(frame, outcome, "the estimate", problem.weights > 0)
-    if fitted:
-        h = fitted_flexibility(rows, divide(w, rows.base))
-    else:
-        h = design_flexibility(rows, problem.weights)
-    return float(w @ y), rows.matrix.totals(h * y), rows.matrix.totals(h), rows.matrix.gram(h)
-
-
-def _influence(
-    weigher: Weigher,
-    outcome: Hashable,
-    centre: float,
-    divisor: float,
-    coefficients: Floats,
-    slope: float,
-    frame: pd.DataFrame,
-) -> Floats:
-    """w·((y − centre)/divisor − x′coefficients) + d·slope."""
-    if (found := weigher.solved(frame)) is None:
-        return np.zeros(len(frame))
-    problem, w = found
-    y = (columns.numbers(frame, outcome, "the estimate", problem.weights > 0) - centre) / divisor
-    return w * (y - problem.rows.matrix.dot(coefficients)) + problem.weights * slope
+        rows = plural(self._count, "row")
+        return [f"Calibration: {rows} in {partitions}", f"Weights sum to {total}"]
 
 
 class _Known(Statistic, Covariance):
@@ -237,10 +223,8 @@ def _columns(margins: Sequence[Margin], options: Options) -> list[Hashable]:
     if any(margin.se.any() or margin.source is not None for margin in margins):
         raise unsupported("A `Near` or estimated target")
     pairs = (options.ratio_bounds, options.weight_bounds)
-    given = [
-        options.scale,
-        *(side for pair in pairs if isinstance(pair, tuple | list) for side in pair),
-    ]
+    sides = (side for pair in pairs if isinstance(pair, tuple | list) for side in pair)
+    given = [options.scale, *sides]
     if not all(isinstance(x, str | Real | None) for x in given):
         raise unsupported("Anything but a number or a column's name, in `scale` and the bounds,")
     names = [name for margin in margins for name in margin.columns]

@@ -14,12 +14,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Table
 from calopt.design.description import Description
 from calopt.errors import InputError
 from calopt.extras import need
-from calopt.tables import columns
-from calopt.tables.columns import Lazy
+from calopt.tables import Lazy, columns
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -73,7 +72,7 @@ def _merged(merge: Callable[[T, T], T], *results: T | None) -> T | None:
     return reduce(merge, found) if found else None
 
 
-def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+def add_each(first: Iterable[Table], second: Iterable[Table]) -> Any:
     return tuple(map(operator.add, first, second))
 
 

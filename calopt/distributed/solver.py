@@ -6,11 +6,10 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import DTypeLike
 
 from calopt.calibration.posing.bounds import OPEN, Bounds
 from calopt.calibration.posing.groups import Group
@@ -18,14 +17,22 @@ from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.solving.infeasible import unexplained
 from calopt.calibration.solving.solver import Solver
-from calopt.convex.arrays import Floats, PerRow
-from calopt.convex.matrix.blocks import Coded
-from calopt.convex.program import Program, on_rows
+from calopt.convex.arrays import Floats, PerRow, Table
+from calopt.convex.feasibility.region import MARGIN, Region
+from calopt.convex.matrix import Basis, Coded
+from calopt.convex.program import (
+    Program,
+    evaluate,
+    flexibility,
+    on_rows,
+    ratios_at,
+    starting_ratios,
+)
 from calopt.convex.reductions import close_zero_targets, recentre
 from calopt.convex.solvers.backend import Backend
+from calopt.convex.solvers.dual import Dual, Point, starting_flexibility
 from calopt.convex.solvers.newton import descend
-from calopt.distributed.dual import PartitionedDual
-from calopt.distributed.partitions import design_weights, lazily, map_reduce
+from calopt.distributed.partitions import add_each, design_weights, lazily, map_reduce
 from calopt.errors import InfeasibleError
 from calopt.extras import need
 from calopt.targets.constraints import Constraints
@@ -33,12 +40,58 @@ from calopt.targets.constraints import Constraints
 if TYPE_CHECKING:
     from dask.delayed import Delayed
 
-T = TypeVar("T")
-
 _IN_PANDAS = "calibrate a part of the data in pandas to the same shares"
 
+T = TypeVar("T")
 
-def _pose(group: Group, frame: pd.DataFrame) -> Problem | None:
+
+class Reducer(Protocol):
+    def __call__(self, measure: Callable[[Program], T], merge: Callable[[T, T], T] = ...) -> T:
+        """The measures of the partitions' programs, added up or otherwise merged."""
+
+
+class PartitionedDual(Dual):
+    """`program` has the targets and any one row. Points carry no ratios."""
+
+    def __init__(self, program: Program, tol: float, reduce: Reducer) -> None:
+        self._reduce = reduce
+        super().__init__(program, tol)
+
+    def _begin(self, program: Program, tol: float) -> tuple[Basis, Point, float]:
+        def start(rows: Program) -> tuple[Table, Floats]:
+            h, w = starting_flexibility(rows), rows.base * starting_ratios(rows)
+            return rows.matrix.gram(h), rows.matrix.totals(w)
+
+        gram, totals = self._reduce(start, add_each)
+        basis = Basis(program.matrix, program.base, program.exact, gram=gram)
+        return basis, Point(np.zeros(len(totals)), np.zeros(0), totals), 1.0
+
+    def at(self, multipliers: Floats) -> Point | None:
+        totals = self._reduce(lambda rows: evaluate(rows, multipliers)[1], _add_quietly)
+        return Point(multipliers, np.zeros(0), totals) if np.isfinite(totals).all() else None
+
+    def hessian(self, point: Point) -> Table:
+        at = point.multipliers
+        return self._reduce(lambda rows: rows.matrix.gram(flexibility(rows, ratios_at(rows, at))))
+
+    def is_rounding(self, point: Point, step: Floats) -> bool:
+        return False  # the weights must follow from the multipliers alone
+
+    def refutation(self, direction: Floats) -> Floats | None:
+        excess = self._reduce(lambda rows: Region.of(rows).excess(direction), max)
+        y = self._region.levelled(direction, excess)
+        if not 0 < (norm := float(np.abs(y) @ self.program.sizes)) < np.inf:
+            return None
+        greatest = self._reduce(lambda rows: Region.of(rows).greatest(y / norm))
+        return y if self._region.asked(y / norm) - greatest > MARGIN else None
+
+
+def _add_quietly(first: Floats, second: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return first + second
+
+
+def pose_partition(group: Group, frame: pd.DataFrame) -> Problem | None:
     """The problem of one partition of the group's rows; None if none of them has a weight."""
     assert group.start.description is not None
     if not (d := design_weights(group.start.description, frame)).any():
@@ -50,25 +103,26 @@ def _pose(group: Group, frame: pd.DataFrame) -> Problem | None:
     return replace(problem, rows=replace(problem.rows, upper=upper), again=None)
 
 
-def _with_rows(problem: Problem, rows: Program) -> Problem:
-    return replace(problem, rows=rows, constraints=replace(problem.constraints, matrix=rows.matrix))
-
-
-def _recoded(problem: Problem, kind: Callable[[int], DTypeLike]) -> Problem:
+def _recoded(problem: Problem, narrow: bool = False) -> Problem:
+    """With its codes in the narrowest type, to store; or in the widest, to work on."""
     blocks = tuple(
-        replace(b, codes=b.codes.astype(kind(b.cells))) if isinstance(b, Coded) else b
+        replace(b, codes=b.codes.astype(np.min_scalar_type(b.cells) if narrow else np.intp))
+        if isinstance(b, Coded)
+        else b
         for b in problem.rows.matrix.blocks
     )
     matrix = replace(problem.rows.matrix, blocks=blocks)
-    return _with_rows(problem, replace(problem.rows, matrix=matrix))
+    rows = replace(problem.rows, matrix=matrix)
+    constraints = replace(problem.constraints, matrix=matrix)
+    return replace(problem, rows=rows, constraints=constraints)
 
 
 class _Stored:
     """A partition's problem as it stays on its worker, with narrow codes."""
 
     def __init__(self, group: Group, frame: pd.DataFrame) -> None:
-        posed = _pose(group, frame)
-        self.problem = posed and _recoded(posed, np.min_scalar_type)
+        posed = pose_partition(group, frame)
+        self.problem = posed and _recoded(posed, narrow=True)
 
     def __sizeof__(self) -> int:
         """Dask reads this to decide what to keep in memory."""
@@ -84,21 +138,16 @@ class _Stored:
         if (own := self.problem) is None:
             return None
         first = int(np.argmax(own.weights > 0))
-        own = _with_rows(own, on_rows(own.rows, slice(first, first + 1)))
-        own = replace(own, weights=own.weights.sum(keepdims=True), domain=OPEN)
-        return _recoded(replace(own, bounds=Bounds(), asked=Bounds()), _wide)
-
-
-def _wide(cells: int) -> DTypeLike:
-    return np.intp
+        own = replace(own, rows=on_rows(own.rows, slice(first, first + 1)), domain=OPEN)
+        weights = own.weights.sum(keepdims=True)
+        return _recoded(replace(own, weights=weights, bounds=Bounds(), asked=Bounds()))
 
 
 def _together(first: Problem, second: Problem) -> Problem:
     """The outline of both."""
     ours, theirs = first.constraints, second.constraints
-    sums = replace(
-        ours, before=ours.before + theirs.before, absolute=ours.absolute + theirs.absolute
-    )
+    sums = replace(ours, before=ours.before + theirs.before)
+    sums = replace(sums, absolute=ours.absolute + theirs.absolute)
     notes = tuple(dict.fromkeys([*first.notes, *second.notes]))
     return replace(first, weights=first.weights + second.weights, constraints=sums, notes=notes)
 
@@ -115,28 +164,25 @@ class Weigher:
     changes: Mapping[str, Any]
     multipliers: Floats
 
-    def on_program(self, measure: Callable[[Program], T], stored: _Stored) -> T | None:
-        if stored.problem is None:
-            return None
-        return measure(replace(_recoded(stored.problem, _wide).rows, **self.changes))
+    def program(self, problem: Problem) -> Program:
+        return replace(problem.rows, **self.changes)
 
-    def on_stored(self, measure: Callable[[Problem, Floats], T], stored: _Stored) -> T | None:
-        if stored.problem is None:
-            return None
-        return measure(*self._solved(_recoded(stored.problem, _wide)))
+    def weights(self, problem: Problem) -> Floats:
+        weights = self.program(problem).weights(self.multipliers)
+        return problem.bounds.enforce(weights, problem.weights)
 
-    def solved(self, frame: pd.DataFrame) -> tuple[Problem, Floats] | None:
-        """The problem of these rows, posed again, and their weights."""
-        problem = _pose(self.group, frame)
-        return None if problem is None else self._solved(problem)
+    def column(self, frame: pd.DataFrame) -> pd.Series[float]:
+        problem = pose_partition(self.group, frame)
+        weights = 0.0 if problem is None else self.weights(problem)
+        return pd.Series(weights, frame.index, name="weight")
 
-    def weights(self, frame: pd.DataFrame) -> pd.Series[float]:
-        found = self.solved(frame)
-        return pd.Series(0.0 if found is None else found[1], index=frame.index, name="weight")
 
-    def _solved(self, problem: Problem) -> tuple[Problem, Floats]:
-        weights = replace(problem.rows, **self.changes).weights(self.multipliers)
-        return problem, problem.bounds.enforce(weights, problem.weights)
+def _sum_over(
+    stored: Sequence[Delayed],
+    measure: Callable[[Problem], T],
+    merge: Callable[[T, T], T] = operator.add,
+) -> T:
+    return map_reduce(lambda own: own.problem and measure(_recoded(own.problem)), stored, merge)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -147,12 +193,13 @@ class PartitionedFit(Fit):
     stored: Sequence[Delayed]
 
     def add_up(self, measure: Callable[[Problem, Floats], Floats]) -> Floats:
-        return map_reduce(partial(self.weigher.on_stored, measure), self.stored)
+        weigher = self.weigher
+        return _sum_over(self.stored, lambda problem: measure(problem, weigher.weights(problem)))
 
 
 @dataclass(frozen=True, eq=False)
 class PartitionedSolver(Solver):
-    """Newton's method alone, on the outline of a problem. It seeks no proof that it does not meet."""
+    """Newton's method on the outline of a problem, without fallbacks or a search for proofs."""
 
     group: Group
     stored: Sequence[Delayed]
@@ -162,17 +209,12 @@ class PartitionedSolver(Solver):
     def of(cls, frames: Sequence[Delayed], group: Group) -> PartitionedSolver:
         stored = need("dask", "A Dask DataFrame").persist(*lazily(partial(_Stored, group), frames))
         problem: Problem = map_reduce(_Stored.outline, stored, _together)
-        sums, rows = problem.constraints, problem.rows
-        growth = problem.growth or 1
-        constraints = Constraints.measured(
-            sums.margins, rows.matrix, sums.before, sums.absolute, growth
-        )
-        constraints.refuse_empty(merging=False)
+        own, rows, growth = problem.constraints, problem.rows, problem.growth or 1
+        whole = Constraints.measured(own.margins, rows.matrix, own.before, own.absolute, growth)
+        whole.refuse_empty(merging=False)
         base = problem.weights if group.options.method == "ds" else rows.base
-        rows = replace(rows, base=base, sizes=constraints.sizes)
-        return cls(
-            replace(problem, rows=rows, constraints=constraints), group.options, group, stored
-        )
+        rows = replace(rows, base=base, sizes=whole.sizes)
+        return cls(replace(problem, rows=rows, constraints=whole), group.options, group, stored)
 
     def attempt(self, program: Program, backend: Backend, start: Floats | None = None) -> Fit:
         changes: dict[str, PerRow] = {"sizes": program.sizes}
@@ -183,11 +225,11 @@ class PartitionedSolver(Solver):
         weigher = Weigher(self.group, changes, shift)
 
         def reduce(measure: Callable[[Program], T], merge: Callable[[T, T], T] = operator.add) -> T:
-            return map_reduce(partial(weigher.on_program, measure), self.stored, merge)
+            return _sum_over(self.stored, lambda problem: measure(weigher.program(problem)), merge)
 
         found = descend(PartitionedDual(centred, settings.tol, reduce), settings)
         weigher = replace(weigher, multipliers=found.multipliers)
-        sums: Floats = map_reduce(partial(weigher.on_stored, _totals), self.stored)
+        sums: Floats = _sum_over(self.stored, partial(_totals, weigher))
         return PartitionedFit(
             self.problem, program, replace(found, multipliers=found.multipliers + shift), backend.name,
             settings.tol, found.weights, sums[1:], sums[0], weigher=weigher, stored=self.stored,
@@ -206,6 +248,7 @@ class PartitionedSolver(Solver):
         return fit
 
 
-def _totals(problem: Problem, weights: Floats) -> Floats:
+def _totals(weigher: Weigher, problem: Problem) -> Floats:
     """Σw, and then X′w."""
+    weights = weigher.weights(problem)
     return np.append(weights.sum(), problem.rows.matrix.totals(weights))

@@ -24,9 +24,9 @@ from calopt.distributed.partitions import (
     narrowed,
 )
 from calopt.extras import need
-from calopt.tables.columns import Groups
+from calopt.tables import Groups
 from calopt.tables.labels import spelt
-from calopt.variance.influence import Influence
+from calopt.variance import Influence
 from calopt.variance.sampling import LONELY, Sampling, Stage
 
 if TYPE_CHECKING:
@@ -109,15 +109,8 @@ def _from_kinds(description: Description, kinds: pd.DataFrame) -> tuple[Floats, 
         sizes = sum_by(strata, n, len(labels))
         pi = sampled_fractions(fpc[0], population, strata, sizes, describe)[strata]
     poisson = description.sampling is not None  # its factors 1 − π are in the values
-    stage = Stage(
-        None,
-        strata.repeat(2),
-        len(labels),
-        pi.repeat(2),
-        describe,
-        poisson,
-        repeats=n.repeat(2) / 2,
-    )
+    strata, pi, repeats = strata.repeat(2), pi.repeat(2), n.repeat(2) / 2
+    stage = Stage(None, strata, len(labels), pi, describe, independent=poisson, repeats=repeats)
     if stage.lonely.any():
         raise stage.refuse(without=LONELY)
     spread = np.sqrt(np.maximum(squares - total**2 / n, 0) / n)

@@ -10,9 +10,8 @@ import numpy as np
 
 from calopt.convex.arrays import Floats
 from calopt.estimation.statistic import Statistic
-from calopt.variance.influence import Influence
+from calopt.variance import Influence, Replication
 from calopt.variance.linearization import Linearization
-from calopt.variance.replicates import Replication
 from calopt.variance.steps import ancestry, draws_behind
 
 # Variances are computed for this many estimates at a time, to bound the memory.

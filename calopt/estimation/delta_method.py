@@ -14,8 +14,8 @@ from calopt.errors import InputError
 from calopt.estimation.rubin import by_rubins_rules
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Gradient, Statistic
+from calopt.variance import Weights
 from calopt.variance.extents import ONE_UNIT, Extent
-from calopt.variance.steps import Weights
 
 
 class Affine:

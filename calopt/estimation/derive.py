@@ -125,11 +125,8 @@ def combine(*estimates: Estimate) -> Estimate:
     labels = pd.concat(tables, ignore_index=True)
     kinds: Ints = np.zeros(len(labels), dtype=np.intp)
     if labels.shape[1]:
-        kinds = (
-            labels.groupby(list(labels), sort=False, dropna=False, observed=True)
-            .ngroup()
-            .to_numpy(np.intp)
-        )
+        alike = labels.groupby(list(labels), sort=False, dropna=False, observed=True)
+        kinds = alike.ngroup().to_numpy(np.intp)
     identity = np.eye(len(kinds))
     together = derived("estimates", labels, sources, Affine(identity), identity)
     if (

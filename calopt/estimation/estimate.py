@@ -17,8 +17,7 @@ from calopt.estimation.delta_method import Affine, derived
 from calopt.estimation.hypotheses import HypothesisTest, as_typed, wald
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import numbered
-from calopt.tables import columns, keyed
-from calopt.tables.display import Printable
+from calopt.tables import Printable, columns, keyed
 from calopt.variance.steps import draws_behind
 from calopt.wording import check_choice, check_number, some
 

@@ -12,7 +12,7 @@ from scipy import special
 
 from calopt.convex.arrays import Floats
 from calopt.errors import InputError
-from calopt.tables.display import Printable
+from calopt.tables import Printable
 from calopt.wording import number
 
 

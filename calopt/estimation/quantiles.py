@@ -64,14 +64,11 @@ class _Inverse:
             self._curves.append((outcome.y[rows[own]], shares))
 
     def __call__(self, levels: Floats) -> Floats:
-        return np.array(
-            [
-                y[min(int(np.searchsorted(shares, level - 1e-12)), len(y) - 1)]
-                if len(y)
-                else np.nan
-                for (y, shares), level in zip(self._curves, levels, strict=True)
-            ]
-        )
+        found = np.full(len(levels), np.nan)
+        for k, (y, shares) in enumerate(self._curves):
+            if len(y):
+                found[k] = y[min(int(np.searchsorted(shares, levels[k] - 1e-12)), len(y) - 1)]
+        return found
 
 
 def woodruff(

@@ -14,7 +14,8 @@ from calopt.convex.arrays import Floats, Mask
 from calopt.errors import InputError
 from calopt.estimation.covariance import Covariance, DesignCovariance
 from calopt.estimation.statistic import Statistic
-from calopt.variance.replicates import Replication, notes_behind
+from calopt.variance import Replication
+from calopt.variance.replicates import notes_behind
 from calopt.variance.steps import draws_behind, own_weights
 from calopt.wording import check_number
 

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask
+from calopt.variance import Step, Term, Weights
 from calopt.variance.extents import Extent, within_one_unit
-from calopt.variance.influence import Term
-from calopt.variance.steps import Step, Weights
 
 # For each step, terms that add up to the derivative of each estimate with respect to each weight.
 Gradient: TypeAlias = dict[Step, list[Term]]

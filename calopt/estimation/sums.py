@@ -10,15 +10,12 @@ import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, diagonal_table, divide, sum_by
-from calopt.convex.matrix.blocks import Coded
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Coded, ConstraintMatrix
 from calopt.errors import InputError
 from calopt.estimation.statistic import Gradient, Statistic
-from calopt.tables import columns
-from calopt.tables.columns import Categories, Groups, Names
+from calopt.tables import Categories, Groups, Names, columns
+from calopt.variance import Step, Term, Weights
 from calopt.variance.extents import Extent, population_per_weight
-from calopt.variance.influence import Term
-from calopt.variance.steps import Step, Weights
 from calopt.wording import check_choice, quote
 
 _MISSING_ADVICE = 'Impute the values, or pass missing="omit" to estimate for the other rows.'

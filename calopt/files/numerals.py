@@ -31,7 +31,7 @@ def _pattern(decimal: str) -> str:
     return f"(?:[-+−]?(?:{_CURRENCY})?|{_CURRENCY}[-−]){digits}(?:{_CURRENCY}|[{_SPACES}]?%)?"
 
 
-def _fits(texts: pd.Series[Any], pattern: str) -> Mask:
+def _fits(texts: pd.Series, pattern: str) -> Mask:
     return texts.str.fullmatch(pattern).to_numpy(dtype=bool)
 
 
@@ -40,12 +40,12 @@ class Numerals:
     """The distinct texts of a column, and the decimal marks with which all of them are numbers."""
 
     codes: Any
-    texts: pd.Series[Any]
+    texts: pd.Series
     present: Mask
     marks: frozenset[str]
 
     @classmethod
-    def of(cls, column: pd.Series[Any]) -> Numerals:
+    def of(cls, column: pd.Series) -> Numerals:
         codes, distinct = pd.factorize(column.fillna(""))
         texts = pd.Series(distinct, dtype=str).str.strip()
         present = ~texts.isin(MISSING).to_numpy()

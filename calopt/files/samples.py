@@ -8,7 +8,6 @@ import os
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -132,12 +131,10 @@ def _for_format(source: Table, out: Path) -> Table:
     return replace(source, cells=pd.DataFrame(cells))
 
 
-def _encoded(column: pd.Series[Any], variable: Variable) -> pd.Series[Any] | None:
+def _encoded(column: pd.Series, variable: Variable) -> pd.Series | None:
     """The codes of an edited column, or None if a value has no code or would count as missing."""
-    column, codes = (
-        column.reset_index(drop=True),
-        {label: code for code, label in variable.names.items()},
-    )
+    column = column.reset_index(drop=True)
+    codes = {label: code for code, label in variable.names.items()}
     if not columns.is_numeric(column):
         return column.astype(object).map(codes) if column.dropna().isin(codes).all() else None
     textual = any(
@@ -147,9 +144,6 @@ def _encoded(column: pd.Series[Any], variable: Variable) -> pd.Series[Any] | Non
     return column.astype(float) if fits else None
 
 
-def _same(first: pd.Series[Any], second: pd.Series[Any]) -> bool:
-    return (
-        first.astype(object)
-        .reset_index(drop=True)
-        .equals(second.astype(object).reset_index(drop=True))
-    )
+def _same(first: pd.Series, second: pd.Series) -> bool:
+    ours, theirs = (x.astype(object).reset_index(drop=True) for x in (first, second))
+    return ours.equals(theirs)

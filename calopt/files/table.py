@@ -38,10 +38,10 @@ class Variable:
     display: str | None = None
     measure: str | None = None
 
-    def without_letters(self, column: pd.Series[Any]) -> pd.Series[Any]:
+    def without_letters(self, column: pd.Series) -> pd.Series:
         return column.mask(column.isin(self.letters)).astype(float) if self.letters else column
 
-    def valid(self, column: pd.Series[Any]) -> pd.Series[Any]:
+    def valid(self, column: pd.Series) -> pd.Series:
         """The column without its user-missing values."""
         column = self.without_letters(column)
         for low, high in self.missing:
@@ -109,13 +109,13 @@ class Table:
         sheet = self.dialect.sheet
         return self.path.name if sheet is None else f"{self.path.name}, sheet {quote(sheet)}"
 
-    def column(self, name: Hashable, role: str = "a target or an option") -> pd.Series[Any]:
+    def column(self, name: Hashable, role: str = "a target or an option") -> pd.Series:
         try:
             return columns.find(self.cells, name, role)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from error
 
-    def _valid(self, name: Hashable) -> pd.Series[Any]:
+    def _valid(self, name: Hashable) -> pd.Series:
         column = self.column(name)
         return self.variables.get(column.name, Variable()).valid(column)
 
@@ -230,7 +230,7 @@ class Table:
             pd.concat(parts, axis=1).set_axis(self.cells.columns, axis=1) if parts else self.cells
         )
 
-    def _settled(self) -> pd.Series[Any]:
+    def _settled(self) -> pd.Series:
         name, column = self.cells.columns[0], self.cells.iloc[:, 0]
         if _has_own_type(column, None):
             return column.infer_objects()
@@ -246,7 +246,7 @@ class Table:
             vars(own)["marks_in_use"] = self.marks_in_use
         return own
 
-    def _labels(self, name: Hashable) -> pd.Series[Any]:
+    def _labels(self, name: Hashable) -> pd.Series:
         column = self._valid(name)
         names = self.variables.get(column.name, Variable()).names
         found = columns.Categories.of(column, sort=True)
@@ -271,7 +271,7 @@ class Table:
         return frame
 
 
-def _split(column: pd.Series[Any]) -> tuple[pd.Series[float], pd.Series[Any] | None]:
+def _split(column: pd.Series) -> tuple[pd.Series[float], pd.Series | None]:
     """The cells that are stored as numbers; and the others as text, if there are any."""
     if columns.is_numeric(column) or pd.api.types.is_bool_dtype(column):
         return pd.Series(columns.to_floats(column, "A column"), column.index), None
@@ -284,7 +284,7 @@ def _split(column: pd.Series[Any]) -> tuple[pd.Series[float], pd.Series[Any] | N
     return column.where(stored).astype(float), column.where(~stored & column.notna(), "").map(str)
 
 
-def _has_own_type(column: pd.Series[Any], variable: Variable | None) -> bool:
+def _has_own_type(column: pd.Series, variable: Variable | None) -> bool:
     """Whether the column is best left as it is: dates, truth values, and whatever Parquet holds."""
     if variable is not None and (variable.value_labels or variable.missing or variable.letters):
         return False
@@ -292,16 +292,16 @@ def _has_own_type(column: pd.Series[Any], variable: Variable | None) -> bool:
     return isinstance(column.dtype, pd.ArrowDtype) or pd.api.types.infer_dtype(column) in kinds
 
 
-def _in_numpy(column: pd.Series[Any]) -> pd.Series[Any]:
+def _in_numpy(column: pd.Series) -> pd.Series:
     if not isinstance(column.dtype, pd.ArrowDtype):
         return column.infer_objects()
     if column.hasnans and pd.api.types.is_integer_dtype(column):
         return column  # as floats, long identifiers would lose digits
-    values: pd.Series[Any] = column.array.__arrow_array__().to_pandas()
+    values: pd.Series = column.array.__arrow_array__().to_pandas()
     return values.set_axis(column.index)
 
 
-def _in_order(labels: pd.Series[Any]) -> pd.Series[Any]:
+def _in_order(labels: pd.Series) -> pd.Series:
     """Labels that are whole numbers sort as numbers, as they would in a format that has types."""
     distinct = labels.dropna().unique()
     if isinstance(labels.dtype, pd.CategoricalDtype) or not all(
@@ -311,7 +311,7 @@ def _in_order(labels: pd.Series[Any]) -> pd.Series[Any]:
     return labels.astype(pd.CategoricalDtype(sorted(distinct, key=int)))
 
 
-def _as_truth(labels: pd.Series[Any]) -> pd.Series[Any]:
+def _as_truth(labels: pd.Series) -> pd.Series:
     """True and False, if the labels are no more than those words."""
     truths = {x: {"true": True, "false": False}.get(x.lower()) for x in labels.dropna().unique()}
     if not truths or None in truths.values():
@@ -319,6 +319,6 @@ def _as_truth(labels: pd.Series[Any]) -> pd.Series[Any]:
     return labels.map(truths).astype("boolean" if labels.hasnans else bool)
 
 
-def _narrowed(values: pd.Series[float]) -> pd.Series[Any]:
+def _narrowed(values: pd.Series[float]) -> pd.Series:
     whole = (values.abs() < 2**53).all() and (values % 1 == 0).all()
     return values.astype(np.int64) if whole else values

@@ -99,7 +99,7 @@ def _long(table: Table) -> Iterator[Row]:
             yield f"{table.name}, row {number}", given, kind
 
 
-def _kinds(rows: pd.DataFrame, present: list[str]) -> pd.Series[Any]:
+def _kinds(rows: pd.DataFrame, present: list[str]) -> pd.Series:
     """What each row gives. An interval follows its variable's other rows, or else all rows."""
     filled = rows[present].notna()
     own = filled.idxmax(axis=1).where(filled.any(axis=1))
@@ -152,11 +152,7 @@ def _crossed(table: Table) -> Iterator[Row]:
         )
     for level, (number, row) in zip(levels.fillna(""), values.iterrows(), strict=False):
         for name, value in row.items():
-            given = {
-                "variable": found[1],
-                "level": (level, name),
-                kind or "total": value,
-            }
+            given = {"variable": found[1], "level": (level, name), kind or "total": value}
             place = f"{table.name}, row {number}, column {quote(name)}"
             yield place, {key: x for key, x in given.items() if not pd.isna(x)}, "total"
 
@@ -186,7 +182,7 @@ def rows_of_document(name: str, content: Any) -> Iterator[Row]:
                 yield from _nested(f"{name}, {variable}", row, sections[key], levels, ())
 
 
-def _check_keys(place: str, content: Any, known: list[str] | None) -> None:
+def _check_keys(place: str, content: object, known: list[str] | None) -> None:
     if not isinstance(content, dict):
         raise InputError(f"{place} must be a mapping, not {quote(content)[:40]}.")
     for key in content:
@@ -210,7 +206,7 @@ def _listed(place: str, row: Any) -> Row:
 
 
 def _nested(
-    place: str, row: dict[str, Any], kind: str, value: Any, level: tuple[str, ...]
+    place: str, row: dict[str, Any], kind: str, value: object, level: tuple[str, ...]
 ) -> Iterator[Row]:
     if isinstance(value, dict) and set(value) != {"value", "se"}:
         if not value:
@@ -222,7 +218,7 @@ def _nested(
         yield _leaf(place, row | levels, kind, value)
 
 
-def _leaf(place: str, row: dict[str, Any], kind: str, value: Any) -> Row:
+def _leaf(place: str, row: dict[str, Any], kind: str, value: object) -> Row:
     cells = {kind: value}
     if isinstance(value, dict) and set(value) == {"value", "se"}:
         cells = {kind: value["value"], "se": value["se"]}
@@ -232,7 +228,7 @@ def _leaf(place: str, row: dict[str, Any], kind: str, value: Any) -> Row:
     return place, row | {key: _number(place, x) / unit for key, x in cells.items()}, kind
 
 
-def _number(place: str, value: Any) -> float:
+def _number(place: str, value: object) -> float:
     if type(value) is float or (type(value) is int and abs(value) < 1e300):
         return float(value)
     raise InputError(f"{place} must be a number without quotation marks, not {quote(value)[:40]}.")

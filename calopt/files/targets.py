@@ -1,17 +1,22 @@
-"""Targets files."""
+"""Targets files: reading them, and making one from the levels of a sample or a population."""
 
 from __future__ import annotations
 
+import logging
 import os
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.formats import documents, limits
 from calopt.files.table import Dialect
 from calopt.files.target_layouts import (
+    CROSS,
     EXPECTED,
     VALUES,
     Row,
@@ -19,11 +24,17 @@ from calopt.files.target_layouts import (
     rows_of_table,
     split_cross,
 )
-from calopt.targets.margin import POPULATION, Between, Near
+from calopt.tables.labels import spelt
+from calopt.targets.margin import POPULATION, Between, Margin, Near
 from calopt.targets.targets import Targets, margins_of
-from calopt.wording import check_choice, check_path, quote, some
+from calopt.wording import check_choice, check_path, plural, quote, some
 
 _UNITS = ("person", "household")
+
+_log = logging.getLogger(__name__)
+
+# A numeric column with so few values may well hold codes.
+_FEW = 20
 
 
 def read_targets(
@@ -77,7 +88,7 @@ def read_both(path: Path, dialect: Dialect) -> tuple[Targets | None, Targets | N
     return collected["person"].targets(), collected["household"].targets()
 
 
-def _value(row: dict[Any, Any], usual: str) -> tuple[str, float | Between | Near]:
+def _value(row: dict[str, Any], usual: str) -> tuple[str, float | Between | Near]:
     """Whether a row gives a total or a share, and its target."""
     given = [name for name in VALUES if name in row]
     interval = "low" in row or "high" in row
@@ -100,13 +111,13 @@ class _Collected:
     """The arguments of `Targets`, filled row by row."""
 
     def __init__(self) -> None:
-        self._tables: dict[str, dict[Hashable, dict[Hashable, Any]]] = {}
+        self._tables: dict[str, dict[Hashable, dict[Hashable, float | Between | Near]]] = {}
         self._spellings: dict[str, str] = {}
 
     def _name(self, text: str) -> str:
         return self._spellings.setdefault(text.strip().casefold(), text.strip())
 
-    def add(self, row: dict[Any, Any], usual: str) -> None:
+    def add(self, row: dict[str, Any], usual: str) -> None:
         if not row.get("variable"):
             raise InputError("The variable is empty.")
         measure, value = _value(row, usual)
@@ -151,3 +162,50 @@ def columns_used(*targets: Targets | None) -> tuple[list[Hashable], list[Hashabl
     margins = [margin for each in targets if each is not None for margin in margins_of(each)]
     numeric = [margin.amount for margin in margins if margin.amount is not None]
     return numeric, [name for margin in margins for name in margin.variables]
+
+
+def template(
+    file: Path,
+    dialect: Dialect,
+    variables: Sequence[str],
+    categorical: Sequence[str],
+    population: bool,
+    percent: bool,
+) -> pd.DataFrame:
+    """A row for each target. With `population`, the file is that, and gives their values."""
+    keys = [split_cross(variable) for variable in variables]
+    names = [name for key in keys for name in key]
+    table = formats.read(file, dialect, names)
+    coded = {table.column(name).name for name in categorical}
+    amounts = [x for x in names if table.column(x).name not in coded and table.looks_numeric(x)]
+    data = table.frame(amounts, names)
+    if few := [x for x in amounts if table.numbers(x).nunique() <= _FEW]:
+        _log.warning(
+            "%s counted as amounts. If the numbers are codes, pass `categorical`.", some(few)
+        )
+    if population:
+        margins = margins_of(Targets.of(data, keys))
+    else:  # a sample may have gaps
+        used = ([table.column(name).name for name in key] for key in keys)
+        margins = tuple(margins_of(Targets.of(data[key].dropna(), tuple(key)))[0] for key in used)
+    rows = pd.concat([_rows(margin, population, percent) for margin in margins])
+    order = ["variable", "level", "of", "total", "percent", "note"]
+    return rows[[name for name in order if name in rows]].reset_index(drop=True)
+
+
+def _rows(margin: Margin, filled: bool, percent: bool) -> pd.DataFrame:
+    levels = [[spelt(label) for label in level] for level in margin.levels]
+    if len(margin.variables) > 1 and any(CROSS in label for level in levels for label in level):
+        raise InputError(
+            f"A level of {quote(margin.name)} holds {CROSS}. Recode it, or use a cross-table."
+        )
+    variable = CROSS.join(map(str, margin.variables)) or margin.amount
+    rows = pd.DataFrame({"variable": variable, "level": [CROSS.join(level) for level in levels]})
+    if margin.variables and margin.amount is not None:
+        rows["of"] = str(margin.amount)
+    shares = percent and margin.amount is None
+    values = 100 * margin.low / margin.low.sum() if shares else margin.low
+    rows["percent" if shares else "total"] = values if filled else np.nan
+    if not filled and margin.amount is None:
+        rows["note"] = [f"{plural(int(count), 'row')} in the sample" for count in margin.low]
+    return rows

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+import contextlib
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +15,8 @@ from calopt.convex.arrays import Floats
 from calopt.design.design import Design, design_state
 from calopt.errors import InputError
 from calopt.jobs.pipeline import Pipeline
-from calopt.tables import columns
-from calopt.tables.columns import Categories, Names, as_list
+from calopt.tables import Categories, columns
+from calopt.tables.columns import as_list
 from calopt.tables.labels import match_column
 from calopt.targets.agreement import agree
 from calopt.targets.coding import Coder
@@ -33,118 +34,79 @@ class Finding:
     message: str
 
 
-def findings_on(pipeline: Pipeline, thin: int) -> Iterator[Finding]:
+@contextlib.contextmanager
+def _noted(found: list[Finding]) -> Iterator[None]:
+    """Bad input ends the block, as a finding."""
+    try:
+        yield
+    except InputError as error:
+        found.append(Finding("error", str(error)))
+
+
+def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
     """Those on a job. A level with fewer rows than `thin` gets a warning."""
-    table, found = pipeline.table, []
-    options = Options.given(**pipeline.options_on(table.cells.columns))
-    readable: tuple[list[Hashable], list[Hashable]] = ([], [])
-    for names, good, read in zip(
-        pipeline.roles_on(table.cells.columns), readable, (table.numbers, table.column), strict=True
-    ):
+    table, known, found = pipeline.table, pipeline.table.cells.columns, list[Finding]()
+    options, design = Options.given(**pipeline.options_on(known)), pipeline.described(known)
+    numeric, labels = list[Hashable](), list[Hashable]()
+    readers = zip(
+        pipeline.roles_on(known), (numeric, labels), (table.numbers, table.column), strict=True
+    )
+    for names, readable, read in readers:
         for name in dict.fromkeys(names):
-            try:
+            with _noted(found):
                 read(name)
-                good.append(name)
-            except InputError as error:
-                found.append(Finding("error", str(error)))
-    data = table.frame(*readable)
+                readable.append(name)
+    data = table.frame(numeric, labels)
     weights: Floats = np.ones(len(data))
-    design = pipeline.described(table.cells.columns)
-    if all(name in readable[0] + readable[1] for name in _design_columns(design)):
-        try:
+    stages = (x for key in design if key != "sampling" for x in as_list(design[key]))
+    if all(name in numeric + labels for stage in stages for name in as_list(stage)):
+        with _noted(found):
             weights = design_state(Design(data, **design)).weights
-        except InputError as error:
-            found.append(Finding("error", str(error)))
-    for each in filter(None, pipeline.targets):
-        found += _on_margins(data, weights, margins_of(each), options, thin)
-    yield from found
+    for margins in (list(margins_of(each)) for each in pipeline.targets if each):
+        for k, margin in enumerate(margins):
+            if all(columns.spelling(data, name) is not None for name in margin.columns):
+                margins[k] = margin.for_sample(data)
+                with _noted(found):
+                    _check_levels(found, data, weights, margins[k], options, thin)
+        rules, sound = (options.rescale, options.tol or 1e-9, options.best_effort), list[Margin]()
+        for margin in margins if options.by is None else ():  # or the sums are those of each group
+            with _noted(found):
+                agree([*sound, margin], float(weights.sum()), *rules)
+                sound.append(margin)
     if not any(each.severity == "error" for each in found) and pipeline.targets[1] is None:
-        try:
+        with _noted(found):
             for group in prepare(design_state(pipeline.design), pipeline.targets[0], options)[1]:
                 group.pose()
-        except InputError as error:
-            yield Finding("error", str(error))
+    return found
 
 
-def _design_columns(given: dict[str, Names]) -> list[Hashable]:
-    stages = (x for key in given if key != "sampling" for x in as_list(given[key]))
-    return [name for stage in stages for name in as_list(stage)]
-
-
-def _on_margins(
-    data: pd.DataFrame, weights: Floats, margins: Sequence[Margin], options: Options, thin: int
-) -> Iterator[Finding]:
-    """The findings on each margin; on its levels only if the data has its columns."""
-    margins = list(margins)
-    for k, margin in enumerate(margins):
-        if all(columns.spelling(data, name) is not None for name in margin.columns):
-            margins[k] = margin = margin.for_sample(data)
-            yield from _levels(data, weights, margin, options, thin)
-    if options.by is None:  # with groups, the sums are those of each group
-        yield from _sums(margins, float(weights.sum()), options)
-
-
-def _sums(margins: Sequence[Margin], weight_sum: float, options: Options) -> Iterator[Finding]:
-    sound: list[Margin] = []
-    for margin in margins:
-        try:
-            agree(
-                [*sound, margin],
-                weight_sum,
-                options.rescale,
-                options.tol or 1e-9,
-                options.best_effort,
-            )
-        except InputError as error:
-            yield Finding("error", str(error))
-        else:
-            sound.append(margin)
-
-
-def _levels(
-    data: pd.DataFrame, weights: Floats, margin: Margin, options: Options, thin: int
-) -> Iterator[Finding]:
-    usable = weights != 0
+def _check_levels(
+    found: list[Finding], data: pd.DataFrame, d: Floats, margin: Margin, options: Options, thin: int
+) -> None:
+    usable, spread = d != 0, options.missing == "spread"
     for k, name in enumerate(margin.variables):
         column = columns.find(data, name, "a target")
-        found, known = Categories.of(column), list(dict.fromkeys(x[k] for x in margin.levels))
+        own, known = Categories.of(column), list(dict.fromkeys(x[k] for x in margin.levels))
         alone = Margin.read((name,), None, dict.fromkeys(known, 1.0))
-        try:
-            places = match_column(data, column.name, found.labels.tolist(), known)
-        except InputError as error:
-            yield Finding("error", str(error))
-            return
-        gaps, strangers = found.codes < 0, np.append(places < 0, False)[found.codes]
-        for rows in (gaps & (options.missing != "spread"), strangers):
-            try:
-                Coder(data, rows & (weights != 0), options.missing == "spread", None, True).code(
-                    alone
-                )
-            except InputError as error:
-                yield Finding("error", str(error))
+        places = match_column(data, column.name, own.labels.tolist(), known)
+        gaps, strangers = own.codes < 0, np.append(places < 0, False)[own.codes]
+        for rows in (gaps & (not spread), strangers):
+            with _noted(found):
+                Coder(data, rows & (d != 0), spread, None, True).code(alone)
         usable = usable & ~gaps & ~strangers
-    try:
-        coder = Coder(data, usable, options.missing == "spread")
-        block = coder.code(margin, float(weights.sum()))[1]
-    except InputError as error:
-        yield Finding("error", str(error))
-        return
+    coder = Coder(data, usable, spread)
+    constraints = Constraints.of([(margin, coder.code(margin, float(d.sum()))[1])], d * usable, 1)
     severity = "error" if options.merge is None and not options.best_effort else "warning"
-    for problem in Constraints.of([(margin, block)], weights * usable, 1).empty_levels():
-        yield Finding(severity, problem)
-    yield from (Finding("warning", note) for note in (*margin.notes, *coder.notes))
+    found += (Finding(severity, problem) for problem in constraints.empty_levels())
+    found += (Finding("warning", note) for note in (*margin.notes, *coder.notes))
     if margin.variables:
-        counts = Constraints.of(
+        counted = Constraints.of(
             [coder.code(replace(margin, amount=None))], usable.astype(float), 1
-        ).before
-        few = [
-            f"{quote(x)} ({n:.0f})"
-            for x, n in zip(margin.labels, counts, strict=True)
-            if 0 < n < thin
-        ]
-        if few:
-            yield Finding(
-                "warning",
+        )
+        counts = zip(margin.labels, counted.before, strict=True)
+        if few := [f"{quote(x)} ({n:.0f})" for x, n in counts if 0 < n < thin]:
+            message = (
                 f"{quote(margin.name)} has fewer than {plural(thin, 'row')} in "
-                f"{some(few, 8, quoted=False)}. To pool such levels, pass merge={thin}.",
+                f"{some(few, 8, quoted=False)}. To pool such levels, pass merge={thin}."
             )
+            found.append(Finding("warning", message))

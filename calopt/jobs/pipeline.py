@@ -123,10 +123,8 @@ class Pipeline:
                 stored = table.column(name).dtype.kind in "fi"
                 (numeric if stored else either).append(name)
         for wanted in self.job.estimates:
-            labels += [
-                *self._columns(wanted.by),
-                *[wanted.outcome] * (wanted.statistic == "proportion"),
-            ]
+            labels += self._columns(wanted.by)
+            labels += [wanted.outcome] * (wanted.statistic == "proportion")
             if wanted.statistic in ("mean", "ratio", "quantile"):
                 numeric += [wanted.outcome, *filter(None, [wanted.over])]
             either.append(wanted.outcome)
@@ -141,10 +139,8 @@ class Pipeline:
     @cached_property
     def design(self) -> Design:
         """The design that the calibration starts from."""
-        design, response = (
-            Design(self.data, **self.described(self.data.columns)),
-            self.job.nonresponse,
-        )
+        design = Design(self.data, **self.described(self.data.columns))
+        response = self.job.nonresponse
         if response is None:
             return design
         keys = [split_cross(key) for key in response.variables]
@@ -182,13 +178,8 @@ class Pipeline:
             if values:
                 options[key] = list(values) if len(values) > 1 else values[0]
         entropies = [entropy_of(text) for text in wanted.entropies or ENTROPIES]
-        return compare(
-            self.design,
-            self.targets[0],
-            entropies=entropies,
-            **wanted.given("entropies"),
-            **options,
-        )
+        options |= {**wanted.given("entropies"), "entropies": entropies}
+        return compare(self.design, self.targets[0], **options)
 
     @property
     def added(self) -> pd.DataFrame:

@@ -51,15 +51,9 @@ def plain(value: object) -> Any:
 
 
 def estimate_records(estimates: Sequence[Estimate]) -> list[dict[str, object]]:
-    return [
-        {
-            "estimand": estimate_state(each).statistic.title,
-            "df": each.df,
-            "table": each.table,
-            "notes": each.notes,
-        }
-        for each in estimates
-    ]
+    titles = (estimate_state(each).statistic.title for each in estimates)
+    pairs = zip(titles, estimates, strict=True)
+    return [{"estimand": x, "df": e.df, "table": e.table, "notes": e.notes} for x, e in pairs]
 
 
 def results_of(weighted: Calibration, estimates: Sequence[Estimate]) -> dict[str, object]:

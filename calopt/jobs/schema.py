@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import pydantic
 from pydantic import BeforeValidator, Field
+from pydantic_core import ErrorDetails
 
 from calopt.errors import InputError
 from calopt.files.formats import documents
@@ -16,7 +17,7 @@ from calopt.wording import quote, some, suggest
 VERSION = 1
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
@@ -172,7 +173,7 @@ def load(path: Path) -> Job:
     return validated(Job, content, path.name)
 
 
-def validated(model: type[S], content: Any, name: str) -> S:
+def validated(model: type[S], content: object, name: str) -> S:
     """The section that the content describes."""
     try:
         return model.model_validate(content)
@@ -182,7 +183,7 @@ def validated(model: type[S], content: Any, name: str) -> S:
         raise InputError(f"{name} cannot be used:{lines}") from None
 
 
-def _explain(model: Any, error: Any) -> tuple[str, str]:
+def _explain(model: type[Section] | None, error: ErrorDetails) -> tuple[str, str]:
     """The key at fault, and what is wrong with it."""
     keys: list[str] = []
     for key in error["loc"]:
@@ -201,7 +202,7 @@ def _explain(model: Any, error: Any) -> tuple[str, str]:
     return place, f"{place} is {quote(error['input'])[:60]}. {error['msg']}."
 
 
-def _section(annotation: Any) -> Any:
+def _section(annotation: object) -> type[Section] | None:
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return annotation
     return next(filter(None, map(_section, get_args(annotation))), None)

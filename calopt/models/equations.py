@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.convex.matrix.blocks import Stored
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix, Stored
 from calopt.errors import CaloptError
 from calopt.estimation.statistic import Gradient, Statistic
-from calopt.variance.influence import Influence, Term
-from calopt.variance.steps import Step, Weights
+from calopt.variance import Influence, Step, Term, Weights
 
 _STEPS, _HALVINGS = 100, 50
 

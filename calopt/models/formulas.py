@@ -5,10 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import linalg
 
 from calopt.convex.arrays import Floats, Ints
@@ -23,6 +24,8 @@ _DEPENDENT = 1e-9
 _SYNTAX = " A formula is Python and sees only the columns: C(x) is a factor, and I(x**2) a square."
 
 _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|"[^"]*\"""")
+
+S = TypeVar("S", bound=np.generic)
 
 
 def as_text(formula: object) -> str:
@@ -60,7 +63,7 @@ def split(formula: str, data: pd.DataFrame) -> tuple[Hashable, str]:
     return name, right
 
 
-def _plain(column: pd.Series[Any], factor: bool) -> pd.Series[Any]:
+def _plain(column: pd.Series, factor: bool) -> pd.Series:
     """A column without missing values, in a type that formulaic reads as it is meant."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
@@ -182,7 +185,7 @@ def predictors(right: str, frames: Sequence[pd.DataFrame], roles: Sequence[str])
     return terms
 
 
-def stack(parts: Sequence[pd.Series[Any]]) -> pd.Series[Any]:
+def stack(parts: Sequence[pd.Series]) -> pd.Series:
     """The columns one after another: categorical if any is, even if its levels are numbers."""
     known = [part.cat.categories for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
     if not known:
@@ -193,7 +196,7 @@ def stack(parts: Sequence[pd.Series[Any]]) -> pd.Series[Any]:
     return values.astype(own if len(levels) == len(known[0]) else pd.CategoricalDtype(list(levels)))
 
 
-def by_frame(values: Any, frames: Sequence[pd.DataFrame]) -> list[Any]:
+def by_frame(values: NDArray[S], frames: Sequence[pd.DataFrame]) -> list[NDArray[S]]:
     """The rows of an array that belong to each of the frames."""
     return np.split(values, np.cumsum([len(frame) for frame in frames])[:-1])
 

@@ -21,10 +21,9 @@ from calopt.models.formulas import Terms
 from calopt.models.likelihood import Likelihood, Observations
 from calopt.models.regression import FittedModel, Regression
 from calopt.models.row_steps import Counts, rows_in, rows_of, superpopulation_of, whole_population
-from calopt.tables import columns
-from calopt.tables.columns import Column
+from calopt.tables import Column, columns
 from calopt.targets.tabulation import as_keys
-from calopt.variance.steps import Step
+from calopt.variance import Step
 from calopt.wording import check_choice, check_flag, some
 
 _METHODS = ("pseudo", "efficient", "smoothed", "conditional", "observed")

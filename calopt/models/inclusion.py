@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, dense
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix
 from calopt.errors import InputError
 from calopt.models.formulas import whitening
-from calopt.tables import columns
-from calopt.tables.columns import Names
+from calopt.tables import Names, columns
 from calopt.targets.coding import Coder
 from calopt.targets.tabulation import names_in, tabulate
 

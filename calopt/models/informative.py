@@ -15,7 +15,7 @@ from calopt.models.formulas import whitening
 from calopt.models.inclusion import Logit
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.row_steps import Counts
-from calopt.variance.steps import Step
+from calopt.variance import Step
 
 
 class Noise(Equations):

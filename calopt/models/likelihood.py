@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from calopt.models.equations import Equations
 from calopt.models.families import Family
 from calopt.models.formulas import whitening
 from calopt.tables import columns
-from calopt.variance.steps import Step
+from calopt.variance import Step
 from calopt.wording import plural, quote
 
 
@@ -82,7 +81,7 @@ class Observations:
     y: Floats
     back: Floats
     start: Floats
-    index: pd.Index[Any]
+    index: pd.Index
 
     @classmethod
     def of(
@@ -91,7 +90,7 @@ class Observations:
         x: Floats,
         y: Floats,
         names: Sequence[str],
-        index: pd.Index[Any],
+        index: pd.Index,
         scale: PerRow = 1.0,
         where: str = "",
         offset: PerRow = 0.0,

@@ -26,9 +26,8 @@ from calopt.models.families import NODES, Family
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.row_steps import Rows, Superpopulation, rows_of
 from calopt.response.volunteers import Both, Candidate, DebiasedStep
-from calopt.tables import columns
-from calopt.tables.columns import Names
-from calopt.variance.steps import Step
+from calopt.tables import Names, columns
+from calopt.variance import Step
 from calopt.wording import number, quote, some
 
 # The least noncentrality of the instruments. Below it the estimate is far from normal, as it is in a
@@ -229,10 +228,8 @@ def _require_strength(observed: Observations, fit: Parameters, logit: inclusion.
     root = np.sqrt(model.family.variance(eta) / model.dispersion(theta))[:, None]
     shared = logit.base * root
     shared = shared @ formulas.whitening(shared) / np.sqrt(len(eta))
-    free = (
-        len(formulas.independent_columns(np.hstack([shared, model.matrix * root])))
-        - shared.shape[1]
-    )
+    both = np.hstack([shared, model.matrix * root])
+    free = len(formulas.independent_columns(both)) - shared.shape[1]
     left = eta * root[:, 0] - shared @ (eta * root[:, 0] @ shared)
     if left @ left - free < _LEAST_STRENGTH:
         raise InputError(

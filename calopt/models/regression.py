@@ -26,10 +26,10 @@ from calopt.models.formulas import Terms, independent_columns
 from calopt.models.likelihood import Likelihood, Observations
 from calopt.models.row_steps import Counts, superpopulation_of
 from calopt.progress import tracked
+from calopt.variance import Influence, Step, draw_of
 from calopt.variance.extents import ONE_UNIT, resting_on_one_unit, within_one_unit
-from calopt.variance.influence import Influence
 from calopt.variance.linearization import Linearization
-from calopt.variance.steps import Step, ancestry, draw_of
+from calopt.variance.steps import ancestry
 from calopt.wording import check_flag
 
 _FEW_UNITS = (
@@ -130,10 +130,8 @@ class Regression(Estimate):
 
         rows = model.observed.back[chosen]
         naive = rows @ np.linalg.solve(fit.information, rows.T)
-        covariance, units = (
-            state.covariance.whole[np.ix_(chosen, chosen)],
-            np.sqrt(naive.diagonal()),
-        )
+        covariance = state.covariance.whole[np.ix_(chosen, chosen)]
+        units = np.sqrt(naive.diagonal())
         effects = linalg.eigvalsh(*(m / units / units[:, None] for m in (covariance, naive)))
         if not effects[-1] > 0:
             raise InputError("These coefficients have no standard errors, and cannot be tested.")

@@ -10,12 +10,10 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, PerRow, divide, for_rows, marked
 from calopt.design.state import DesignState
 from calopt.errors import InputError
-from calopt.tables import columns
-from calopt.tables.columns import Column
+from calopt.tables import Column, columns
 from calopt.tables.labels import yes_or_no
-from calopt.variance.influence import Influence
-from calopt.variance.steps import Step, draw_of
-from calopt.wording import number
+from calopt.variance import Influence, Step, draw_of
+from calopt.wording import check_flag, number
 
 
 class Rows(Step):
@@ -93,9 +91,7 @@ def superpopulation_of(design: DesignState, rows: Ints, wanted: bool | None) -> 
     """That of some rows, if it is wanted; for None, if the variance has a correction to make up for."""
     step = design.step
     corrected = bool(np.any(draw_of(step).unseen()))
-    if not isinstance(wanted, bool | np.bool_ | None):
-        raise InputError("`superpopulation` must be True or False.")
-    if not (corrected if wanted is None else wanted):
+    if not (corrected if wanted is None else check_flag("superpopulation", wanted)):
         return None
     if not corrected and step.weights.sum() <= 1.001 * design.count():
         raise InputError(

@@ -24,10 +24,9 @@ from calopt.models import formulas
 from calopt.models.equations import NUDGE, Equations, Parameters, jacobian
 from calopt.models.regression import read_out
 from calopt.models.row_steps import rows_in, rows_of, superpopulation_of, whole_population
-from calopt.tables import columns, keyed
-from calopt.tables.columns import Column
+from calopt.tables import Column, columns, keyed
 from calopt.tables.copies import own
-from calopt.variance.steps import Step
+from calopt.variance import Step
 from calopt.wording import callers_code, check_flag, check_number
 
 Function = Callable[[Any, pd.DataFrame], ArrayLike]
@@ -63,9 +62,8 @@ def solve_equation(
     """
     if not callable(function):
         raise InputError("`function` must be a function of the parameters and the data.")
-    guess: Any = start
     named = isinstance(start, Mapping | pd.Series)
-    given = keyed.entries(guess, "start") if named else dict(enumerate(columns.as_numbers(guess)))
+    given = keyed.entries(start, "start") if named else dict(enumerate(columns.as_numbers(start)))
     theta = np.array([check_number("start", x, -np.inf) for x in given.values()])
     if not len(theta):
         raise InputError("`start` needs a number for each parameter.")
@@ -127,7 +125,7 @@ class _Own(Equations):
 
     def _call(self, theta: Floats) -> Floats:
         with np.errstate(all="ignore"), callers_code(_SIGNATURE):
-            found: Any = self._function(theta.copy(), own(self._data))
+            found = self._function(theta.copy(), own(self._data))
         shape = (len(self._data), len(theta))
         if isinstance(found, pd.Series | pd.DataFrame):
             order = columns.order_of(found.index, self._data.index)
@@ -135,8 +133,9 @@ class _Own(Equations):
                 raise InputError("The function must return the rows with the index of the data.")
             found = found.iloc[order]
         with callers_code(_SIGNATURE):
-            plain = isinstance(found, pd.Series | pd.DataFrame)
-            scores = found.to_numpy(float, na_value=np.nan) if plain else np.asarray(found, float)
+            if isinstance(found, pd.Series | pd.DataFrame):
+                found = found.to_numpy(float, na_value=np.nan)
+            scores = np.asarray(found, float)
         if scores.shape != shape and (scores.shape, shape[1]) != (shape[:1], 1):
             raise InputError(
                 f"The function returned the shape {scores.shape}, and needs {shape}: a row for each "

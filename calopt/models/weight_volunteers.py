@@ -21,13 +21,12 @@ from calopt.errors import InputError
 from calopt.models.families import family_named
 from calopt.models.nonignorable import Nonignorable, NonignorableStep
 from calopt.response.volunteers import DebiasedStep, VolunteersRequest, ignorable_models
-from calopt.tables import columns
-from calopt.tables.columns import Names
+from calopt.tables import Names, columns
 from calopt.tables.copies import frozen
 from calopt.targets.tabulation import as_keys
 from calopt.targets.targets import Margins, Tables, Targets, margins_of
+from calopt.variance import Step
 from calopt.variance.sampling import independent
-from calopt.variance.steps import Step
 from calopt.wording import check_choice
 
 
@@ -89,11 +88,9 @@ def weight_volunteers(
             raise InputError("Known `targets` name their own variables, and allow no `propensity`.")
         goals = Targets(Margins([m.for_sample(data) for m in margins_of(targets)]))
     else:
-        source = (
-            Design(starting_state(reference, "reference"))
-            if frame is None
-            else columns.as_frame(frame, "frame")
-        )
+        if frame is None:
+            starting_state(reference, "reference")
+        source = reference or columns.as_frame(frame, "frame")
         goals = Targets.of(source, as_keys(variables), categorical=categorical, population=True)
     size = next((m.low.sum() for m in margins_of(goals) if m.fixes_size), 0)
     if size <= len(data):

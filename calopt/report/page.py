@@ -109,11 +109,8 @@ def page(
             name for name in ("min", "median", "max", "effective_size", "seconds") if name in rows
         ]
         rows[rough] = rows[rough].map(lambda x: float(f"{x:.4g}"))
-        parts += [
-            "<h2>Comparison</h2>",
-            _picture(comparison, None),
-            _table(rows.round({"seconds": 3}).reset_index()),
-        ]
+        table = rows.round({"seconds": 3}).reset_index()
+        parts += ["<h2>Comparison</h2>", _picture(comparison, None), _table(table)]
         if (failed := comparison["reason"] != "").any():
             parts.append(_table(comparison.loc[failed, ["reason"]].reset_index()))
     return (

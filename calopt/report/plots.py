@@ -18,6 +18,7 @@ from calopt.tables.display import as_text
 from calopt.wording import check_choice, number
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9730d", "#8a8f98"
@@ -39,9 +40,9 @@ def plot(result: Calibration | pd.DataFrame, kind: str | None = None) -> Figure:
     raise InputError("Plot a Calibration, or the table of `compare` without a `kind`.")
 
 
-def _figure(height: float, panels: int = 1, **options: Any) -> tuple[Figure, Any]:
+def _figure(height: float, panels: int = 1, sharey: bool = False) -> tuple[Figure, list[Axes]]:
     figure = need("matplotlib.figure", "A plot").Figure(figsize=(9, height), layout="constrained")
-    axes = figure.subplots(1, panels, squeeze=False, **options)[0]
+    axes = figure.subplots(1, panels, squeeze=False, sharey=sharey)[0]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
         each.grid(color="#e8eaed")
@@ -60,7 +61,7 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def _label_rows(axes: Any, names: list[str]) -> None:
+def _label_rows(axes: Axes, names: list[str]) -> None:
     short = [name if len(name) <= 45 else f"{name[:44]}…" for name in names]
     axes.set_yticks(range(len(names)), short, parse_math=False, fontsize=9)
     axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
@@ -112,7 +113,7 @@ def _convergence(result: Calibration) -> Figure:
     figure, [axes] = _figure(2.4)
     steps = np.arange(len(errors)) if found.history else [found.iterations]
     axes.semilogy(steps, errors, "o-", color=_BLUE)
-    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.locator_params("x", integer=True, min_n_ticks=1)
     axes.set(xlabel=_literal(f"Iteration of {found.solver}"), ylabel="Largest relative error")
     return figure
 
@@ -189,10 +190,6 @@ def _sweep(rows: pd.DataFrame, along: str, lines: list[str], label: str) -> Figu
         _in_full(axes.yaxis, axes.set_ylim)
         axes.tick_params(axis="x", labelrotation=0 if along == "alpha" else 90)
     if lines:
-        figure.legend(
-            *panels[0].get_legend_handles_labels(),
-            loc="outside upper center",
-            ncols=6,
-            frameon=False,
-        )
+        handles, labels = panels[0].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside upper center", ncols=6, frameon=False)
     return figure

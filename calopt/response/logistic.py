@@ -6,7 +6,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats
 from calopt.convex.entropy import Entropy, Logit
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.program import Program
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.newton import Newton
@@ -32,27 +32,13 @@ def match_totals(
     """
     reached = matrix.totals(base)
     sizes = np.maximum(np.abs(totals), 1e-3 * matrix.absolute_totals(base, reached))
-    lower, upper = entropy.domain
-    program = Program(
-        entropy,
-        matrix,
-        base,
-        0.0,
-        1.0,
-        lower,
-        upper,
-        totals,
-        totals,
-        0 * totals,
-        np.where(sizes > 0, sizes, 1),
-    )
+    limits = (totals, totals, 0 * totals, np.where(sizes > 0, sizes, 1))
+    program = Program(entropy, matrix, base, 0.0, 1.0, *entropy.domain, *limits)
     solvers: list[Backend] = [Signed()] if base.min() < 0 else [Newton(), Newton(interior=True)]
     for solver in solvers:
         found = solver.solve(program, Settings(_TOL, start=start))
-        if (
-            found.stationary
-            and program.errors(matrix.totals(found.weights), found.multipliers).max() <= _TOL
-        ):
+        errors = program.errors(matrix.totals(found.weights), found.multipliers)
+        if found.stationary and errors.max() <= _TOL:
             return found.multipliers
         if found.certificate is not None:
             break

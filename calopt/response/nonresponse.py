@@ -14,10 +14,8 @@ from calopt.design.design import Design, starting_state
 from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.response.logistic import LOGIT_UNITS, PROBABILITY, match_totals
-from calopt.response.second_phase import Rates
-from calopt.response.selection import Chances, Known, Sensitivity, select
-from calopt.tables import columns
-from calopt.tables.columns import Column, Groups, Names
+from calopt.response.selection import Chances, Known, Rates, Sensitivity, select
+from calopt.tables import Column, Groups, Names, columns
 from calopt.tables.labels import yes_or_no
 from calopt.targets.tabulation import as_keys, names_in, tabulate
 from calopt.wording import check_choice, quote, some

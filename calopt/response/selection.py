@@ -25,16 +25,14 @@ from calopt.convex.arrays import (
     marked,
     sum_by,
 )
-from calopt.convex.matrix.basis import Basis
-from calopt.convex.matrix.blocks import Coded
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Basis, Coded, ConstraintMatrix
 from calopt.design.state import DesignState, follow
 from calopt.errors import InputError
-from calopt.tables import columns
-from calopt.tables.columns import Groups, Names
-from calopt.variance.influence import Influence, Term
-from calopt.variance.sampling import by_pair
-from calopt.variance.steps import Step, Thinning, draw_of
+from calopt.tables import Groups, Names, columns
+from calopt.variance import Influence, Step, Term, draw_of
+from calopt.variance.sampling import StratumName, by_pair
+from calopt.variance.steps import Thinning
+from calopt.wording import some_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +60,6 @@ class Chances(ABC):
         """None if the probabilities do not depend on the weights."""
         return None
 
-    def classes(self) -> Groups | None:
-        """The groups that each have a rate of their own, if that is the rule."""
-        return None
-
-    def refuse_lone(self, classes: Mask) -> InputError:
-        """The error for classes of which just one item was kept."""
-        return InputError("No variance can be estimated from one unit.")
-
 
 @dataclass(frozen=True, eq=False)
 class Known(Chances):
@@ -81,6 +71,48 @@ class Known(Chances):
         return self.probabilities
 
 
+@dataclass(frozen=True, eq=False)
+class Rates(Chances):
+    """The share of each group that was kept, where a row counts `unit` times its weight.
+
+    With `unit` the reciprocal of the weight, rows are counted, and the rates are those of a
+    stratified second phase; clusters are, if it is also divided by their sizes.
+    With 1, they are the response rates of weighting classes.
+    """
+
+    groups: Groups
+    kept: Mask
+    unit: PerRow
+    verb: str
+
+    def _names(self, chosen: Mask) -> str:
+        describe = StratumName(self.groups.labels if self.groups.labels.shape[1] else None)
+        return some_of(np.flatnonzero(chosen).tolist(), describe)
+
+    def _sum(self, values: Floats) -> Floats:
+        return sum_by(self.groups.codes, values, len(self.groups))
+
+    def fit(self, weights: Floats) -> Floats:
+        everyone, kept = self._sum(weights * self.unit), self._sum(weights * self.unit * self.kept)
+        if (lost := (kept == 0) & (everyone > 0)).any():
+            raise InputError(
+                f"No row of {self._names(lost)} {self.verb}, so none can stand for the others. "
+                "Merge each such group with another."
+            )
+        return divide(kept, everyone)[self.groups.codes]
+
+    def sensitivity(self, weights: Floats, p: Floats) -> Sensitivity:
+        matrix = ConstraintMatrix.of([Coded(self.groups.codes, len(self.groups))])
+        return Sensitivity(matrix, weights * self.unit * self.kept, weights, self.unit)
+
+    def refuse_lone(self, classes: Mask) -> InputError:
+        """The error for classes of which just one item was kept."""
+        return InputError(
+            f"Only one row or cluster of {self._names(classes)} {self.verb}, from which no variance "
+            "can be estimated. Merge each such group with another."
+        )
+
+
 class Selection(Thinning):
     """The kept rows, with their weights divided by their probabilities."""
 
@@ -90,6 +122,7 @@ class Selection(Thinning):
         before = design.step
         self.data, self._kept, self._chances = design.data, kept, chances
         self.rows = np.flatnonzero(kept)
+        self._rates = chances if isinstance(chances, Rates) else None
         self.probabilities = chances.fit(before.weights)
         self._clusters: Groups | None = None
         self._known_shares: dict[bool, Floats] = {}
@@ -102,20 +135,15 @@ class Selection(Thinning):
     def _check_clusters(self, groups: Groups, before: Step) -> None:
         live = before.weights != 0
         first = np.flatnonzero(live)[columns.any_row(groups.codes[live], len(groups))][groups.codes]
-        checks: list[tuple[Ints | Mask | Floats, str, str]] = [
-            (
-                before.units(),
-                "A cluster spans several of the design's sampling units",
-                "Give the Design `clusters` that hold these; if labels repeat, name a tuple.",
-            ),
-            (self._kept, "A cluster is kept only in part", "Leave out `clusters`."),
-        ]
-        if isinstance(self._chances, Known):
-            checks.append(
-                (self.probabilities, "A cluster has several probabilities", "Give it one.")
-            )
-        for values, problem, advice in checks:
+
+        def require(values: Ints | Mask | Floats, problem: str, advice: str) -> None:
             columns.require(self.data, (values == values[first]) | ~live, problem, advice)
+
+        advice = "Give the Design `clusters` that hold these; if labels repeat, name a tuple."
+        require(before.units(), "A cluster spans several of the design's sampling units", advice)
+        require(self._kept, "A cluster is kept only in part", "Leave out `clusters`.")
+        if isinstance(self._chances, Known):
+            require(self.probabilities, "A cluster has several probabilities", "Give it one.")
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         return divide(inputs[0][self.rows], self._chances.fit(inputs[0])[self.rows])
@@ -144,9 +172,6 @@ class Selection(Thinning):
     def unseen(self) -> PerRow:
         return for_rows(self.inputs[0].unseen(), self.rows) * self.probabilities[self.rows]
 
-    def units(self) -> Ints:
-        return self.inputs[0].units()[self.rows]
-
     def positions(self) -> Ints:
         return self.inputs[0].positions()[self.rows]
 
@@ -162,11 +187,11 @@ class Selection(Thinning):
     @cached_property
     def _items(self) -> tuple[Ints, Ints, Table]:
         """The live rows; the item of each, within any class; and rows × items, each row's share."""
-        rows, classes = np.flatnonzero(self.inputs[0].weights), self._chances.classes()
+        rows, rates = np.flatnonzero(self.inputs[0].weights), self._rates
         items: Ints = np.arange(len(rows))
         if self._clusters is not None:
             codes = self._clusters.codes
-            pairs = codes if classes is None else codes * len(classes) + classes.codes
+            pairs = codes if rates is None else codes * len(rates.groups) + rates.groups.codes
             items = np.unique(pairs[rows], return_inverse=True)[1]
         sizes = np.bincount(items)
         shape = (len(self._kept), len(sizes))
@@ -188,20 +213,17 @@ class Selection(Thinning):
         if self._clusters is None:
             return each_row(for_rows(self.inputs[0].unseen(), self.rows), len(self.rows))
         first = draw_of(self).sampling.first
-        return (
-            for_rows(first.by_row(first.probabilities), self.positions())
-            - self._later[self._kept_items]
-        )
+        chances = for_rows(first.by_row(first.probabilities), self.positions())
+        return chances - self._later[self._kept_items]
 
-    def _counts(self, start: int) -> tuple[Ints, Floats, Floats]:
+    def _counts(self, classes: Groups, start: int) -> tuple[Ints, Floats, Floats]:
         """The class of each kept row; and by class the items kept, m, and how the variance sees them.
 
         For the n items of a class and the form Ω of the variance so far, from stage `start` on, the last
         is (tr Ω − 1′Ω1/n)/(n − 1). It is 1 − π for items that are sampled units, and 0 for a class that
         lies within one.
         """
-        classes, before, (rows, items, each) = self._chances.classes(), self.inputs[0], self._items
-        assert classes is not None
+        before, (rows, items, each) = self.inputs[0], self._items
         examples, count = rows[columns.any_row(items, each.shape[1])], len(classes)
         of_item = classes.codes[examples]
         n, kept = np.bincount(of_item), sum_by(of_item, self._kept[examples].astype(float), count)
@@ -218,14 +240,14 @@ class Selection(Thinning):
         `_counts`. Then simple random sampling in both phases has its exact variance, and so do classes
         within first-stage units, which are a second stage. Replicates make up for s in the first stage.
         """
-        if self._chances.classes() is None:
+        if self._rates is None:
             return self._unseen
         if replicated not in self._known_shares:
-            codes, kept, seen = self._counts(int(replicated))
+            codes, kept, seen = self._counts(self._rates.groups, int(replicated))
             shares = kept[codes] * self._unseen + seen[codes]
             lone = (kept[codes] == 1) & (shares * (1 - self.probabilities[self.rows]) > 1e-12)
             if lone.any() and not replicated:
-                raise self._chances.refuse_lone(marked(codes[lone], len(kept)))
+                raise self._rates.refuse_lone(marked(codes[lone], len(kept)))
             self._known_shares[replicated] = shares / np.maximum(kept[codes] - 1, 1)
         return self._known_shares[replicated]
 
@@ -233,11 +255,8 @@ class Selection(Thinning):
         lost, shares = 1 - self.probabilities[self.rows], self._shares(replicated)
         if not (lost * shares).any():
             return []
-        values = (
-            self._split(gradient)[0]
-            .take(self.rows)
-            .scaled(self.weights * np.sqrt(lost.clip(min=0)))
-        )
+        residuals = self._split(gradient)[0].take(self.rows)
+        values = residuals.scaled(self.weights * np.sqrt(lost.clip(min=0)))
         return [values.scaled(np.sqrt(shares.clip(min=0))), values]
 
     def covariance(self, errors: Sequence[Influence]) -> Floats:
@@ -247,10 +266,8 @@ class Selection(Thinning):
         items, count = self._kept_items, len(self._later)
         inside = self.inputs[0].within(errors[1], self.rows, items)
         inside -= errors[1].sum_by(items, count).gram(self._later)
-        return (
-            errors[0].sum_by(self._clusters.codes[self.rows], len(self._clusters)).gram(1.0)
-            - inside
-        )
+        totals = errors[0].sum_by(self._clusters.codes[self.rows], len(self._clusters))
+        return totals.gram(1.0) - inside
 
     @cached_property
     def _roots(self) -> Floats:

@@ -20,19 +20,17 @@ from calopt.calibration.solving.solver import Solver
 from calopt.calibration.step import CalibrationStep
 from calopt.convex.arrays import Floats, dense, divide, submatrix
 from calopt.convex.entropy import Entropy, Renyi
-from calopt.convex.matrix.basis import Basis
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Basis, ConstraintMatrix
 from calopt.design.state import DesignState, follow
 from calopt.errors import InputError
 from calopt.response.logistic import LOGIT_UNITS, PROBABILITY, match_totals
-from calopt.tables import columns
-from calopt.tables.columns import Names
+from calopt.tables import Names, columns
 from calopt.targets.coding import Coder
 from calopt.targets.margin import Margin
 from calopt.targets.tabulation import estimated, names_in, tabulate
-from calopt.variance.influence import Influence
+from calopt.variance import Influence, Step, Weights, draw_of
 from calopt.variance.sampling import independent
-from calopt.variance.steps import Step, Weights, draw_of, own_weights
+from calopt.variance.steps import own_weights
 from calopt.wording import some
 
 # Values for the volunteers, and for the rows of the frame or reference.
@@ -256,10 +254,8 @@ class VolunteerModel(Candidate):
         gram, right = submatrix(self._gram(h), self._kept, self._kept), np.asarray(right)
         units = np.sqrt(np.abs(gram.diagonal()))
         out = np.zeros(right.shape)
-        out[self._kept] = (
-            np.linalg.solve(gram / units / units[:, None], (right[self._kept].T / units).T).T
-            / units
-        ).T
+        solved = np.linalg.solve(gram / units / units[:, None], (right[self._kept].T / units).T)
+        out[self._kept] = (solved.T / units).T
         return out
 
     def _through_fit(self, slopes: Floats) -> Both:

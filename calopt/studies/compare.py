@@ -21,25 +21,14 @@ from calopt.design.design import Design, design_state
 from calopt.design.state import DesignState
 from calopt.errors import CaloptError, InfeasibleError, InputError
 from calopt.progress import tracked
-from calopt.tables import columns
-from calopt.tables.columns import Column
+from calopt.tables import Column, Names, columns
 from calopt.targets.targets import GivenTargets, Tables, Targets
 from calopt.wording import check_choice
 
 ENTROPIES = ("chi2", "kl", "el", "hellinger", "inverse")
 _QUANTILES = {"min": 0, "p05": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
 _COUNTS = ("at_lower", "at_upper", "negative", "iterations")
-_COLUMNS = (
-    "status",
-    "estimate",
-    "se",
-    *_QUANTILES,
-    "effective_size",
-    *_COUNTS,
-    "seconds",
-    "alpha",
-    "reason",
-)
+_FIGURES = ("estimate", "se", *_QUANTILES, "effective_size", *_COUNTS, "seconds", "alpha")
 
 
 def compare(
@@ -111,7 +100,7 @@ def compare(
     if len(errors) == len(rows) > 1 and same and isinstance(errors[0], InputError):
         raise errors[0]  # the problem is at fault, and no entropy
     index = ["entropy", *["method"] * (not isinstance(method, str)), *["ratio_bounds"] * sweep]
-    table = pd.DataFrame(rows).set_index(index).reindex(columns=_COLUMNS)
+    table = pd.DataFrame(rows).set_index(index).reindex(columns=["status", *_FIGURES, "reason"])
     return table.astype(dict.fromkeys(_COUNTS, "Int64"))
 
 
@@ -125,13 +114,9 @@ def main_columns(comparison: pd.DataFrame) -> pd.DataFrame:
     return comparison.drop(columns=["reason", "alpha", "p05", "p95"]).dropna(axis=1, how="all")
 
 
-def _name(pair: Any) -> str:
-    return (
-        " to ".join(
-            f"{x:g}" if isinstance(x, float) else str(x).lower() for x in columns.as_list(pair)
-        )
-        or "none"
-    )
+def _name(pair: Names | None) -> str:
+    sides = (f"{x:g}" if isinstance(x, float) else str(x).lower() for x in columns.as_list(pair))
+    return " to ".join(sides) or "none"
 
 
 def _status(error: CaloptError) -> str:
@@ -146,10 +131,10 @@ def _measure(
     options: Options,
     outcome: Hashable | None,
     statistic: str,
-) -> dict[str, Any]:
+) -> dict[str, object]:
     began = time.perf_counter()
     result = calibrated(design, targets, options)
-    row: dict[str, Any] = {"status": "ok", "seconds": time.perf_counter() - began}
+    row: dict[str, object] = {"status": "ok", "seconds": time.perf_counter() - began}
     step = design_state(result).step
     row["reason"] = " ".join(note for note in step.notes if "BEST EFFORT" in note)
     if outcome is not None:

@@ -21,8 +21,7 @@ from calopt.errors import CaloptError, InputError
 from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.planning.selection.draw import draw
 from calopt.response.nonresponse import adjust_nonresponse
-from calopt.tables import columns
-from calopt.tables.columns import Column
+from calopt.tables import Column, columns
 from calopt.tables.copies import own
 from calopt.targets.targets import margins_of
 from calopt.wording import check_choice, check_count, check_flag, check_number, check_seed, quote
@@ -81,16 +80,8 @@ def simulate(
     values = columns.numbers(frame, outcome, "outcome")
     truth = float(values.sum() if statistic == "total" else values.mean())
     _check(frame, design, methods)
-    study = _Study(
-        frame,
-        design,
-        methods,
-        outcome,
-        statistic,
-        _chances(frame, response),
-        check_seed(seed),
-        confidence,
-    )
+    chances, seed = _chances(frame, response), check_seed(seed)
+    study = _Study(frame, design, methods, outcome, statistic, chances, seed, confidence)
     count = check_count("samples", samples, 2)
     size = -(-count // _TASKS)
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
@@ -159,7 +150,7 @@ class _Study:
     population: pd.DataFrame
     design: Draws
     methods: Mapping[Hashable, Method]
-    outcome: Any
+    outcome: Hashable
     statistic: str
     response: Floats | None
     seed: int
@@ -210,11 +201,11 @@ class _Study:
         )
 
 
-def _summary(results: tuple[_Result, ...], truth: float) -> dict[str, Any]:
+def _summary(results: tuple[_Result, ...], truth: float) -> dict[str, object]:
     failures = Counter(result for result in results if isinstance(result, str))
     found = np.array([result for result in results if not isinstance(result, str)])
     value, low, high, se = (found if len(found) > 1 else np.full((2, 4), np.nan)).T
-    row: dict[str, Any] = {}
+    row: dict[str, object] = {}
 
     def add(name: str, values: Floats, figure: float | None = None) -> None:
         """A mean; or another figure, whose error is that of the mean of these linearized values."""

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,7 +27,7 @@ def is_table(given: object) -> bool:
 
 def cells_of(
     given: object, variables: Sequence[Hashable], amount: Hashable | None
-) -> tuple[list[tuple[Level, Any]], set[Hashable]]:
+) -> tuple[list[tuple[Level, object]], set[Hashable]]:
     """Each cell's labels, in the order of the variables, with its value; and the table's names."""
     given = from_arrow(given) if hasattr(given, "columns") else given
     if isinstance(given, pd.DataFrame):
@@ -49,7 +48,9 @@ def cells_of(
     return cells, names
 
 
-def _indexed(frame: pd.DataFrame, variables: Sequence[Hashable], amount: Hashable | None) -> Any:
+def _indexed(
+    frame: pd.DataFrame, variables: Sequence[Hashable], amount: Hashable | None
+) -> pd.DataFrame | pd.Series:
     """The frame with the columns that hold levels as its index, and those of figures beside it."""
     indexed = [x for x in variables if any(columns.same_name(x, own) for own in frame.index.names)]
     found = (columns.spelling(frame, name) for name in variables if name not in indexed)
@@ -67,7 +68,9 @@ def _indexed(frame: pd.DataFrame, variables: Sequence[Hashable], amount: Hashabl
     return frame.iloc[0] if len(frame) == 1 else frame
 
 
-def _walk(given: Any, level: Level, axes: Level, depth: int) -> Iterator[tuple[Level, Level, Any]]:
+def _walk(
+    given: object, level: Level, axes: Level, depth: int
+) -> Iterator[tuple[Level, Level, object]]:
     """Each value, with its labels and the name of the axis that each label is on."""
     if isinstance(given, pd.DataFrame):
         if given.shape[1] == 1 and len(level) + given.index.nlevels == depth:
@@ -76,7 +79,9 @@ def _walk(given: Any, level: Level, axes: Level, depth: int) -> Iterator[tuple[L
         yield level, axes, given
         return
     if isinstance(given, pd.DataFrame):
-        items: Any = zip(given.index, (given.iloc[k] for k in range(len(given))), strict=True)
+        items: Iterable[tuple[Hashable, object]] = zip(
+            given.index, (given.iloc[k] for k in range(len(given))), strict=True
+        )
     else:
         items = given.items()
     names = () if isinstance(given, Mapping) else tuple(given.index.names)

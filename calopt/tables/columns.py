@@ -17,7 +17,7 @@ from calopt.tables.copies import from_arrow, own
 from calopt.wording import plural, quote, some, suggest
 
 # The name of a column, or its values: one number, an array, or a Series on the frame's index.
-Column: TypeAlias = "Hashable | Sequence[float] | Floats | pd.Series[Any]"
+Column: TypeAlias = "Hashable | Sequence[float] | Floats | pd.Series"
 
 # A Dask collection in place of its pandas type. In a union it leaves the checks on that type in force.
 Lazy: TypeAlias = Any
@@ -30,7 +30,7 @@ _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "bo
 
 class _HasColumns(Protocol):
     @property
-    def columns(self) -> Any: ...
+    def columns(self) -> object: ...
 
 
 # A frame of pandas, Polars or Dask, or an Arrow table.
@@ -74,7 +74,7 @@ def as_list(names: Names | None) -> list[Hashable]:
     return [names]
 
 
-def as_numbers(given: object) -> list[Any]:
+def as_numbers(given: object) -> list[object]:
     """One value or several, as a flat list that is still to be checked."""
     return list(np.ravel(np.array(from_arrow(given), dtype=object)))
 
@@ -114,7 +114,7 @@ def is_name(given: object) -> bool:
     return not isinstance(given, slice)
 
 
-def spelling(frame: pd.DataFrame, name: Any) -> Any:
+def spelling(frame: pd.DataFrame, name: object) -> Hashable | None:
     """The name or, failing that, that of the one column that differs in case or outer spaces."""
     if not is_name(name):
         return None
@@ -137,7 +137,7 @@ def on_other_names(
     return []
 
 
-def find(frame: pd.DataFrame, name: object, role: str) -> pd.Series[Any]:
+def find(frame: pd.DataFrame, name: object, role: str) -> pd.Series:
     """The column with that name, or with its `spelling` there."""
     if not is_name(name):
         raise InputError(f"Name a column for {role}; a {type(name).__name__} is not a name.")
@@ -155,21 +155,21 @@ def name_of(spec: object, role: str) -> str:
     return f"Column {quote(spec)} ({role})" if isinstance(spec, str) else f"The column for {role}"
 
 
-def rows(frame: pd.DataFrame | pd.Series[Any], chosen: Mask) -> str:
+def rows(frame: pd.DataFrame | pd.Series, chosen: Mask) -> str:
     """'2 rows (index 7, 9)'."""
     labels = frame.index[chosen]
     shown = some(list(labels[:5])) + (", …" if len(labels) > 5 else "")
     return f"{plural(len(labels), 'row')} ({frame.index.name or 'index'} {shown})"
 
 
-def is_numeric(column: pd.Series[Any]) -> bool:
+def is_numeric(column: pd.Series) -> bool:
     """Whether the column holds amounts rather than categories. True and False are categories."""
     if column.dtype == object:
         return pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS - {"boolean", "empty"}
     return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
 
 
-def to_floats(column: pd.Series[Any], subject: str, advice: str = "") -> Floats:
+def to_floats(column: pd.Series, subject: str, advice: str = "") -> Floats:
     """A new array of the column's numbers, with NaN where a value is missing."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
@@ -204,9 +204,9 @@ def require_finite(
     return np.where(finite, values, 0)
 
 
-def series(frame: pd.DataFrame, spec: Column, role: str) -> pd.Series[Any]:
+def series(frame: pd.DataFrame, spec: Column, role: str) -> pd.Series:
     """The column that `spec` names or holds. Labelled values are matched to the frame's index."""
-    given: Any = from_arrow(spec)
+    given = from_arrow(spec)
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     if isinstance(given, pd.Series) and type(spec).__module__.startswith(("polars", "pyarrow")):
@@ -222,14 +222,14 @@ def series(frame: pd.DataFrame, spec: Column, role: str) -> pd.Series[Any]:
                 f"The values for {role} have shape {shape}, "
                 f"but the data has {plural(len(frame), 'row')}."
             )
-        column: pd.Series[Any] = pd.Series(given, index=frame.index, copy=True)
+        column: pd.Series = pd.Series(given, index=frame.index, copy=True)
         return column
     if isinstance(given, Real) and given not in list[object](frame.columns):
         return pd.Series(float(given), index=frame.index)
     return find(frame, given, role)
 
 
-def aligned(values: pd.Series[Any], index: pd.Index[Any], role: str) -> pd.Series[Any]:
+def aligned(values: pd.Series, index: pd.Index, role: str) -> pd.Series:
     """The values in the order of the index, whose labels they must have, no more and no fewer."""
     if 1 < values.index.nlevels == index.nlevels:
         values = values.reorder_levels(axis_order(values.index.names, index.names))
@@ -243,7 +243,7 @@ def aligned(values: pd.Series[Any], index: pd.Index[Any], role: str) -> pd.Serie
     return values.iloc[order].set_axis(index)
 
 
-def order_of(labels: pd.Index[Any], wanted: pd.Index[Any]) -> Ints | slice | None:
+def order_of(labels: pd.Index, wanted: pd.Index) -> Ints | slice | None:
     """The positions that put the labels in the wanted order, if both have the same ones."""
     if labels.equals(wanted):
         return slice(None)
@@ -271,10 +271,10 @@ class Categories:
     """A column as codes into its distinct values; −1 marks a missing value."""
 
     codes: Ints
-    labels: pd.Index[Any]
+    labels: pd.Index
 
     @classmethod
-    def of(cls, column: pd.Series[Any], sort: bool = False) -> Categories:
+    def of(cls, column: pd.Series, sort: bool = False) -> Categories:
         if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
             column = column.astype(object)  # pandas cannot sort these
         if isinstance(column.array, pd.Categorical):

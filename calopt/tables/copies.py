@@ -10,7 +10,7 @@ import pandas as pd
 
 from calopt.extras import need
 
-Data = TypeVar("Data", pd.DataFrame, "pd.Series[Any]")
+Data = TypeVar("Data", pd.DataFrame, "pd.Series")
 
 # From version 3, pandas copies shared columns before it writes to them.
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -24,7 +24,7 @@ def own(data: Data) -> Data:
     return data.copy(deep=not _COPY_ON_WRITE)
 
 
-def frozen(value: Any) -> Any:
+def frozen(value: object) -> Any:
     """The value, with copies of all the containers in it."""
     value = from_arrow(value) if hasattr(value, "columns") else value
     if isinstance(value, pd.DataFrame):
@@ -54,7 +54,7 @@ def from_arrow(data: Any) -> Any:
     return converted
 
 
-def _whole(column: pd.Series[Any], source: Any) -> pd.Series[Any]:
+def _whole(column: pd.Series, source: Any) -> pd.Series:
     """Integers with gaps become floats in pandas, which would merge long ones."""
     kind = str(source.dtype if hasattr(source, "dtype") else source.type).lower()
     if column.dtype != float or "int" not in kind or not column.abs().max() >= _WHOLE:

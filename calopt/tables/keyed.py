@@ -22,15 +22,15 @@ from calopt.wording import quote, some
 # For each thing, the labels that it answers to; the first is its name in messages.
 Aliases = Sequence[Sequence[Hashable]]
 
-_REQUIRED: Any = object()
+_REQUIRED = object()
 
 
-def is_unlabelled(index: pd.Index[Any]) -> bool:
+def is_unlabelled(index: pd.Index) -> bool:
     """Whether the index only counts the positions."""
     return index.nlevels == 1 and index.equals(pd.RangeIndex(len(index)))
 
 
-def entries(given: Any, option: str, axes: Sequence[Hashable] = ()) -> dict[Any, Any]:
+def entries(given: object, option: str, axes: Sequence[Hashable] = ()) -> dict[Hashable, Any]:
     """A mapping or Series as a dict. Tuples of labels come in the order of `axes`."""
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
@@ -41,7 +41,7 @@ def entries(given: Any, option: str, axes: Sequence[Hashable] = ()) -> dict[Any,
     return dict(zip(labels_of(given.index, option, axes), given.tolist(), strict=True))
 
 
-def labels_of(index: pd.Index[Any], option: str, axes: Sequence[Hashable] = ()) -> list[Hashable]:
+def labels_of(index: pd.Index, option: str, axes: Sequence[Hashable] = ()) -> list[Hashable]:
     """The labels of an index, which must differ. Tuples come in the order of `axes`."""
     if index.has_duplicates:
         twice = quote(index[index.duplicated()][0])
@@ -108,11 +108,11 @@ def order_among(wanted: Sequence[Hashable], labels: Sequence[Hashable]) -> Ints 
 
 
 def for_each(
-    given: Any,
+    given: object,
     things: Aliases,
     option: str,
     what: str,
-    default: Any = _REQUIRED,
+    default: object = _REQUIRED,
     axes: Sequence[Hashable] = (),
 ) -> list[Any]:
     """A value for each thing: from one for all, from labelled ones, or from a list in their order."""
@@ -138,7 +138,9 @@ def for_each(
     return list(given)
 
 
-def by_group(given: Any, groups: Groups, option: str) -> tuple[dict[int, Any], dict[Any, Any]]:
+def by_group(
+    given: object, groups: Groups, option: str
+) -> tuple[dict[int, Any], dict[Hashable, Any]]:
     """The values of a mapping or Series by the number of their group; and those of no group."""
     named = entries(given, option, list(groups.labels))
     found = dict(zip(named, match_groups(groups, list(named)), strict=True))
@@ -149,7 +151,7 @@ def by_group(given: Any, groups: Groups, option: str) -> tuple[dict[int, Any], d
 
 
 def square(
-    given: Any, things: Aliases, option: str, what: str, axes: Sequence[Hashable] = ()
+    given: object, things: Aliases, option: str, what: str, axes: Sequence[Hashable] = ()
 ) -> Floats:
     """A matrix with a row and a column for each thing. An axis without labels follows the other."""
     given, count = from_arrow(given), len(things)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, diagonal_table, divide, sum_by
-from calopt.convex.matrix.blocks import Coded
+from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.labels import common_reading
 from calopt.targets.margin import POPULATION, Margin
@@ -145,13 +145,8 @@ class _Overlap:
     @classmethod
     def of(cls, earlier: Margin, later: Margin) -> _Overlap:
         shared = [name for name in later.variables if name in earlier.variables]
-        read = common_reading(
-            *(
-                [level[margin.variables.index(name)] for level in margin.levels]
-                for margin in (earlier, later)
-                for name in shared
-            )
-        )
+        axes = ((m, m.variables.index(name)) for m in (earlier, later) for name in shared)
+        read = common_reading(*([level[k] for level in m.levels] for m, k in axes))
         cells: dict[Hashable, tuple[int, tuple[Hashable, ...]]] = {}
 
         def codes(margin: Margin) -> Ints:

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask
-from calopt.convex.matrix.blocks import Block, Coded
+from calopt.convex.matrix import Block, Coded
 from calopt.errors import InputError
-from calopt.tables import columns
-from calopt.tables.columns import Categories
+from calopt.tables import Categories, columns
 from calopt.tables.labels import is_decimal_code, match_column, spelt
 from calopt.targets.margin import Margin
 from calopt.targets.merging import Merge, pool
@@ -181,15 +180,11 @@ class Coder:
     ) -> None:
         """Say which labels were taken for another, where that is more than a matter of type."""
         shared = np.bincount(positions + 1)[positions + 1] > 1
-        doubtful = [
-            k
-            for k, place in enumerate(positions.tolist())
-            if place >= 0
-            and (
-                shared[k]
-                or (labels[k] != known[place] and is_decimal_code(labels[k], known[place]))
-            )
-        ]
+        doubtful = []
+        for k, place in enumerate(positions.tolist()):
+            respelt = place >= 0 and labels[k] != known[place]
+            if (place >= 0 and shared[k]) or (respelt and is_decimal_code(labels[k], known[place])):
+                doubtful.append(k)
         if not doubtful:
             return
         sampled = set(np.unique(found.codes if self.live is None else found.codes[self.live]))

@@ -11,8 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Mask, Table
-from calopt.convex.matrix.blocks import Block
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Block, ConstraintMatrix
 from calopt.errors import InputError
 from calopt.targets.margin import Margin
 from calopt.targets.sources import Source

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from calopt.convex.arrays import Ints, sum_by
-from calopt.convex.matrix.blocks import Coded
+from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.columns import is_name
 from calopt.tables.labels import match

@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.convex.matrix.blocks import Stored
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix, Stored
 from calopt.errors import InputError
-from calopt.variance.influence import Term
-from calopt.variance.replicates import Replication
+from calopt.variance import Draw, Replication, Step, Term, Weights
 from calopt.variance.sampling import independent
-from calopt.variance.steps import Draw, Step, Weights, own_weights
+from calopt.variance.steps import own_weights
 
 
 @dataclass(frozen=True, eq=False)

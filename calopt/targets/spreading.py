@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, PerRow, Table, for_rows
-from calopt.convex.matrix.blocks import Block, Coded
+from calopt.convex.matrix import Block, Coded
 from calopt.targets.margin import Margin
 from calopt.targets.sources import Source
-from calopt.variance.steps import Weights
+from calopt.variance import Weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,18 +10,16 @@ import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Mask
-from calopt.convex.matrix.blocks import Block, Coded
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Block, Coded, ConstraintMatrix
 from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.estimation.derive import least_squares_weights
 from calopt.estimation.statistic import Gradient
-from calopt.tables import columns, keyed
-from calopt.tables.columns import Groups, Names
+from calopt.tables import Groups, Names, columns, keyed
 from calopt.tables.labels import common_reading
 from calopt.targets.margin import POPULATION, Margin
 from calopt.targets.sources import Source
-from calopt.variance.influence import Influence
+from calopt.variance import Influence
 from calopt.variance.linearization import Linearization
 from calopt.wording import quote
 
@@ -73,11 +71,8 @@ def _roles(
     """The numeric column of a key, if any, and its categorical ones."""
     names = columns.as_list(key)
     found = [columns.find(frame, name, role) for name in names]
-    amounts = [
-        name
-        for name, column in zip(names, found, strict=True)
-        if columns.is_numeric(column) and column.name not in coded
-    ]
+    pairs = zip(names, found, strict=True)
+    amounts = [name for name, own in pairs if columns.is_numeric(own) and own.name not in coded]
     if len(amounts) > 1:
         raise InputError(
             f"{quote(key)} has several numeric columns. List those that hold codes in `categorical`."

@@ -8,13 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from calopt.design.design import Design, design_state
 from calopt.errors import InputError
-from calopt.tables import columns, keyed
+from calopt.tables import Names, Printable, columns, keyed
 from calopt.tables.cells import is_table
-from calopt.tables.columns import Names
-from calopt.tables.display import Printable
 from calopt.targets.margin import Between, Margin, Near
 from calopt.targets.tabulation import as_keys, estimated, names_in, published, tabulate
 from calopt.wording import check_flag, plural, quote
@@ -54,7 +53,7 @@ class Targets(Printable):
         population: float | Between | Near | None = None,
         *,
         within: Tables | None = None,
-        covariance: Any = None,
+        covariance: ArrayLike | pd.DataFrame | None = None,
     ) -> None:
         if isinstance(totals, Margins):
             self._margins = tuple(totals.each)
@@ -98,10 +97,8 @@ class Targets(Printable):
             categorical: Numeric columns that hold the codes of categories.
             population: Whether the population size is a target too. Counts imply it.
         """
-        outer, keys = (
-            names_in(as_keys(by)),
-            [()] * check_flag("population", population) + as_keys(variables),
-        )
+        outer = names_in(as_keys(by))
+        keys = [()] * check_flag("population", population) + as_keys(variables)
         if outer:
             keys = [(*outer, *columns.as_list(key)) for key in keys]
         coded = [*names_in(as_keys(categorical)), *outer]
@@ -140,7 +137,7 @@ def _describe(low: float, high: float, se: float) -> object:
     return f"{low:g} ± {se:g}" if se else float(low) if low == high else f"{low:g} to {high:g}"
 
 
-def _items(given: object, option: str) -> list[tuple[Hashable, Any]]:
+def _items(given: object, option: str) -> list[tuple[Hashable, object]]:
     if given is None:
         return []
     if not isinstance(given, Mapping | pd.Series):

@@ -39,15 +39,10 @@ class Extent:
 
 def on_draw(extents: Sequence[Extent], draw: Draw) -> Table | None:
     """The draw's rows × estimates: above zero where a row is in the domain of an estimate."""
-    parts = [
-        sparse.csr_array(
-            (extent.present, (extent.step.positions(), extent.codes)),
-            shape=(len(draw.weights), extent.estimates.shape[0]),
-        )
-        @ extent.estimates
-        for extent in extents
-        if draw_of(extent.step) is draw
-    ]
+    parts = []
+    for x in (extent for extent in extents if draw_of(extent.step) is draw):
+        places, shape = (x.step.positions(), x.codes), (len(draw.weights), x.estimates.shape[0])
+        parts.append(sparse.csr_array((x.present, places), shape=shape) @ x.estimates)
     return sum(parts[1:], parts[0]) if parts else None
 
 

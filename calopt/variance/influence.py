@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calopt.convex.arrays import Floats, Ints, PerRow, Table, dense, each_row, for_rows
-from calopt.convex.matrix.blocks import Coded, Stored
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
 
 # Up to this size the matrix is written out. That is also the more accurate form: in factors, the
 # variance of a residual is a difference of larger variances.
@@ -77,12 +76,8 @@ class Influence:
         """The chosen rows."""
         if self._written is not None:
             return Influence(written=self._written[rows])
-        return Influence(
-            [
-                Term(t.matrix.take(rows), t.coefficients, for_rows(t.factor, rows))
-                for t in self._terms
-            ]
-        )
+        taken = (replace(t, matrix=t.matrix.take(rows)) for t in self._terms)
+        return Influence([replace(t, factor=for_rows(t.factor, rows)) for t in taken])
 
     def cross(self, matrix: ConstraintMatrix, h: Floats) -> Floats:
         """matrix′ diag(h) U, where U is this matrix."""

@@ -47,11 +47,8 @@ def grouped(stage: Stage, count: int, rng: np.random.Generator, keep: bool) -> F
     """
     units, strata, n = _uncertain(stage)
     if len(units) < count or (keep and (stage.independent or n.min() < count)):
-        need = (
-            "a fixed sample size, with that many units in every stratum"
-            if keep
-            else "that many units"
-        )
+        each = "a fixed sample size, with that many units in every stratum"
+        need = each if keep else "that many units"
         raise InputError(f"{count} groups need {need}. Lower `count`, or use the bootstrap.")
     group = np.empty(len(units), dtype=np.intp)
     group[np.lexsort((rng.random(len(units)), strata))] = np.arange(len(units)) % count

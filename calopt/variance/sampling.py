@@ -21,10 +21,11 @@ from calopt.convex.arrays import (
     diagonal_table,
     divide,
     each_row,
+    for_rows,
     marked,
     sum_by,
 )
-from calopt.convex.matrix.blocks import Coded
+from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.columns import any_row, renumber
 from calopt.variance.influence import Influence
@@ -97,11 +98,7 @@ class Stage:
 
     def by_row(self, values: PerRow) -> PerRow:
         """Values of the units, repeated for their rows."""
-        return (
-            values[self.units]
-            if isinstance(values, np.ndarray) and self.units is not None
-            else values
-        )
+        return values if self.units is None else for_rows(values, self.units)
 
     def within(self, before: Stage) -> Stage:
         """This stage as the one that follows `before`."""

@@ -76,7 +76,7 @@ class Step(ABC):
 
     def units(self) -> Ints:
         """The first-stage unit of each row."""
-        return self.inputs[0].units()
+        return draw_of(self).sampling.first.row_units[self.positions()]
 
     def positions(self) -> Ints:
         """The position of each row in the sample as it was drawn."""
@@ -84,7 +84,7 @@ class Step(ABC):
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
         """What a step that `selects` adds to the covariance, or to that of the replicates."""
-        return np.zeros((gradient.shape[1],) * 2)
+        raise NotImplementedError
 
     def escapes_replicates(self) -> bool:
         """Whether it has variance that replicates, which vary only the first stage, leave out."""
@@ -147,9 +147,6 @@ class Draw(Step):
     def unseen(self) -> PerRow:
         stage = self.sampling.stages[-1]
         return stage.by_row(stage.reach * stage.probabilities)
-
-    def units(self) -> Ints:
-        return self.sampling.first.row_units
 
     def positions(self) -> Ints:
         return np.arange(len(self.weights))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import calopt
 from benchmarks import random_problems, workloads
 from calopt.convex.solvers import newton
-from calopt.convex.solvers.pole import approach
+from calopt.convex.solvers.newton import approach
 
 
 @pytest.mark.parametrize("seed", range(150))

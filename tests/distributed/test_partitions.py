@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import calopt
 from benchmarks import workloads
 from calopt import Between, Design, InputError, Near, Targets
-from calopt.distributed.dual import PartitionedDual
+from calopt.distributed.solver import PartitionedDual
 
 WORK = workloads.make(3000, (2, 5, 12), numeric=1)
 DATA = WORK.data.sort_values("c2", ignore_index=True)  # no partition has every level

@@ -13,8 +13,7 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Mask, PerRow
 from calopt.errors import InputError
-from calopt.tables import columns
-from calopt.tables.columns import Column
+from calopt.tables import Column, columns
 from calopt.wording import quote
 
 Pair: TypeAlias = "tuple[Column | None, Column | None]"

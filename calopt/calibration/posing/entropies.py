@@ -8,13 +8,7 @@ import numpy as np
 
 from calopt.calibration.posing.bounds import OPEN, Bounds
 from calopt.convex.arrays import Floats
-from calopt.convex.entropy import (
-    BY_NAME,
-    Entropy,
-    Logit,
-    Sinh,
-    is_built_in,
-)
+from calopt.convex.entropy import BY_NAME, Entropy, Logit, Sinh, is_built_in
 from calopt.errors import InputError
 from calopt.wording import number, quote, some, suggest
 

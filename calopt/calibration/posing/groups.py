@@ -18,13 +18,13 @@ from calopt.calibration.posing.problem import Problem
 from calopt.convex.arrays import Ints, for_rows
 from calopt.design.state import DesignState
 from calopt.errors import InputError
-from calopt.tables import columns, keyed
-from calopt.tables.columns import Groups
+from calopt.tables import Column, Groups, columns, keyed
 from calopt.tables.labels import match_groups
 from calopt.targets.margin import Margin
 from calopt.targets.merging import check_merge
 from calopt.targets.targets import GivenTargets, Targets, margins_of
-from calopt.variance.steps import Draw, Step, Thinning
+from calopt.variance import Draw, Step
+from calopt.variance.steps import Thinning
 from calopt.wording import quote, some
 
 
@@ -101,13 +101,8 @@ def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]
     result, whole = [], _by_row(options, partial(_as_array, start.data))
     for k, rows in enumerate(groups.members()):
         own = replace(whole, by=None, frame=frames.get(k), debias_total=totals.get(k))
-        part = replace(
-            start,
-            data=start.data.iloc[rows],
-            weights=start.weights[rows],
-            outer=for_rows(start.outer, rows),
-            first_rows=first.get(k),
-        )
+        data, d, outer = start.data.iloc[rows], start.weights[rows], for_rows(start.outer, rows)
+        part = replace(start, data=data, weights=d, outer=outer, first_rows=first.get(k))
         labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
         result.append(Group(labels, rows, part, by_group[k], _by_row(own, partial(_cut, rows))))
     return result
@@ -118,20 +113,20 @@ def _margins(given: GivenTargets, households: bool, data: pd.DataFrame) -> list[
     return [replace(m, households=True) if households else m for m in margins]
 
 
-def _by_row(options: Options, change: Callable[[Any, str], Any]) -> Options:
+def _by_row(options: Options, change: Callable[[Column | None, str], Column | None]) -> Options:
     """The options, with a change to each that may hold a value for every row."""
-    changes = {"scale": change(options.scale, "scale")}
+    changes: dict[str, Any] = {"scale": change(options.scale, "scale")}
     for name in ("ratio_bounds", "weight_bounds"):
         if isinstance(pair := getattr(options, name), tuple | list):
             changes[name] = tuple(change(side, name) for side in pair)
     return replace(options, **changes)
 
 
-def _as_array(data: pd.DataFrame, value: Any, role: str) -> Any:
+def _as_array(data: pd.DataFrame, value: Column | None, role: str) -> Column | None:
     return value if columns.is_name(value) else columns.series(data, value, role).to_numpy()
 
 
-def _cut(rows: Ints, value: Any, role: str) -> Any:
+def _cut(rows: Ints, value: Column | None, role: str) -> Column | None:
     return value[rows] if isinstance(value, np.ndarray) else value
 
 
@@ -156,7 +151,7 @@ class _Index:
             and max(match_groups(self.groups, keys)) >= 0
         )
 
-    def margins(self, given: Any, households: bool) -> Iterator[tuple[int, Margin]]:
+    def margins(self, given: GivenTargets, households: bool) -> Iterator[tuple[int, Margin]]:
         """Each margin with its group."""
         if self._is_by_group(given):
             named = keyed.entries(given, "targets", self.names).items()
@@ -212,7 +207,7 @@ class _Index:
         frame = columns.as_frame(frame, "frame")
         return {k: frame.iloc[rows] for k, rows in self.positions(frame).items()}
 
-    def totals(self, given: Any) -> dict[int, float]:
+    def totals(self, given: object) -> dict[int, float]:
         if isinstance(given, Real):
             raise InputError("With `by`, `debias_total` must map each group to its total.")
         return {} if given is None else keyed.by_group(given, self.groups, "debias_total")[0]

@@ -11,15 +11,12 @@ import pandas as pd
 from calopt.calibration.posing.bounds import OPEN, Bounds, Sides
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows, sum_by
 from calopt.convex.entropy import entropy_of_rows
-from calopt.convex.matrix.blocks import Block, Coded, Stored
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Block, Coded, ConstraintMatrix, Stored
 from calopt.convex.program import Program
 from calopt.errors import InputError
-from calopt.tables import columns
-from calopt.tables.columns import Groups, Names
+from calopt.tables import Groups, Names, columns
 from calopt.targets.margin import Margin
-from calopt.variance.influence import Influence
-from calopt.variance.steps import Step
+from calopt.variance import Influence, Step
 from calopt.wording import quote, some
 
 

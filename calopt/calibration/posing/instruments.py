@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from calopt.convex.arrays import Floats, dense, submatrix
-from calopt.convex.matrix.basis import Basis
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Basis, ConstraintMatrix
 from calopt.convex.program import (
     Program,
     Solution,
@@ -19,7 +18,7 @@ from calopt.convex.program import (
 )
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.errors import InputError
-from calopt.variance.influence import Influence
+from calopt.variance import Influence
 
 
 class Instrumented(Backend):

@@ -12,11 +12,10 @@ import pandas as pd
 from calopt.calibration.posing.bounds import OPEN, Bounds, Sides, intersect
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, marked
 from calopt.convex.entropy import Entropy, Logit, excludes
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix
 from calopt.design.description import Description
 from calopt.errors import InputError
-from calopt.tables import columns
-from calopt.tables.columns import Column
+from calopt.tables import Column, columns
 from calopt.targets.margin import Margin
 from calopt.targets.sources import Source
 from calopt.targets.tabulation import with_source
@@ -79,10 +78,8 @@ class RowTerms:
             if start.phase is not None and isinstance(entropy, Logit):
                 raise InputError('After a second phase or nonresponse, "logit" needs method="ds".')
             (low, high), own = bounds.on_weights(d), d / outer
-            base, sides = (
-                np.where(d > 0, outer, 0.0),
-                (low / outer, high / outer) if bounds.given else OPEN,
-            )
+            base = np.where(d > 0, outer, 0.0)
+            sides = (low / outer, high / outer) if bounds.given else OPEN
             offset, certain = slopes(data, own, entropy)
             if certain.any():
                 domain = (np.where(certain, own, domain[0]), np.where(certain, own, domain[1]))
@@ -120,12 +117,9 @@ def _check_room(
     low = entropy.domain[0]
     if np.ndim(low) == 0 and excludes(entropy, low):
         room = room & np.greater(upper, low)
-    columns.require(
-        data,
-        room | (d == 0),
-        f"The bounds and the entropy {quote(entropy.name)} leave no possible weight",
-        "Widen ratio_bounds or weight_bounds so that they overlap there.",
-    )
+    problem = f"The bounds and the entropy {quote(entropy.name)} leave no possible weight"
+    advice = "Widen ratio_bounds or weight_bounds so that they overlap there."
+    columns.require(data, room | (d == 0), problem, advice)
 
 
 def read_scale(data: pd.DataFrame, scale: Column | None, live: Mask | None) -> PerRow:

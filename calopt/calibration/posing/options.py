@@ -15,8 +15,7 @@ from calopt.convex.entropy import Entropy, is_built_in
 from calopt.convex.solvers.backend import Backend
 from calopt.convex.solvers.conic import SOLVERS
 from calopt.errors import InputError
-from calopt.tables import columns, keyed
-from calopt.tables.columns import Column, Names
+from calopt.tables import Column, Names, columns, keyed
 from calopt.tables.copies import frozen
 from calopt.targets.merging import Merge
 from calopt.targets.targets import Tables, Targets

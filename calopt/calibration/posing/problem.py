@@ -20,8 +20,7 @@ from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
 from calopt.convex.entropy import Entropy, Logit
 from calopt.convex.feasibility.conflicts import least_width
 from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix.blocks import Block
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Block, ConstraintMatrix
 from calopt.convex.program import Program
 from calopt.convex.solvers.backend import Backend
 from calopt.errors import InputError
@@ -32,7 +31,7 @@ from calopt.targets.constraints import Constraints
 from calopt.targets.margin import Margin
 from calopt.targets.spreading import Spread
 from calopt.targets.tabulation import as_keys, tabulate
-from calopt.variance.steps import Weights
+from calopt.variance import Weights
 from calopt.wording import number
 
 # ratio_bounds="auto" is this much wider than the tightest, at which most weights sit on a bound.
@@ -119,14 +118,8 @@ class Problem:
             if start.phase is not None and options.frame is None and options.debias_total is None:
                 debiasing = methods.first_phase_debiasing(start, entropy, options.scale)
             else:
-                total = methods.debiasing_total(
-                    start,
-                    entropy,
-                    options.scale,
-                    options.frame,
-                    options.debias_total,
-                    persons.population,
-                )
+                given = (options.scale, options.frame, options.debias_total)
+                total = methods.debiasing_total(start, entropy, *given, persons.population)
                 debiasing = Margin.read((), methods.DEBIASING, total)
             parts.append((debiasing, methods.debiasing_column(data, d / start.outer, entropy, v)))
 
@@ -153,24 +146,13 @@ class Problem:
                 unit = households.share if households and of_homes else 1.0
                 followers.append(Follower(own, unit, agreed.population))
         notes = (*persons.notes, *homes.notes, *coder.notes)
+        moving = tuple(part for _, part in parts) if any(x.moves for x in coder.spreads) else ()
         return cls(
-            program,
-            constraints,
-            bounds,
-            asked,
-            start.kept,
-            rows.domain,
-            d,
-            households,
-            tuple(followers),
-            notes,
-            partial(cls.pose, start, margins),
-            instruments,
-            growth,
-            tuple(coder.spreads),
-            tuple(part for _, part in parts) if any(each.moves for each in coder.spreads) else (),
-            start.notes,
-        )
+            rows=program, constraints=constraints, bounds=bounds, asked=asked, kept=start.kept,
+            domain=rows.domain, weights=d, households=households, followers=tuple(followers),
+            notes=notes, again=partial(cls.pose, start, margins), instruments=instruments,
+            growth=growth, spreads=tuple(coder.spreads), parts=moving, chosen=start.notes,
+        )  # fmt: skip
 
     @cached_property
     def program(self) -> Program:
@@ -300,11 +282,8 @@ def least_symmetric_width(problem: Problem) -> float:
 
 def _with_automatic_bounds(start: Start, margins: Sequence[Margin], options: Options) -> Problem:
     logit = options.method == "ds" and str(options.entropy).lower() == "logit"
-    free = Problem.pose(
-        start,
-        margins,
-        replace(options, ratio_bounds=None, entropy="kl" if logit else options.entropy),
-    )
+    entropy = "kl" if logit else options.entropy
+    free = Problem.pose(start, margins, replace(options, ratio_bounds=None, entropy=entropy))
     width = least_symmetric_width(free)
     if math.isinf(width):
         return free  # no bounds would do, and solving it will say why

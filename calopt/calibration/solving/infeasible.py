@@ -178,11 +178,8 @@ def _reach(problem: Problem, conflict: Conflict) -> str:
     elif math.isfinite(low) and math.isfinite(high):
         span = f"only lie between {number(low)} and {number(high)}"
     else:
-        span = (
-            f"be no less than {number(low)}"
-            if math.isfinite(low)
-            else f"be no more than {number(high)}"
-        )
+        side, end = ("less", low) if math.isfinite(low) else ("more", high)
+        span = f"be no {side} than {number(end)}"
     if len(conflict.columns) == 1:
         return f"It can {span}."
     name = problem.constraints.describe(int(conflict.columns[0]))

@@ -27,7 +27,7 @@ from calopt.convex.arrays import Floats
 from calopt.convex.entropy import excludes
 from calopt.convex.feasibility.conflicts import SMALL, refute
 from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix.factor import Factor
+from calopt.convex.matrix import Factor
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import close_zero_targets, duality_gap
 from calopt.convex.solvers.backend import Backend, Settings

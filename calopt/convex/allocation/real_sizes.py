@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from calopt.convex.allocation.program import AllocationProgram, Prices, fit_shape, scale_to
-from calopt.convex.arrays import Floats, dense, diagonal_table, divide
+from calopt.convex.arrays import Floats, Table, dense, diagonal_table, divide
 from calopt.convex.entropy import Renyi
-from calopt.convex.matrix.blocks import Stored
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix, Stored
 from calopt.convex.program import Program, Solution
 from calopt.convex.solvers.backend import Settings
 from calopt.convex.solvers.conic import Conic
@@ -74,7 +72,7 @@ def _least_cost(program: AllocationProgram, start: Floats | None) -> tuple[Float
     return fit_shape(program, sizes)[0], Prices(np.maximum(-found.multipliers, 0), 1.0)
 
 
-def _rough_prices(program: AllocationProgram, q: Any, start: Floats | None) -> Floats:
+def _rough_prices(program: AllocationProgram, q: Table, start: Floats | None) -> Floats:
     """Multipliers of the right orders of magnitude, which Newton's method is slow to find.
 
     Each is scaled by what would meet its ceiling if all the others were scaled alike.

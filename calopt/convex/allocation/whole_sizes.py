@@ -53,10 +53,8 @@ def first_to_reach(
         return k
 
     live = priority > 0
-    high_bar, low_bar = (
-        float(priority.max()),
-        float((priority[live] / (upper[live] + 1) ** 2).min()),
-    )
+    high_bar = float(priority.max())
+    low_bar = float((priority[live] / (upper[live] + 1) ** 2).min())
     low, high = lower, upper
     while (high - low).sum() > 2 * len(low) + 100 and high_bar > low_bar * (1 + 1e-15):
         bar = math.sqrt(high_bar) * math.sqrt(low_bar)
@@ -92,11 +90,8 @@ def optimise(program: AllocationProgram, sizes: Floats, prices: Prices) -> tuple
         if np.ptp(program.cost) == 0:
             return whole, program.objective(whole)
     else:
-        whole = np.clip(
-            np.ceil(sizes - 1e-9) if program.budget is None else np.floor(sizes + 1e-9),
-            program.lower,
-            program.upper,
-        )
+        whole = np.ceil(sizes - 1e-9) if program.budget is None else np.floor(sizes + 1e-9)
+        whole = np.clip(whole, program.lower, program.upper)
         if not program.is_feasible(whole):
             whole = np.ceil(sizes) if program.budget is None else np.floor(sizes)
     if program.slack is not None:
@@ -115,11 +110,8 @@ def optimise(program: AllocationProgram, sizes: Floats, prices: Prices) -> tuple
     level = least + (program.objective(whole) - bound) + 1e-12 * least.sum()
     reach = np.sqrt(np.maximum(level**2 - 4 * q * c, 0))
     low = np.clip(np.ceil(divide(2 * q, level + reach) - 1e-9), program.lower, whole)
-    high = np.clip(
-        np.where(c > 0, np.floor(divide(level + reach, 2 * c) + 1e-9), math.inf),
-        whole,
-        program.upper,
-    )
+    high = np.where(c > 0, np.floor(divide(level + reach, 2 * c) + 1e-9), math.inf)
+    high = np.clip(high, whole, program.upper)
     high = np.where(program.variances.T @ np.ones(program.variances.shape[0]) > 0, high, low)
     if (high - low).sum() > _EXACT_UNITS:
         return whole, min(bound, program.objective(whole))
@@ -138,11 +130,8 @@ def _relieve_the_worst(program: AllocationProgram, sizes: Floats) -> Floats:
         own = slice(rows.indptr[k], rows.indptr[k + 1])
         strata = rows.indices[own]
         n, cost = sizes[strata], program.cost[strata]
-        gains = (
-            divide(rows.data[own], cost * n * (n + 1))
-            * (n < program.upper[strata])
-            * (cost <= left)
-        )
+        affordable = (n < program.upper[strata]) & (cost <= left)
+        gains = divide(rows.data[own], cost * n * (n + 1)) * affordable
         if not gains.any():
             return sizes
         h = strata[gains.argmax()]
@@ -222,20 +211,11 @@ def _branch_and_bound(
         count, everyone[:-1], np.full(count, highspy.HighsVarType.kInteger)
     )
     most = np.concatenate(limits)
-    solver.addRows(
-        len(most),
-        np.full(len(most), -math.inf),
-        most,
-        matrix.nnz,
-        matrix.indptr,
-        matrix.indices,
-        matrix.data,
-    )
+    entries = (matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+    solver.addRows(len(most), np.full(len(most), -math.inf), most, *entries)
     solver.run()
-    solution, finished = (
-        solver.getSolution(),
-        solver.getModelStatus() == highspy.HighsModelStatus.kOptimal,
-    )
+    solution = solver.getSolution()
+    finished = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
     if not solution.value_valid:
         return known, -math.inf
     sizes = low + np.bincount(strata, np.round(solution.col_value[:-1]), len(low))

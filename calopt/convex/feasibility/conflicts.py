@@ -12,7 +12,7 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Ints, divide
 from calopt.convex.feasibility.least_change import Stretch, stretch
 from calopt.convex.feasibility.region import MARGIN, Region
-from calopt.convex.matrix.basis import Basis
+from calopt.convex.matrix import Basis
 from calopt.errors import ConvergenceError
 
 # Up to this many rows, a linear program over all of them takes a fraction of a second.
@@ -168,11 +168,9 @@ class _Search:
                 return
             count *= 2
         order = np.argsort(np.argsort(ranking)[self.columns])
-        self.columns, self.region, self.y = (
-            self.columns[order],
-            self.region.only(order),
-            self.y[order],
-        )
+        self.columns = self.columns[order]
+        self.region = self.region.only(order)
+        self.y = self.y[order]
 
     def delete(self) -> bool:
         """Drop ever smaller blocks of targets, from the last; false if the work ran out."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats, PerRow, add_diagonal, divide, sum_by
 from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix.factor import Factor
+from calopt.convex.matrix import Factor
 from calopt.convex.program import Program, made_finite
 
 # A pull towards the last iterate, which gives variables without a bound some curvature.
@@ -117,11 +117,8 @@ class Path:
         )
         mu = 0.0
         if now > 0:
-            mu = (
-                min(max((float(then) / now) ** 3, self.least_fall), 1)
-                * now
-                / sum(float(s.mass.sum()) for s in self.sides)
-            )
+            fall = min(max((float(then) / now) ** 3, self.least_fall), 1)
+            mu = fall * now / sum(float(s.mass.sum()) for s in self.sides)
         # The second-order term is that of the step which could be taken. In full, it throws
         # weights without an upper bound far out when that step is short.
         pulls = [

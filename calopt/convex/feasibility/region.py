@@ -9,7 +9,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats, Ints, divide, each_row, sum_by
 from calopt.convex.entropy import excludes
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.program import Program, central_ratios
 
 # A proof must show a relative miss larger than this, the default tolerance.
@@ -124,13 +124,8 @@ class Region:
     def only(self, columns: Ints) -> Region:
         """The region of some targets, with the rows that they cannot tell apart merged."""
         matrix = self.matrix.select(columns)
-        part = replace(
-            self,
-            matrix=matrix,
-            low=self.low[columns],
-            high=self.high[columns],
-            sizes=self.sizes[columns],
-        )
+        low, high, sizes = (x[columns] for x in (self.low, self.high, self.sizes))
+        part = replace(self, matrix=matrix, low=low, high=high, sizes=sizes)
         key = matrix.dot((2 + np.sin(1.0 + np.arange(len(columns)))) / part.sizes)
         sample = key[:: max(len(key) // 2000, 1)]
         if len(np.unique(sample)) == len(sample):
@@ -140,11 +135,4 @@ class Region:
             sum_by(groups, values, len(first))
             for values in (self.lower, self.upper, self.typical, self.strict)
         )
-        return replace(
-            part,
-            matrix=matrix.take(first),
-            lower=lower,
-            upper=upper,
-            typical=typical,
-            strict=strict,
-        )
+        return Region(matrix.take(first), lower, upper, low, high, sizes, typical, strict)

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -162,14 +162,14 @@ def crosses(blocks: Sequence[Block], h: Floats) -> dict[tuple[int, int], Table]:
         else:
             out[i, j] = cross(left, right, h)
     for i, block in enumerate(blocks):
-        known = i in sums and isinstance(block, Coded)
-        out[i, i] = (
-            _by_columns(block, block, _diagonal(sums[i])) if known else cross(block, block, h)
-        )
+        if i in sums and isinstance(block, Coded):
+            out[i, i] = _by_columns(block, block, _diagonal(sums[i]))
+        else:
+            out[i, i] = cross(block, block, h)
     return out
 
 
-def _by_columns(left: Any, right: Any, table: Table) -> Table:
+def _by_columns(left: Coded, right: Coded, table: Table) -> Table:
     return right.by_column(left.by_column(table).T).T
 
 

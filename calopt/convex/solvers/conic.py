@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib.util
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.dual import Dual, Point
 from calopt.errors import InputError
+
+if TYPE_CHECKING:
+    import cvxpy as cp
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class Conic(Backend):
         multipliers = dual.basis.shortest(dual.basis.restore(point.multipliers) + shift)
         return Solution(program.base * point.ratios, multipliers, iterations, status)
 
-    def run(self, problem: Any, settings: Settings) -> tuple[bool, str, int]:
+    def run(self, problem: cp.Problem, settings: Settings) -> tuple[bool, str, int]:
         """Solve a cvxpy problem: whether it now has values, the status, and the iterations."""
         if importlib.util.find_spec(self._solver) is None:
             compiler = " On Python 3.13 and later that needs a C compiler." * (

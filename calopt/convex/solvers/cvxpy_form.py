@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -28,7 +28,7 @@ from calopt.convex.solvers.dual import Dual
 _SINH_TERMS = 19
 
 
-def divergence(entropy: Entropy, rho: Any, c: Floats, power_cones: bool) -> Any:
+def divergence(entropy: Entropy, rho: cp.Expression, c: Floats, power_cones: bool) -> cp.Expression:
     """G(cρ) − g(c)·cρ for each row, up to a constant.
 
     Factors that grow with c stay outside the cones, whose arguments are then all near 1.
@@ -56,7 +56,7 @@ def divergence(entropy: Entropy, rho: Any, c: Floats, power_cones: bool) -> Any:
     return value - cp.multiply(entropy.derivative(c), w)
 
 
-def _power_divergence(alpha: float, rho: Any, power_cones: bool) -> Any:
+def _power_divergence(alpha: float, rho: cp.Expression, power_cones: bool) -> cp.Expression:
     if alpha == 0:
         return 1 - rho - cp.entr(rho)
     if alpha == -1:
@@ -66,7 +66,7 @@ def _power_divergence(alpha: float, rho: Any, power_cones: bool) -> Any:
     ) / alpha
 
 
-def _logit(entropy: Logit, w: Any, count: int) -> Any:
+def _logit(entropy: Logit, w: cp.Expression, count: int) -> cp.Expression:
     low, below, q, rate = (
         each_row(x, count) for x in (entropy.low, entropy.below, entropy.q, entropy.rate)
     )
@@ -76,7 +76,7 @@ def _logit(entropy: Logit, w: Any, count: int) -> Any:
     return cp.multiply(below / rate, far - cp.entr(left))
 
 
-def _sinh(w: Any, power_cones: bool) -> Any:
+def _sinh(w: cp.Expression, power_cones: bool) -> cp.Expression:
     total = special.jv(1, 2) * (cp.square(w) / 2 - cp.log(w))
     for k in range(3, _SINH_TERMS + 1, 2):
         # Power cones want the tiny coefficient inside them, and chains of other cones outside.
@@ -100,10 +100,10 @@ class ConicForm:
         ratios: r for every row of the program, as an expression.
     """
 
-    problem: Any
-    ratios: Any
-    _pulls: list[tuple[Ints, Floats, Any]]
-    _soft: tuple[Ints, Any]
+    problem: cp.Problem
+    ratios: cp.Expression
+    _pulls: list[tuple[Ints, Floats, cp.Constraint]]
+    _soft: tuple[Ints, cp.Expression | None]
 
     @classmethod
     def of(cls, dual: Dual, power_cones: bool = True) -> ConicForm:
@@ -136,8 +136,8 @@ class ConicForm:
             misses = cp.multiply(lengths[soft] / program.softness[soft], misses)
 
         interval = program.low < program.high
-        pulls: list[tuple[Ints, Floats, Any]] = []
-        kinds: list[tuple[Mask, float, Any]] = [
+        pulls: list[tuple[Ints, Floats, cp.Constraint]] = []
+        kinds: list[tuple[Mask, float, Callable[[Ints], cp.Constraint]]] = [
             (program.exact & dual.usable, -1, lambda j: scaled[j] @ rho == low[j]),
             (interval & np.isfinite(low), 1, lambda j: scaled[j] @ rho >= low[j]),
             (interval & np.isfinite(high), -1, lambda j: scaled[j] @ rho <= high[j]),

@@ -14,8 +14,7 @@ import numpy as np
 
 from calopt.convex.arrays import Floats, Table, add_diagonal, chunks, divide, each_row
 from calopt.convex.feasibility.region import MARGIN, Region
-from calopt.convex.matrix.basis import Basis
-from calopt.convex.matrix.factor import Factor
+from calopt.convex.matrix import Basis, Factor
 from calopt.convex.program import (
     Program,
     arguments_at,
@@ -199,10 +198,8 @@ class Dual:
     def essential(self) -> Program:
         """The program with the redundant targets left free."""
         program = self.program
-        low, high = (
-            np.where(self.usable, program.low, -math.inf),
-            np.where(self.usable, program.high, math.inf),
-        )
+        low = np.where(self.usable, program.low, -math.inf)
+        high = np.where(self.usable, program.high, math.inf)
         return replace(program, low=low, high=high)
 
 

@@ -6,16 +6,24 @@ import math
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide
+from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide, each_row
 from calopt.convex.entropy import derivative_range
 from calopt.convex.feasibility.interior import EntropyPath
-from calopt.convex.matrix.factor import Factor
-from calopt.convex.program import Program, Solution, finite_multipliers, is_bounded
+from calopt.convex.matrix import Factor
+from calopt.convex.program import (
+    Program,
+    Solution,
+    arguments_at,
+    finite_multipliers,
+    flexibility,
+    is_bounded,
+    ratios_for,
+    starting_ratios,
+)
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.dual import Dual, Point
 from calopt.convex.solvers.line_search import search
-from calopt.convex.solvers.pole import approach
 
 _MAX_ITER = 200
 
@@ -29,6 +37,9 @@ _CLEAR_GAIN = 0.6
 _FAST = 0.05
 
 _SINGULAR = 1e-15
+
+# `approach` takes so many steps, or ends when no ratio is further than this share from g⁻¹(u).
+_STEPS, _CLOSE = 30, 0.6
 
 
 class Newton(Backend):
@@ -283,3 +294,31 @@ class _Run:
             point = nudged
         self.point, self.merit = saved
         return "no step improved on the last one"
+
+
+def approach(program: Program, usable: Mask, hessian: Factor) -> tuple[Floats | None, int]:
+    """A start near the solution when g⁻¹ has a pole, if any is found, and the number of steps.
+
+    Under empirical likelihood, the row that is closest to the pole cuts every step on the dual short.
+    These steps keep r apart from g⁻¹(u), so that u may pass the pole on its way: each solves the program
+    with g linearized at r, and each row then takes the smaller of its linear and its exact move.
+    The targets are exact and the ratios unbounded; `hessian` is that at the start.
+    """
+    matrix, entropy = program.matrix, program.entropy
+    r = each_row(starting_ratios(program), len(program.base))
+    with np.errstate(all="ignore"):
+        for steps in range(1, _STEPS + 1):
+            h = flexibility(program, r)
+            if steps > 1:
+                hessian = Factor(matrix.gram(h), 1e-14, usable)
+            slope, give = entropy.derivative(r), divide(h * program.scale, program.base)
+            at_zero = r + give * (program.offset - slope)
+            multipliers = hessian.solve(program.low - matrix.totals(program.base * at_zero))
+            u = arguments_at(program, multipliers)
+            linear, exact = r + give * (u - slope), ratios_for(program, u)
+            r = np.where(np.abs(exact - r) < np.abs(linear - r), exact, linear)
+            if not np.isfinite(r).all():
+                break
+            if (np.abs(exact - linear) <= _CLOSE * np.maximum(np.abs(r), 1)).all():
+                return multipliers, steps
+    return None, steps

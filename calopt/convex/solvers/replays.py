@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from calopt.convex.arrays import Floats, dense
-from calopt.convex.matrix.factor import Factor
+from calopt.convex.matrix import Factor
 from calopt.convex.program import (
     Program,
     Solution,
@@ -17,9 +17,7 @@ from calopt.convex.program import (
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.newton import Newton
 
-_STEPS = 20
-
-_MAX_ITER, _HALVINGS = 100, 40
+_WARM_STEPS, _MAX_ITER, _HALVINGS = 20, 100, 40
 
 
 class Warm(Newton):
@@ -46,7 +44,7 @@ class Warm(Newton):
                 if (
                     errors[-1] <= settings.tol / 10
                     or falters
-                    or len(errors) > min(settings.max_iter or _STEPS, _STEPS)
+                    or len(errors) > min(settings.max_iter or _WARM_STEPS, _WARM_STEPS)
                 ):
                     return Solution(
                         program.base * ratios, multipliers, len(errors) - 1, stationary=True

@@ -87,11 +87,8 @@ def write(
         labelled.write(path, frame, replace(source, variables=variables))
         return
     if lost := [name for name, each in variables.items() if each.value_labels or each.missing]:
-        _log.warning(
-            "A %s file holds the codes of %s without their labels or missing marks.",
-            suffix,
-            some(lost),
-        )
+        message = "A %s file holds the codes of %s without their labels or missing marks."
+        _log.warning(message, suffix, some(lost))
     if suffix == ".xlsx":
         workbook.write(path, frame)
     elif suffix in _PARQUET:

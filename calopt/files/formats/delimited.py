@@ -131,13 +131,8 @@ def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
         marks = frozenset(".") if dialect.delimiter == "," else source.marks_in_use
         decimal = source.dialect.decimal or ("," if marks == {","} else ".")
     try:
-        frame.to_csv(
-            path,
-            sep=dialect.delimiter or ",",
-            decimal=decimal,
-            encoding=dialect.encoding,
-            index=False,
-        )
+        delimiter = dialect.delimiter or ","
+        frame.to_csv(path, sep=delimiter, decimal=decimal, encoding=dialect.encoding, index=False)
     except UnicodeEncodeError as error:
         raise InputError(
             f"The encoding of {source.path.name} cannot hold {quote(error.object[error.start])}. "

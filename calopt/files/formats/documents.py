@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from calopt.errors import InputError
 from calopt.files.formats import limits
@@ -13,7 +12,7 @@ from calopt.files.formats.delimited import decode
 from calopt.wording import quote
 
 
-def load(path: Path, encoding: str | None = None) -> Any:
+def load(path: Path, encoding: str | None = None) -> object:
     """The content of a JSON file, or of a TOML file if the name has any other ending."""
     size = path.stat().st_size if path.is_file() else 0
     limits.check(path, size, limits.DOCUMENT_BYTES, "bytes", "Use a CSV file.")
@@ -31,8 +30,8 @@ def load(path: Path, encoding: str | None = None) -> Any:
     return content
 
 
-def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _once(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    found: dict[str, object] = {}
     for key, value in pairs:
         if key in found:
             raise ValueError(f"the key {quote(key)} appears twice")
@@ -40,7 +39,7 @@ def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _depth(content: Any) -> int:
+def _depth(content: object) -> int:
     depth, layer = 0, [content]
     while layer := [x for x in layer if isinstance(x, dict | list)]:
         layer = [item for x in layer for item in (x.values() if isinstance(x, dict) else x)]

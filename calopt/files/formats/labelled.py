@@ -120,7 +120,7 @@ def _can_label(code: Any, variable: Variable, spss: bool, same: bool) -> bool:
     return spss or float(code).is_integer()
 
 
-def _stored(column: pd.Series[Any], as_read: bool) -> pd.Series[Any]:
+def _stored(column: pd.Series, as_read: bool) -> pd.Series:
     """The column in a type that these formats have. Long identifiers would lose digits as numbers."""
     if as_read:
         return column

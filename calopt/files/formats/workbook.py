@@ -59,14 +59,8 @@ def read(
         grids = {sheet.title: _grid(path, sheet).iloc[first:] for sheet, first in found}
     finally:
         book.close()
-    return [
-        Table(
-            path,
-            below_header(path, grid, grid.isna()),
-            Dialect(decimal=dialect.decimal, sheet=title),
-        )
-        for title, grid in grids.items()
-    ]
+    cells = {title: below_header(path, grid, grid.isna()) for title, grid in grids.items()}
+    return [Table(path, cells[x], Dialect(decimal=dialect.decimal, sheet=x)) for x in cells]
 
 
 def _grid(path: Path, sheet: Any, most: int | None = None) -> pd.DataFrame:
@@ -85,7 +79,7 @@ def _grid(path: Path, sheet: Any, most: int | None = None) -> pd.DataFrame:
     return pd.DataFrame(padded, index=list(rows), dtype=object)
 
 
-def _value(cell: Any) -> Any:
+def _value(cell: Any) -> object:
     """What the cell means to someone who sees it: 007 is text, and 5% is a percentage."""
     value = cell.value
     if isinstance(value, str):
@@ -113,7 +107,7 @@ def write(path: Path, frame: pd.DataFrame) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Sheet1")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, Percentage):
             made = openpyxl.cell.WriteOnlyCell(sheet, float(value))
             made.number_format = "0.0%"
@@ -129,7 +123,7 @@ def write(path: Path, frame: pd.DataFrame) -> None:
     book.save(path)
 
 
-def _is_native(value: Any) -> bool:
+def _is_native(value: object) -> bool:
     """Whether a cell can hold the value as it is."""
     if isinstance(value, datetime.date | datetime.time):
         return getattr(value, "tzinfo", None) is None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,7 @@ from calopt.models.families import NODES
 from calopt.models.imputation.support import Recipients, Support
 from calopt.models.likelihood import Model
 from calopt.tables import columns
-from calopt.variance.influence import Influence
-from calopt.variance.steps import Step
+from calopt.variance import Influence, Step
 
 # A hot deck keeps every value if that takes few points, or if the values may be codes.
 _MOST_POINTS, _MOST_CODES = 200_000, 1000
@@ -52,7 +50,7 @@ class Deck:
     """
 
     pool: Step
-    column: pd.Series[Any]
+    column: pd.Series
     classes: Ints
     wanted: Ints
     line: Line | None = None
@@ -72,14 +70,14 @@ class Deck:
         model = self.line.donors
         return np.asarray((y - model.mean(self.line.fit.weights)) / np.sqrt(model.scale))
 
-    def values(self, owners: Ints, gifts: Floats, donors: Ints | None) -> pd.Series[Any]:
+    def values(self, owners: Ints, gifts: Floats, donors: Ints | None) -> pd.Series:
         """What these recipients get from these gifts, which `donors` have if they are real ones."""
         if self.line is None:
             return pd.Series(gifts) if donors is None else self.column.iloc[donors]
         model = self.line.recipients.take(owners)
         return pd.Series(model.mean(self.line.fit.weights) + np.sqrt(model.scale) * gifts)
 
-    def draw(self, rng: np.random.Generator) -> pd.Series[Any]:
+    def draw(self, rng: np.random.Generator) -> pd.Series:
         """A value for each recipient, each from a donor drawn on its own."""
         order = np.argsort(self.classes, kind="stable")
         shares = (

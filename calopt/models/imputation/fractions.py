@@ -11,15 +11,13 @@ from scipy import special
 
 from calopt.convex.arrays import Floats, Ints, chunks
 from calopt.convex.entropy import Renyi
-from calopt.convex.matrix.blocks import Coded, Stored
-from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
+from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
 from calopt.errors import InputError
 from calopt.models.equations import NUDGE, Parameters
 from calopt.models.imputation.support import Recipients, Support
 from calopt.models.likelihood import Model, Observations
 from calopt.response.logistic import match_totals
-from calopt.variance.influence import Influence
-from calopt.variance.steps import Step
+from calopt.variance import Influence, Step
 
 
 class Rarity(Step):

@@ -16,9 +16,8 @@ from calopt.models.families import family_named
 from calopt.models.imputation.methods import Task
 from calopt.models.imputation.result import Imputation, ImputationState, Item, imputation_state
 from calopt.models.imputation.support import Pool, Recipients
-from calopt.tables import columns
-from calopt.tables.columns import Names
-from calopt.variance.steps import draw_of
+from calopt.tables import Names, columns
+from calopt.variance import draw_of
 from calopt.wording import check_choice, check_count, check_seed, quote, suggest
 
 _RANDOM = ("stochastic", "hot_deck", "model")

@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,10 +21,9 @@ from calopt.models.imputation.fractions import Fractions, Points, Rarity
 from calopt.models.imputation.support import Pool, Recipients, Support, TwoPoints
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.regression import covariance_of
-from calopt.tables import columns
-from calopt.tables.columns import Groups, Names
+from calopt.tables import Groups, Names, columns
+from calopt.variance import Step
 from calopt.variance.sampling import StratumName
-from calopt.variance.steps import Step
 from calopt.wording import quote, some_of
 
 _ROLES = ["the rows that have a value", "the rows to impute"]
@@ -35,7 +33,7 @@ _ROLES = ["the rows that have a value", "the rows to impute"]
 class Imputed:
     """Sets of values, what makes their support, and the step to redo at once on any replicates."""
 
-    values: list[pd.Series[Any]]
+    values: list[pd.Series]
     make: Callable[[str], Support] | None
     step: Step
 
@@ -64,11 +62,11 @@ class Task:
     rng: np.random.Generator
 
     @cached_property
-    def _column(self) -> pd.Series[Any]:
+    def _column(self) -> pd.Series:
         return columns.find(self.pool.data, self.name, "the source")
 
     @cached_property
-    def labels(self) -> pd.Index[Any] | None:
+    def labels(self) -> pd.Index | None:
         """What 0 and 1 stand for, if a binary outcome has labels."""
         column = self._column
         plain = columns.is_numeric(column) or pd.api.types.infer_dtype(column) == "boolean"

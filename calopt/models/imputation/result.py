@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from calopt.models.formulas import stack
 from calopt.models.imputation.support import Completed, Support
 from calopt.tables import columns
 from calopt.tables.copies import concat, own
-from calopt.variance.replicates import Replication
+from calopt.variance import Replication
 from calopt.wording import plural, quote
 
 
@@ -40,9 +39,9 @@ class Item:
     name: Hashable
     method: str
     rows: Ints
-    values: Sequence[pd.Series[Any]]
+    values: Sequence[pd.Series]
     make: Callable[[str], Support] | None
-    labels: pd.Index[Any] | None = None
+    labels: pd.Index | None = None
     _supports: dict[str, Support] = field(default_factory=dict)
 
     @property
@@ -54,7 +53,7 @@ class Item:
     def fractional(self) -> bool:
         return self.method.startswith("fractional")
 
-    def labelled(self, values: pd.Series[Any]) -> pd.Series[Any]:
+    def labelled(self, values: pd.Series) -> pd.Series:
         """The values as the column has them."""
         return values if self.labels is None else pd.Series(self.labels[values.to_numpy(int)])
 
@@ -72,7 +71,7 @@ class Item:
         return self._supports[use]
 
 
-def _joined(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
+def _joined(column: pd.Series, values: pd.Series) -> pd.Series:
     """The column and then the values: in the column's type, if that loses nothing."""
     if values.dtype != column.dtype or column.dtype == object:
         booleans = pd.api.types.infer_dtype(column) == "boolean"
@@ -91,14 +90,14 @@ def _joined(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
     return concat([column, values], ignore_index=True)
 
 
-def _put(column: pd.Series[Any], rows: Ints, values: pd.Series[Any]) -> pd.Series[Any]:
+def _put(column: pd.Series, rows: Ints, values: pd.Series) -> pd.Series:
     """The column with these values in these rows."""
     places = np.arange(len(column))
     places[rows] = len(column) + np.arange(len(rows))
     return (_joined(column, values) if len(rows) else column).take(places).set_axis(column.index)
 
 
-def _nearest(column: pd.Series[Any], values: pd.Series[Any]) -> pd.Series[Any]:
+def _nearest(column: pd.Series, values: pd.Series) -> pd.Series:
     """For each of the values, the nearest one that the column has."""
     known = np.unique(columns.to_floats(column.dropna(), "The outcome"))
     return pd.Series(known[np.searchsorted((known[1:] + known[:-1]) / 2, values)])

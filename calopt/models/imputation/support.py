@@ -11,10 +11,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, each_row, for_rows, sum_by
 from calopt.design.state import DesignState
@@ -23,9 +24,10 @@ from calopt.models.equations import Parameters
 from calopt.models.likelihood import Model
 from calopt.models.row_steps import Rows, rows_of
 from calopt.tables import columns
-from calopt.variance.influence import Influence
-from calopt.variance.steps import Step, draw_of
+from calopt.variance import Influence, Step, draw_of
 from calopt.wording import quote
+
+S = TypeVar("S", bound=np.generic)
 
 
 class Respondents(Rows):
@@ -158,7 +160,7 @@ class Support(Step):
         inputs: Sequence[Step],
         recipients: Recipients,
         owners: Ints,
-        values: pd.Series[Any],
+        values: pd.Series,
     ) -> None:
         super().__init__(masses, inputs)
         self.recipients, self.owners, self.values = recipients, owners, values
@@ -212,20 +214,17 @@ class Completed(Step):
         inputs = [step, *supports]
         super().__init__(self.replay([each.weights for each in inputs]), inputs)
 
-    def units(self) -> Ints:
-        return np.asarray(self._repeated(self.inputs[0].units()))
-
     def positions(self) -> Ints:
-        return np.asarray(self._repeated(self.inputs[0].positions()))
+        return self._repeated(self.inputs[0].positions())
 
     def unit_keys(self) -> Ints:
-        return np.asarray(self._repeated(self.inputs[0].unit_keys()))
+        return self._repeated(self.inputs[0].unit_keys())
 
     def unseen(self) -> PerRow:
         shares = self.inputs[0].unseen()
-        return np.asarray(self._repeated(shares)) if np.ndim(shares) else shares
+        return self._repeated(shares) if isinstance(shares, np.ndarray) else shares
 
-    def _repeated(self, values: Any) -> Any:
+    def _repeated(self, values: NDArray[S]) -> NDArray[S]:
         return np.concatenate([values, *(values[rows] for rows in self._rows)])
 
     def fractions(self, masses: Sequence[Floats]) -> list[Floats]:

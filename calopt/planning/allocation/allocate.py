@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calopt.convex.allocation import real_sizes, whole_sizes
 from calopt.convex.allocation.program import AllocationProgram, Prices, fit_shape
-from calopt.convex.arrays import Floats, dense, divide
+from calopt.convex.arrays import Floats, Mask, dense, divide
 from calopt.convex.solvers.conic import SOLVERS
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.planning.allocation.precision import Goals, Limit, Precision, amounts
 from calopt.planning.allocation.result import Allocation
-from calopt.tables import columns
-from calopt.tables.columns import Column, Names
+from calopt.tables import Column, Names, columns
 from calopt.wording import check_choice, check_count, check_flag, check_number, number, quote
 
 # Sizes in real numbers must be this close to optimal, relatively.
@@ -87,17 +85,8 @@ def allocate(
     """
     strata = columns.as_frame(strata, "table of strata")
     check_choice("method", method, METHODS)
-    goals = Goals(
-        "S" if sd is None else sd,
-        mean,
-        contrast,
-        domains,
-        variance,
-        cv,
-        margin,
-        domain_cv,
-        confidence,
-    )
+    limits = (variance, cv, margin, domain_cv, confidence)
+    goals = Goals("S" if sd is None else sd, mean, contrast, domains, *limits)
     if (n is not None and budget is not None) or (
         n is None and budget is None and not goals.limited
     ):
@@ -145,12 +134,9 @@ def allocate(
     _check_reach(program, precision, n is not None, fixed_cost)
 
     sizes, prices, name = _in_real_numbers(program, shape, solver)
-    single = shape is not None or program.variances.shape[0] == 1
-    priority = (
-        (dense(program.variances)[0] / program.cost if shape is None else shape**2)
-        if single
-        else None
-    )
+    priority = None if shape is None else shape**2
+    if shape is None and program.variances.shape[0] == 1:
+        priority = dense(program.variances)[0] / program.cost
     gap = 0.0
     if integer and shape is not None:
         sizes = whole_sizes.in_order(program, shape**2)
@@ -165,30 +151,14 @@ def allocate(
     worth = None
     if precision is not None and goals.limited:
         worth, held = np.zeros(len(precision.ceilings)), ~np.isnan(precision.ceilings)
-        loosened = (
-            0.02
-            * precision.ceilings[held]
-            * (1 if program.slack is None else program.objective(sizes))
-        )
-        worth[held] = (
-            divide(prices.variances * loosened, np.full(held.sum(), prices.cost))
-            if shape is None
-            else np.nan
-        )
-    return Allocation(
-        outlay,
-        gap,
-        name,
-        strata.index,
-        sizes,
-        integer,
-        population,
-        lower,
-        priority,
-        precision,
-        worth,
-        (*notes, *_on_loose_limits(precision, population)),
-    )
+        stretch = 1 if program.slack is None else program.objective(sizes)
+        loosened = 0.02 * precision.ceilings[held] * stretch
+        worth[held] = np.nan
+        if shape is None:
+            worth[held] = divide(prices.variances * loosened, np.full(held.sum(), prices.cost))
+    notes += _on_loose_limits(precision, population)
+    plan = (strata.index, sizes, integer, population, lower, priority, precision, worth)
+    return Allocation(outlay, gap, name, *plan, tuple(notes))
 
 
 def _check_limits(precision: Precision, sizes: Floats) -> None:
@@ -231,7 +201,7 @@ def _shape(
     population: Floats,
     goals: Goals,
     power: float | None,
-    importance: Any,
+    importance: Column | None,
 ) -> Floats | None:
     """What the sizes are proportional to, unless they are to be optimised."""
     if method == "neyman":
@@ -245,11 +215,8 @@ def _shape(
     columns.require(
         strata, means != 0, "The mean is zero", "Bankier's form needs a CV in every stratum."
     )
-    return (
-        amounts(strata, goals.sd, "sd", live=population > 1)
-        / np.abs(means)
-        * amounts(strata, importance, "importance") ** exponent
-    )
+    cvs = amounts(strata, goals.sd, "sd", live=population > 1) / np.abs(means)
+    return cvs * amounts(strata, importance, "importance") ** exponent
 
 
 def _program(
@@ -258,7 +225,7 @@ def _program(
     cost: Floats,
     budget: float | None,
     goals: Goals,
-    importance: Any,
+    importance: Column | None,
 ) -> AllocationProgram:
     """The program, but for its bounds."""
     box = (cost, np.zeros(0), np.zeros(0))
@@ -296,19 +263,14 @@ def _box(
     minimum: Column,
     maximum: Column | None,
     integer: bool,
-    used: Any,
+    used: Mask,
 ) -> tuple[Floats, Floats]:
     lower = np.minimum(amounts(strata, minimum, "minimum"), population)
-    upper = (
-        population
-        if maximum is None
-        else np.minimum(amounts(strata, maximum, "maximum"), population)
-    )
+    most = population if maximum is None else amounts(strata, maximum, "maximum")
+    upper = np.minimum(most, population)
     if integer:
-        lower, upper = (
-            np.maximum(np.ceil(np.minimum(lower, np.floor(population))), used),
-            np.floor(upper),
-        )
+        lower = np.maximum(np.ceil(np.minimum(lower, np.floor(population))), used)
+        upper = np.floor(upper)
     problem = "The maximum is below the minimum, or leaves no unit for a stratum that counts,"
     columns.require(strata, (lower <= upper) & ((upper > 0) | ~used), problem, "Raise the maximum.")
     return lower, upper
@@ -363,11 +325,8 @@ def _in_real_numbers(
             if not program.is_feasible(sizes):
                 sizes = fit_shape(program, sizes)[0]
             value = program.objective(sizes)
-            size = (
-                value
-                if program.slack is None
-                else float(prices.variances @ program.variance_at(sizes))
-            )
+            priced = program.slack is not None
+            size = float(prices.variances @ program.variance_at(sizes)) if priced else value
             if program.is_feasible(sizes, 1e-9) and value - program.bound(prices) <= _GAP * size:
                 return sizes, prices, name
     raise ConvergenceError(f"The solver {names[0]} did not reach the optimum. Try another.")
@@ -387,8 +346,6 @@ def _top_up(program: AllocationProgram, sizes: Floats, integer: bool) -> Floats:
     if sizes.sum() >= program.budget * (1 - 1e-9):
         return sizes
     rest = replace(program, lower=sizes)
-    return (
-        whole_sizes.in_order(rest, program.upper**2)
-        if integer
-        else fit_shape(rest, program.upper)[0]
-    )
+    if integer:
+        return whole_sizes.in_order(rest, program.upper**2)
+    return fit_shape(rest, program.upper)[0]

@@ -12,8 +12,7 @@ import pandas as pd
 from calopt.convex.arrays import Floats, divide
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.allocation.precision import amounts, one_of
-from calopt.tables import columns
-from calopt.tables.columns import Column
+from calopt.tables import Column, columns
 from calopt.wording import check_count, check_number, number
 
 _SMALL = 100_000
@@ -66,34 +65,22 @@ def allocate_two_phase(
     """
     strata = columns.as_frame(strata, "table of strata")
     goal = one_of(budget=budget, variance=variance)
-    w, s, c = (
-        amounts(strata, share, "share"),
-        amounts(strata, sd, "sd"),
-        amounts(strata, cost, "cost"),
-    )
+    w = amounts(strata, share, "share")
+    s = amounts(strata, sd, "sd")
+    c = amounts(strata, cost, "cost")
     if abs(w.sum() - 1) > 1e-6:
         raise InputError(f"The shares of the strata sum to {number(w.sum())}, not 1. Correct them.")
-    rho, floor = (
-        columns.numbers(strata, correlation, "correlation"),
-        amounts(strata, minimum, "minimum"),
-    )
-    columns.require(
-        strata,
-        (np.abs(rho) <= 1) & (floor <= 1),
-        "`correlation` or `minimum` is beyond 1",
-        "Correct it.",
-    )
+    rho = columns.numbers(strata, correlation, "correlation")
+    floor = amounts(strata, minimum, "minimum")
+    problem = "`correlation` or `minimum` is beyond 1"
+    columns.require(strata, (np.abs(rho) <= 1) & (floor <= 1), problem, "Correct it.")
     means = columns.numbers(strata, mean, "mean") if len(strata) > 1 else np.zeros(1)
-    explained, within = (
-        float(w @ ((means - w @ means) ** 2 + (s * rho) ** 2)),
-        w * s**2 * (1 - rho**2),
-    )
+    explained = float(w @ ((means - w @ means) ** 2 + (s * rho) ** 2))
+    within = w * s**2 * (1 - rho**2)
     if explained + within.sum() == 0:
         raise InputError("The outcome does not vary, so one unit is enough. Check `sd` and `mean`.")
-    first_cost, fixed_cost = (
-        check_number("first_cost", first_cost),
-        check_number("fixed_cost", fixed_cost, closed=True),
-    )
+    first_cost = check_number("first_cost", first_cost)
+    fixed_cost = check_number("fixed_cost", fixed_cost, closed=True)
     size = math.inf if population is None else check_number("population", population)
     correction = (explained + within.sum()) / size
     shape = divide(np.sqrt(within), np.sqrt(w * c))
@@ -132,11 +119,8 @@ def _root(rising: Callable[[float], float], last: float) -> float:
 
     if rising(last) <= 0:
         return last
-    return math.exp(
-        optimize.brentq(
-            lambda x: rising(math.exp(x)), math.log(last) - 80, math.log(last), xtol=1e-14
-        )
-    )
+    top = math.log(last)
+    return math.exp(optimize.brentq(lambda x: rising(math.exp(x)), top - 80, top, xtol=1e-14))
 
 
 @dataclass(frozen=True)
@@ -180,10 +164,8 @@ def allocate_two_stage(
     """
     goal = one_of(budget=budget, variance=variance)
     rho, s2 = check_number("icc", icc, 0, 1, closed=True), check_number("sd", sd) ** 2
-    c1, c2 = (
-        check_number("cluster_cost", cluster_cost, closed=True),
-        check_number("unit_cost", unit_cost),
-    )
+    c1 = check_number("cluster_cost", cluster_cost, closed=True)
+    c2 = check_number("unit_cost", unit_cost)
     c0 = check_number("fixed_cost", fixed_cost, closed=True)
     most = math.inf if clusters is None else check_count("clusters", clusters)
     largest = math.inf if cluster_size is None else check_count("cluster_size", cluster_size)
@@ -214,13 +196,8 @@ def allocate_two_stage(
             )
         best = int(np.where(n <= most, n * price, math.inf).argmin())
     count, units = int(n[best]), int(m[best])
-    return TwoStage(
-        count,
-        units,
-        max(float(spread[best]) / count - correction, 0.0),
-        c0 + count * float(price[best]),
-        1 + (units - 1) * rho,
-    )
+    reached = max(float(spread[best]) / count - correction, 0.0)
+    return TwoStage(count, units, reached, c0 + count * float(price[best]), 1 + (units - 1) * rho)
 
 
 @dataclass(frozen=True)
@@ -238,10 +215,8 @@ def allocate_overlap(n: int, correlation: float, *, sd: float = 1) -> Overlap:
 
     With u new units the composite has variance S² (n − u ρ²)/(n² − u² ρ²). At least one is kept.
     """
-    n, rho2 = (
-        check_count("n", n, 2),
-        check_number("correlation", correlation, -1, 1, closed=True) ** 2,
-    )
+    n = check_count("n", n, 2)
+    rho2 = check_number("correlation", correlation, -1, 1, closed=True) ** 2
     ideal = n / (1 + math.sqrt(1 - rho2))
 
     def factor(u: int) -> float:

@@ -12,11 +12,10 @@ from scipy import sparse, special
 
 from calopt.convex.arrays import Floats, Mask, Table, divide
 from calopt.errors import InputError
-from calopt.tables import columns, keyed
-from calopt.tables.columns import Column, Groups, Names
+from calopt.tables import Column, Groups, Names, columns, keyed
 from calopt.wording import check_number, quote, some
 
-Limit: TypeAlias = "float | Sequence[float | None] | Mapping[Any, Any] | pd.Series[Any] | None"
+Limit: TypeAlias = "float | Sequence[float | None] | Mapping[Any, Any] | pd.Series | None"
 
 
 def amounts(
@@ -86,7 +85,7 @@ class Precision:
 class Goals:
     """The arguments of `allocate` that concern precision."""
 
-    sd: Any
+    sd: Any  # a column, or a list of names
     mean: Any
     contrast: Column | Mapping[Hashable, float] | None
     domains: Names | None
@@ -101,12 +100,12 @@ class Goals:
         return any(x is not None for x in (self.variance, self.cv, self.margin, self.domain_cv))
 
     @property
-    def spreads(self) -> list[Any]:
+    def spreads(self) -> list[Column]:
         """The standard deviations of each variable."""
         return _several(self.sd)
 
     @property
-    def means(self) -> list[Any]:
+    def means(self) -> list[Column]:
         """Their means. Columns such as mean_y go with S_y, in whatever order they are listed."""
         specs = [] if self.mean is None else _several(self.mean)
         ours, theirs = (
@@ -117,7 +116,7 @@ class Goals:
             return [specs[theirs.index(name)] for name in ours]
         return specs
 
-    def by_variable(self, given: Any, option: str) -> list[Any]:
+    def by_variable(self, given: object, option: str) -> list[object]:
         """A value for each variable, which answers to its column of `sd`, of `mean`, or its own name."""
         spreads, means = self.spreads, self.means
         names = [
@@ -129,7 +128,7 @@ class Goals:
             return given.tolist()
         return keyed.for_each(given, aliases, option, "variables in `sd`", None)
 
-    def _limits(self, given: Any, option: str) -> Floats:
+    def _limits(self, given: object, option: str) -> Floats:
         """A limit for each variable; NaN for none."""
         values = self.by_variable(given, option)
         return np.array([np.nan if x is None else check_number(option, x) for x in values])
@@ -145,12 +144,9 @@ class Goals:
         groups = [Groups.of(strata, name, "domains") for name in columns.as_list(self.domains)]
         keys: list[Hashable] = [None, *(key for group in groups for key in group.keys())]  # noqa: SIM118
         count = len(strata)
-        members = sparse.vstack(
-            [
-                sparse.csr_array((np.ones(count), (codes, np.arange(count))))
-                for codes in (np.zeros(count, dtype=int), *(g.codes for g in groups))
-            ]
-        )
+        codes = (np.zeros(count, dtype=int), *(group.codes for group in groups))
+        ones, places = np.ones(count), np.arange(count)
+        members = sparse.vstack([sparse.csr_array((ones, (own, places))) for own in codes])
         # A stratum of one unit has no standard deviation, and needs none.
         squares = [(a * amounts(strata, spread, "sd", live=sizes > 1)) ** 2 for spread in spreads]
         q = sparse.csr_array(sparse.vstack([members * square for square in squares]))
@@ -195,11 +191,8 @@ class Goals:
         given: Any = self.domain_cv
         if isinstance(given, pd.DataFrame):
             given = given if keyed.names_any(given.index, keys) else given.T
-            given = dict(
-                zip(
-                    keyed.labels_of(given.index, "domain_cv"), given.to_dict("records"), strict=True
-                )
-            )
+            labels = keyed.labels_of(given.index, "domain_cv")
+            given = dict(zip(labels, given.to_dict("records"), strict=True))
         labelled = isinstance(given, Mapping | pd.Series)
         if not labelled or (len(self.spreads) > 1 and not keyed.names_any(given.keys(), keys)):
             return [self._limits(given, "domain_cv")] * len(keys)
@@ -208,6 +201,6 @@ class Goals:
         return [self._limits(own[distinct.index(key)], "domain_cv") for key in keys]
 
 
-def _several(spec: Any) -> list[Any]:
-    several = isinstance(spec, list | tuple | pd.Index) and len(spec)
-    return list(spec) if several and all(isinstance(name, str) for name in spec) else [spec]
+def _several(spec: Column) -> list[Column]:
+    names = list(spec) if isinstance(spec, list | tuple | pd.Index) else []
+    return names if names and all(isinstance(name, str) for name in names) else [spec]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from calopt.convex.allocation.whole_sizes import by_priority
 from calopt.convex.arrays import Floats, divide
 from calopt.errors import InputError
 from calopt.planning.allocation.precision import Precision
-from calopt.tables.display import Printable
+from calopt.tables import Printable
 from calopt.wording import number
 
 
@@ -30,7 +29,7 @@ class Allocation(Printable):
     cost: float
     gap: float
     solver: str
-    _index: pd.Index[Any]
+    _index: pd.Index
     _sizes: Floats
     _integer: bool
     _population: Floats
@@ -41,7 +40,7 @@ class Allocation(Printable):
     notes: tuple[str, ...] = ()
 
     @property
-    def sizes(self) -> pd.Series[Any]:
+    def sizes(self) -> pd.Series:
         """The sample size of each stratum, on the index of the strata."""
         return pd.Series(
             self._sizes.astype(int if self._integer else float), index=self._index, name="n"
@@ -50,25 +49,15 @@ class Allocation(Printable):
     @property
     def variance(self) -> float:
         """The variance of the total (of the first variable) or of the contrast; NaN without `sd`."""
-        return (
-            np.nan
-            if self._precision is None
-            else float(self._precision.variance_at(self._sizes)[0])
-        )
+        known = self._precision
+        return np.nan if known is None else float(known.variance_at(self._sizes)[0])
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each stratum: `N`, `n`, `fraction`, `take_all` and its part of the `variance`."""
         n, size = self._sizes, self._population
-        table = pd.DataFrame(
-            {
-                "N": size,
-                "n": self.sizes.to_numpy(),
-                "fraction": divide(n, size),
-                "take_all": (n >= size) & (n > 0),
-            },
-            index=self._index,
-        )
+        table = pd.DataFrame({"N": size, "n": self.sizes.to_numpy()}, index=self._index)
+        table = table.assign(fraction=divide(n, size), take_all=(n >= size) & (n > 0))
         if self._precision is not None:
             q = self._precision.q[[0]].toarray()[0]
             table["variance"] = np.where((n == 0) & (q > 0), np.inf, divide(q, n) - divide(q, size))

@@ -12,8 +12,7 @@ import pandas as pd
 from calopt.convex.arrays import sum_by
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.allocation.precision import normal_quantile
-from calopt.tables import columns
-from calopt.tables.columns import Groups, Names
+from calopt.tables import Groups, Names, columns
 from calopt.wording import check_flag, check_number, number
 
 
@@ -61,10 +60,8 @@ def sample_size(
     if icc is not None:
         m = check_number("cluster_size", cluster_size, 1, closed=True)
         spread *= 1 + (m - 1) * check_number("icc", icc, -1 / max(m - 1, 1), 1, closed=True)
-    z, rate = (
-        normal_quantile(confidence),
-        check_number("response_rate", response_rate, 1e-9, 1, closed=True),
-    )
+    z = normal_quantile(confidence)
+    rate = check_number("response_rate", response_rate, 1e-9, 1, closed=True)
     n = spread / ((check_number("margin", margin) / z) ** 2 + spread / size) / rate
     if n > size:
         best = z * math.sqrt(spread * (1 / rate - 1) / size)
@@ -100,10 +97,8 @@ def clustering(
     sample it is estimated by analysis of variance.
     """
     data = columns.as_frame(data)
-    values, groups = (
-        columns.numbers(data, outcome, "the outcome"),
-        Groups.of(data, clusters, "clusters"),
-    )
+    values = columns.numbers(data, outcome, "the outcome")
+    groups = Groups.of(data, clusters, "clusters")
     n, count, sample = len(values), len(groups), check_flag("sample", sample)
     sizes = np.bincount(groups.codes).astype(float)
     centred = values - values.mean()

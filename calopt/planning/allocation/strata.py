@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,7 @@ from calopt.convex.arrays import Floats, divide, sum_by
 from calopt.errors import InfeasibleError, InputError
 from calopt.planning.allocation.allocate import allocate
 from calopt.planning.allocation.boundaries import Search
-from calopt.tables import columns
-from calopt.tables.columns import Groups, Names
-from calopt.tables.display import Printable
+from calopt.tables import Groups, Names, Printable, columns
 from calopt.wording import check_choice, check_count
 
 
@@ -40,10 +37,8 @@ def strata_table(
         means = sum_by(groups.codes, values, len(sizes)) / sizes
         squares = sum_by(groups.codes, (values - means[groups.codes]) ** 2, len(sizes))
         suffix = f"_{name}" if columns.as_list(outcome)[0] is not outcome else ""
-        table[f"mean{suffix}"], table[f"S{suffix}"] = (
-            means,
-            np.sqrt(divide(squares, (sizes - 1).astype(float))),
-        )
+        table[f"mean{suffix}"] = means
+        table[f"S{suffix}"] = np.sqrt(divide(squares, (sizes - 1).astype(float)))
     if cost is not None:
         table["cost"] = (
             sum_by(groups.codes, columns.numbers(frame, cost, "cost"), len(sizes)) / sizes
@@ -122,7 +117,7 @@ def stratify(
         table = strata_table(rows, "stratum", "x")
         variances[len(table)] = allocate(table, n, minimum=minimum).variance
     table = table.join(rows.groupby("stratum")["x"].agg(low="min", high="max"))
-    by_count: pd.Series[Any] = pd.Series(variances, name="variance").rename_axis("strata")
+    by_count: pd.Series = pd.Series(variances, name="variance").rename_axis("strata")
     return Stratification(cuts[-1], rows["stratum"], table, by_count, exact)
 
 

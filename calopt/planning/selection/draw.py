@@ -20,12 +20,11 @@ from calopt.planning.allocation.result import Allocation
 from calopt.planning.selection.max_entropy import Seed, generator
 from calopt.planning.selection.schemes import SCHEMES, Drawn, Scheme, log_binomial
 from calopt.planning.selection.streams import STREAM_SCHEMES, reservoir, selection_rejection
-from calopt.tables import columns, keyed
-from calopt.tables.columns import Column, Groups, Names
+from calopt.tables import Column, Groups, Names, columns, keyed
 from calopt.variance.sampling import LONELY, Sampling, Stage, StratumName
 from calopt.wording import check_choice, check_count, check_number, some
 
-Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series[Any]"
+Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series"
 
 
 class Sample(Design):
@@ -107,11 +106,8 @@ def draw(
         strata = [name for name in first_n.index.names if name is not None] or None
 
     layers = Groups.of(data, strata, "strata")
-    units = (
-        None
-        if clusters is None
-        else Groups.of(data, [*layers.labels, *columns.as_list(clusters)], "clusters")
-    )
+    nested = [*layers.labels, *columns.as_list(clusters)]
+    units = None if clusters is None else Groups.of(data, nested, "clusters")
     unit_of = np.arange(len(data)) if units is None else units.codes
     count = len(data) if units is None else len(units)
     sizes = (
@@ -145,11 +141,8 @@ def draw(
             held = np.bincount(unit_of).astype(float)
             within = float(np.sum(first.expected * log_binomial(held, np.minimum(held, take))))
             known = first.entropy is not None and second.scheme is SCHEMES["srs"]
-            first = replace(
-                first,
-                entropy=(first.entropy or 0) + within if known else None,
-                notes=first.notes + second.notes,
-            )
+            entropy = (first.entropy or 0) + within if known else None
+            first = replace(first, entropy=entropy, notes=first.notes + second.notes)
     axes = first_n.index.names if isinstance(first_n, pd.Series) else ()
     notes = [*first.notes, *columns.on_other_names("`n`", axes, list(layers.labels), data)]
     sampling = Sampling(stages, lonely, list(dict.fromkeys(notes)))
@@ -171,7 +164,7 @@ def _flat(groups: Sequence[Ints]) -> tuple[Ints, Ints]:
     return members, np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
 
-def _sizes_in(table: pd.DataFrame, strata: Names | None) -> pd.Series[Any]:
+def _sizes_in(table: pd.DataFrame, strata: Names | None) -> pd.Series:
     """The sizes in a table of strata: its column n, or its only one."""
     names = [x for x in columns.as_list(strata) if columns.spelling(table, x) is not None]
     table = table.set_index([columns.spelling(table, x) for x in names]) if names else table
@@ -180,15 +173,14 @@ def _sizes_in(table: pd.DataFrame, strata: Names | None) -> pd.Series[Any]:
     return table.iloc[:, 0] if table.shape[1] == 1 else table["n"]
 
 
-def _per_stratum(n: Any, layers: Groups) -> list[float]:
+def _per_stratum(n: object, layers: Groups) -> list[float]:
     if not isinstance(n, Mapping | pd.Series):
         return [check_number("n", n)] * len(layers)
     if not layers.labels.shape[1]:
         raise InputError("Sample sizes by stratum need `strata`, the column that holds the strata.")
-    sizes, others = keyed.by_group(n, layers, "n")
-    sizes, others = (
-        {k: check_number("n", x, closed=True) for k, x in own.items()} for own in (sizes, others)
-    )
+    given, strangers = keyed.by_group(n, layers, "n")
+    sizes = {k: check_number("n", x, closed=True) for k, x in given.items()}
+    others = {key: check_number("n", x, closed=True) for key, x in strangers.items()}
     lacking = [key for k, key in enumerate(layers.keys()) if not sizes.get(k)]
     absent = [key for key, size in others.items() if size]
     if lacking or absent:
@@ -279,20 +271,18 @@ class _StageDraw:
         if not unformed.all():
             shapes = ((len(x.units),) * 2 if x.form is None else x.form for x in self.selections)
             form = sparse.csr_array(sparse.block_diag([sparse.coo_array(x) for x in shapes]))
-        return Stage(
-            holder,
-            self.strata,
-            len(self.selections),
-            pi,
-            self.describe,
-            self.scheme.independent,
-            form,
-            unformed=None if form is None else unformed,
-        )
+        count, independent = len(self.selections), self.scheme.independent
+        stage = Stage(holder, self.strata, count, pi, self.describe, independent)
+        return stage if form is None else replace(stage, form=form, unformed=unformed)
 
 
 def _from_stream(
-    pieces: Any, n: int, scheme: Any, population: int | None, rng: np.random.Generator, lonely: str
+    pieces: Iterable[object],
+    n: int,
+    scheme: object,
+    population: int | None,
+    rng: np.random.Generator,
+    lonely: str,
 ) -> Sample:
     if scheme is None:
         scheme = "reservoir" if population is None else "selection_rejection"
@@ -309,9 +299,5 @@ def _from_stream(
     else:
         rows = selection_rejection(pieces, n, check_count("population", population), rng)
     stage = Stage(None, np.zeros(n, dtype=np.intp), 1, n / population, StratumName())
-    return Sample(
-        columns.as_frame(rows),
-        np.full(n, population / n),
-        Sampling([stage], lonely),
-        float(log_binomial(population, n)),
-    )
+    weights, entropy = np.full(n, population / n), float(log_binomial(population, n))
+    return Sample(columns.as_frame(rows), weights, Sampling([stage], lonely), entropy)

@@ -20,7 +20,7 @@ from calopt.wording import check_number, number
 
 
 def as_amounts(
-    values: ArrayLike, role: str, units: pd.Index[Any] | None = None, positive: bool = False
+    values: ArrayLike, role: str, units: pd.Index | None = None, positive: bool = False
 ) -> Floats:
     """Checked numbers that cannot be negative; one number stands for all the `units`."""
     given = _as_column(values)
@@ -33,7 +33,7 @@ def as_amounts(
     return amounts(pd.DataFrame(index=units), given, role, positive)
 
 
-def _as_column(values: Any) -> Any:
+def _as_column(values: object) -> Any:
     """A Series if the values have labels, and otherwise as they are or as a list."""
     given = from_arrow(values)
     foreign = given is not values
@@ -44,7 +44,7 @@ def _as_column(values: Any) -> Any:
     return pd.Series(given, dtype=object) if isinstance(given, Mapping) else given
 
 
-def _units(*given: object) -> pd.Index[Any]:
+def _units(*given: object) -> pd.Index:
     """The labels of the first argument that has some; or else the positions in the longest."""
     found = [_as_column(each) for each in given]
     counted = pd.RangeIndex(max((len(x) for x in found if columns.is_array(x)), default=1))
@@ -121,17 +121,12 @@ def optimal_probabilities(
         m = as_amounts(cluster_sizes, "cluster_sizes", units)
         sigma *= np.sqrt(m * (1 + (m - 1) * check_number("icc", icc, 0, 1, closed=True)))
     costs = as_amounts(cost, "cost", units, positive=True)
-    lower, upper = (
-        as_amounts(minimum, "minimum", units),
-        as_amounts(maximum, "maximum", units, positive=True),
-    )
+    lower = as_amounts(minimum, "minimum", units)
+    upper = as_amounts(maximum, "maximum", units, positive=True)
     if not ((lower <= upper) & (upper <= 1)).all():
         raise InputError("The bounds must have minimum ≤ maximum ≤ 1 for every unit.")
-    price, limit = (
-        (np.ones(len(units)), check_number("n", n))
-        if goal == "n"
-        else (costs, check_number("budget", budget))
-    )
+    price = np.ones(len(units)) if goal == "n" else costs
+    limit = check_number(goal, n if goal == "n" else budget)
     least, most = float(price @ lower), float(price @ np.where(sigma > 0, upper, lower))
     if limit < least * (1 - 1e-12) or (goal == "n" and limit > most * (1 + 1e-12)):
         raise InfeasibleError(

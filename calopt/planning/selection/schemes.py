@@ -146,12 +146,8 @@ def _pair(pi: Floats, n: int, rng: Random, brewer: bool) -> Drawn:
     units = np.sort([first, rng.choice(len(p), p=second_chances / second_chances.sum())])
 
     def joint(chosen: Ints) -> Floats:
-        return (
-            2
-            * np.outer(p[chosen], p[chosen])
-            * (lift[chosen, None] + lift[chosen])
-            / (1 + p @ lift)
-        )
+        lifts = lift[chosen, None] + lift[chosen]
+        return 2 * np.outer(p[chosen], p[chosen]) * lifts / (1 + p @ lift)
 
     entropy = None
     if len(p) <= _JOINT_UNITS:
