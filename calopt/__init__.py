@@ -21,13 +21,13 @@ from calopt.models.imputation.result import Imputation
 from calopt.models.regression import Regression
 from calopt.models.solve_equation import solve_equation
 from calopt.models.weight_volunteers import weight_volunteers
+from calopt.planning.allocation import Allocation
 from calopt.planning.allocation.allocate import allocate
 from calopt.planning.allocation.phases import (
     allocate_overlap,
     allocate_two_phase,
     allocate_two_stage,
 )
-from calopt.planning.allocation.result import Allocation
 from calopt.planning.allocation.sample_size import clustering, sample_size
 from calopt.planning.allocation.strata import strata_table, stratify
 from calopt.planning.selection.draw import draw

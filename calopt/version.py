@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from calopt.errors import InputError
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 _AGAIN = (
     "Pickles are for processes of one version. Compute the result again from its data or its job."
@@ -18,15 +18,14 @@ class Versioned:
     """A result whose pickle opens only in the version that wrote it."""
 
     def __getstate__(self) -> tuple[_Stamp, dict[str, object]]:
-        return _Stamp(), vars(
-            self
-        )  # in this order, so that the check comes before any record is read
+        # The stamp is read first, so its check comes before any record is.
+        return _Stamp(), vars(self)
 
     def __setstate__(self, state: tuple[object, dict[str, object]] | dict[str, object]) -> None:
         if isinstance(state, dict):
-            check_pickle("without a mark of its version")
-        else:
-            vars(self).update(state[1])
+            raise InputError(f"This pickle is of a calopt before {__version__}. {_AGAIN}")
+        _, attributes = state
+        vars(self).update(attributes)
 
 
 class _Stamp:

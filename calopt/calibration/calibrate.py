@@ -169,7 +169,7 @@ def tightest_bounds(
         if math.isinf(t):
             SolvedGroup.of(groups[k])  # raises, with the reason
             raise InfeasibleError("No ratio bounds of a sensible size allow these targets.")
-        return t, float(np.min(problem.domain[0]))
+        return t, problem.floor
 
     with _through_calibrate("best_effort"):
         t, floor = max(in_every_group(groups, width))

@@ -19,7 +19,7 @@ from calopt.design.design import design_state
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import check_new_columns, check_outputs, write_table
-from calopt.files.table import Table
+from calopt.files.table import FileTable
 from calopt.files.target_layouts import CROSS
 from calopt.jobs.notation import columns_in, in_either_reading, number_or_column
 from calopt.planning.allocation import allocate as allocation
@@ -27,7 +27,7 @@ from calopt.planning.allocation.strata import strata_table
 from calopt.planning.selection import draw as selection
 from calopt.planning.selection.draw import Sample
 from calopt.tables.columns import any_row
-from calopt.tables.display import render, summary_of
+from calopt.tables.display import lines_of, render
 from calopt.variance import draw_of
 from calopt.variance.sampling import Stage
 
@@ -141,7 +141,7 @@ def allocate(
         "notes": found.notes,
     }
     record["precision"] = precision[0] if precision else None
-    show(as_json, record, "\n".join(summary_of(found)[0]), *map(render, [shown, *precision]))
+    show(as_json, record, "\n".join(lines_of(found)), *map(render, [shown, *precision]))
 
 
 @click.command()
@@ -214,11 +214,11 @@ def draw(
     show(as_json, {**record, "flags": flags, "notes": [*drawn.notes, *notes]}, drawn, advice)
 
 
-def _columns(given: Sequence[str], table: Table) -> list[str]:
+def _columns(given: Sequence[str], table: FileTable) -> list[str]:
     return columns_in(given, list(table.cells.columns))
 
 
-def _refuse_total_row(table: Table, size: str) -> None:
+def _refuse_total_row(table: FileTable, size: str) -> None:
     """A spreadsheet's last line would count as a stratum as large as all the others."""
     sizes, cells = table.numbers(size), table.cells.iloc[-1]
     named = any(

@@ -22,8 +22,8 @@ _VALUE = r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]|True\b|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?'
 _SETTING = re.compile(rf"{_START}([a-z_]+)=({_VALUE})")
 
 _SECTIONS: dict[str, type[schema.Section]] = {
-    "[calibration]": schema.Weighting,
-    "[design]": schema.Sampling,
+    "[calibration]": schema.CalibrationSection,
+    "[design]": schema.DesignSection,
     "[replicates]": schema.Replicates,
     "[[estimates]]": schema.Wanted,
 }

@@ -71,7 +71,10 @@ def pipeline_of(flags: dict[str, Any], **sections: object) -> Pipeline:
     reading = {key: given[key] for key in ("encoding", "delimiter", "decimal") if key in given}
     sheets = {"sample": given.get("sheet"), "targets": given.get("targets_sheet"), "frame": None}
     given |= {k: {"file": given[k], "sheet": x, **reading} for k, x in sheets.items() if k in given}
-    for name, model in (("design", schema.Sampling), ("calibration", schema.Weighting)):
+    for name, model in (
+        ("design", schema.DesignSection),
+        ("calibration", schema.CalibrationSection),
+    ):
         sections[name] = {key: given[key] for key in model.model_fields if key in given}
     content = {"version": schema.VERSION, "sample": given["sample"], **sections}
     return Pipeline(schema.validated(schema.Job, content, "The command"))

@@ -22,7 +22,7 @@ from calopt.estimation.state import EstimateState
 from calopt.tables import Column, Frame, Lazy, Names, columns
 from calopt.tables.copies import frozen, own
 from calopt.variance import Replication, draw_of
-from calopt.variance.replicates import Request
+from calopt.variance.replicates import ReplicateOptions
 from calopt.variance.sampling import Supplied
 from calopt.wording import check_choice, check_flag, number, plural
 
@@ -131,9 +131,9 @@ class Design(Estimators):
             raise InputError("This design has the replicate weights that you gave it already.")
         factors, fay = check_flag("factors", factors), 0 if fay is None else fay
         if weights is None and method is not None and multipliers is None is df and not factors:
-            request = Request(method, count, seed, fay)
+            request = ReplicateOptions(method, count, seed, fay)
         elif weights is not None and multipliers is not None and method is None is count:
-            request = Request("bootstrap", None, seed, fay)
+            request = ReplicateOptions("bootstrap", None, seed, fay)
             if step is not draw:
                 raise InputError(
                     "Give replicate `weights` to the design as drawn, before any step."

@@ -125,6 +125,7 @@ class Partitioned:
 
     data: dd.DataFrame
     description: Description
+    calibrated: bool = False
 
 
 def is_partitioned(data: object) -> TypeGuard[dd.DataFrame]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from numbers import Real
 
@@ -56,6 +56,8 @@ _OPTIONS = (
 
 @calibrated.register(Partitioned)
 def _on_partitions(held: Partitioned, targets: GivenTargets, options: Options) -> Calibration:
+    if held.calibrated:
+        raise unsupported("A second calibration")
     description, empty = held.description, no_rows(held.data)
     _check_description(description)
     # Without a pass over the rows, only a cross-table's sums can be told from levels.
@@ -82,7 +84,7 @@ class PartitionedCalibration(Calibration):
 
     def __init__(self, held: Partitioned, solved: SolvedGroup, rows: Lazy, count: int) -> None:
         """`rows` has just the columns that the calibration reads."""
-        super().__init__(held, [solved], None)
+        super().__init__(replace(held, calibrated=True), [solved], None)
         assert isinstance(solved.fit, PartitionedFit)
         self._design, self._weigher = held, solved.fit.weigher
         self._rows, self._count = rows, count

@@ -12,7 +12,7 @@ import pandas as pd
 
 from calopt.errors import InputError
 from calopt.files import formats
-from calopt.files.table import Table
+from calopt.files.table import FileTable
 from calopt.wording import quote
 
 # What a name must end in, so that a slip cannot replace a file of another kind.
@@ -68,6 +68,6 @@ def write_all(writers: Mapping[Path, Callable[[Path], object]]) -> None:
             draft_path.unlink(missing_ok=True)
 
 
-def write_table(out: Path, added: pd.DataFrame, source: Table | None = None) -> None:
+def write_table(out: Path, added: pd.DataFrame, source: FileTable | None = None) -> None:
     """Write one table, whole or not at all: the source's rows that `added` has, with its columns."""
     write_all({out: lambda draft: formats.write(draft, added, source)})

@@ -14,7 +14,7 @@ import pandas as pd
 from calopt.files import formats
 from calopt.files.formats import labelled
 from calopt.files.output import check_outputs, write_all
-from calopt.files.table import Dialect, Table, Variable
+from calopt.files.table import Dialect, FileTable, Variable
 from calopt.tables import columns
 from calopt.wording import check_flag, check_path, some
 
@@ -72,7 +72,7 @@ def write_sample(
     check_outputs(
         [("table", out)], [origin and Path(origin["path"])], check_flag("overwrite", overwrite)
     )
-    source = Table(Path(), pd.DataFrame())
+    source = FileTable(Path(), pd.DataFrame())
     if origin and Path(origin["path"]).is_file() and data.columns.is_unique:
         amounts, labels = origin["roles"]
         found = formats.read(
@@ -87,7 +87,7 @@ def write_sample(
     write_all({out: lambda draft: formats.write(draft, added, source, order)})
 
 
-def _as_stored(data: pd.DataFrame, source: Table, read: pd.DataFrame) -> Table:
+def _as_stored(data: pd.DataFrame, source: FileTable, read: pd.DataFrame) -> FileTable:
     """The columns of the data that can be given back in the form that the source stores."""
     shared, rows = [name for name in read if name in data], data.index
     if not rows.isin(
@@ -118,7 +118,7 @@ def _as_stored(data: pd.DataFrame, source: Table, read: pd.DataFrame) -> Table:
     return replace(source, cells=pd.DataFrame(cells))
 
 
-def _for_format(source: Table, out: Path) -> Table:
+def _for_format(source: FileTable, out: Path) -> FileTable:
     """Without the codes that this format could not label, or could not mark as missing."""
     if labelled.same_format(source.path, out):
         return source

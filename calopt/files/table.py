@@ -85,7 +85,7 @@ class Percentage(float):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class FileTable:
     """The cells of a file, on an index of the file's own row numbers.
 
     Attributes:
@@ -239,7 +239,7 @@ class Table:
                 return _narrowed(self.numbers(name))
         return column.map(spelt, na_action="ignore").replace("", None)
 
-    def _alone(self, position: int) -> Table:
+    def _alone(self, position: int) -> FileTable:
         """One column, which may share its name, knowing what the others say of the decimal mark."""
         own = replace(self, cells=self.cells.iloc[:, [position]])
         if self.dialect.delimiter or self.dialect.sheet:

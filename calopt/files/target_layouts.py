@@ -12,7 +12,7 @@ import pandas as pd
 
 from calopt.errors import InputError
 from calopt.files.formats import limits
-from calopt.files.table import Table
+from calopt.files.table import FileTable
 from calopt.tables.cells import SUMS
 from calopt.targets.margin import POPULATION
 from calopt.wording import quote, some, suggest
@@ -39,13 +39,13 @@ def split_cross(text: str) -> tuple[str, ...]:
     return tuple(part.strip() for part in text.split(CROSS))
 
 
-def rows_of_table(table: Table) -> Iterator[Row]:
+def rows_of_table(table: FileTable) -> Iterator[Row]:
     """From a long table, or a cross-table whose corner names two variables."""
     limits.check(table.path, len(table.cells), limits.TARGETS, "targets", "Is it the sample?")
     return _crossed(table) if CROSS in str(table.cells.columns[0]) else _long(table)
 
 
-def _long(table: Table) -> Iterator[Row]:
+def _long(table: FileTable) -> Iterator[Row]:
     spelt = {
         name: _SPELLINGS.get(str(name).casefold(), str(name).casefold()) for name in table.cells
     }
@@ -121,7 +121,7 @@ def _idle(rows: pd.DataFrame) -> pd.Series[bool]:
     return (remark & rows[list(NUMBERS)].isna().all(axis=1)) | (total & (values != 0))
 
 
-def _crossed(table: Table) -> Iterator[Row]:
+def _crossed(table: FileTable) -> Iterator[Row]:
     corner, *names = (str(name) for name in table.cells)
     found = re.fullmatch(r"(.*?)\s*(?:\((total|count|share|percent|%)s?\))?", corner, re.I | re.S)
     assert found is not None

@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,8 +67,12 @@ def read_targets(
     return found
 
 
-def read_both(path: Path, dialect: Dialect) -> tuple[Targets | None, Targets | None]:
-    """The targets of persons and of households."""
+class BothTargets(NamedTuple):
+    persons: Targets | None
+    households: Targets | None
+
+
+def read_both(path: Path, dialect: Dialect) -> BothTargets:
     rows: Iterable[Row]
     if path.suffix.lower() in (".json", ".toml"):
         rows = rows_of_document(path.name, documents.load(path, dialect.encoding))
@@ -85,7 +89,7 @@ def read_both(path: Path, dialect: Dialect) -> tuple[Targets | None, Targets | N
             raise InputError(f"{place}: {error}") from error
     if not count:
         raise InputError(f"{path.name} has no targets.")
-    return collected["person"].targets(), collected["household"].targets()
+    return BothTargets(collected["person"].targets(), collected["household"].targets())
 
 
 def _value(row: dict[str, Any], usual: str) -> tuple[str, float | Between | Near]:

@@ -73,9 +73,10 @@ def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
             with _noted(found):
                 agree([*sound, margin], float(weights.sum()), *rules)
                 sound.append(margin)
-    if not any(each.severity == "error" for each in found) and pipeline.targets[1] is None:
+    if not any(each.severity == "error" for each in found) and pipeline.targets.households is None:
         with _noted(found):
-            for group in prepare(design_state(pipeline.design), pipeline.targets[0], options)[1]:
+            _, groups = prepare(design_state(pipeline.design), pipeline.targets.persons, options)
+            for group in groups:
                 group.pose()
     return found
 

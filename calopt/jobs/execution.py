@@ -18,7 +18,7 @@ from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.files import formats
 from calopt.files.output import check_new_columns, check_outputs, write_all, write_table
-from calopt.files.table import Dialect, Table
+from calopt.files.table import Dialect, FileTable
 from calopt.jobs import schema
 from calopt.jobs.notation import in_either_reading
 from calopt.jobs.pipeline import Pipeline
@@ -102,7 +102,7 @@ def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
         if out:
             check_new_columns(source, data.columns, [job.output.weight_name])
         design = Design(data, **pipeline.described(data.columns))
-        weighted = calibrate(design, pipeline.targets[0], **pipeline.options_on(data.columns))
+        weighted = calibrate(design, pipeline.targets.persons, **pipeline.options_on(data.columns))
         estimates = [weighted.mean(x.outcome, **x.given("outcome")) for x in job.estimates]
         if out:
             write_folder(out, data.assign(**{job.output.weight_name: weighted.weights}))
@@ -167,14 +167,14 @@ def estimate_later(job_file: Path, wanted: Sequence[schema.Wanted], out: Path | 
     return Results({"estimates": estimate_records(pipeline.estimates)}, pipeline.estimates)
 
 
-def _unchanged(sample: Table, weighted: Table, name: Hashable) -> bool:
+def _unchanged(sample: FileTable, weighted: FileTable, name: Hashable) -> bool:
     if sample.looks_numeric(name) and weighted.looks_numeric(name):
         ours, theirs = (table.numbers(name).to_numpy() for table in (sample, weighted))
         return bool((np.isclose(ours, theirs, rtol=1e-12, atol=0) | np.isnan(ours)).all())
     return sample.codes(name) == weighted.codes(name)
 
 
-def _with_new_columns(pipeline: Pipeline, path: Path) -> Table:
+def _with_new_columns(pipeline: Pipeline, path: Path) -> FileTable:
     """The weighted file. Columns that only it has join the pipeline's sample."""
     sample, name = pipeline.table, pipeline.job.output.weight_name
     weighted = formats.read(path, Dialect(decimal=sample.dialect.decimal), [name])

@@ -14,9 +14,9 @@ from calopt.calibration.result import Calibration
 from calopt.design.design import Design
 from calopt.estimation.estimate import Estimate
 from calopt.files import formats
-from calopt.files.table import Table
+from calopt.files.table import FileTable
 from calopt.files.target_layouts import split_cross
-from calopt.files.targets import columns_used, read_both
+from calopt.files.targets import BothTargets, columns_used, read_both
 from calopt.jobs.notation import (
     columns_in,
     crossed,
@@ -27,7 +27,6 @@ from calopt.jobs.notation import (
 from calopt.jobs.schema import InputFile, Job, Wanted
 from calopt.response.nonresponse import adjust_nonresponse
 from calopt.studies.compare import ENTROPIES, compare
-from calopt.targets.targets import Targets
 
 
 class Pipeline:
@@ -48,14 +47,16 @@ class Pipeline:
         return {key: self.path(x.file) for key, x in sources.items() if isinstance(x, InputFile)}
 
     @cached_property
-    def targets(self) -> tuple[Targets | None, Targets | None]:
+    def targets(self) -> BothTargets:
         return read_both(self.inputs["targets"], self.job.calibration.targets.dialect)
 
     @cached_property
     def options(self) -> dict[str, Any]:
         """The keywords of `calibrate`."""
         given = self.job.calibration
-        options: dict[str, Any] = given.given("targets") | {"household_targets": self.targets[1]}
+        options: dict[str, Any] = given.given("targets") | {
+            "household_targets": self.targets.households
+        }
         options["entropy"] = entropy_of(given.entropy or "kl")
         for key in ("ratio_bounds", "weight_bounds"):
             if isinstance(options.get(key), list):
@@ -105,7 +106,7 @@ class Pipeline:
         return numeric, labels
 
     @cached_property
-    def table(self) -> Table:
+    def table(self) -> FileTable:
         numeric, labels = self.roles_on(None)
         return formats.read(self.inputs["sample"], self.job.sample.dialect, [*numeric, *labels])
 
@@ -150,7 +151,7 @@ class Pipeline:
 
     @cached_property
     def weighted(self) -> Calibration:
-        result = calibrate(self.design, self.targets[0], **self.options_on(self.data.columns))
+        result = calibrate(self.design, self.targets.persons, **self.options_on(self.data.columns))
         return result.replicate(**self.job.replicates.given()) if self.job.replicates else result
 
     @cached_property
@@ -179,7 +180,7 @@ class Pipeline:
                 options[key] = list(values) if len(values) > 1 else values[0]
         entropies = [entropy_of(text) for text in wanted.entropies or ENTROPIES]
         options |= {**wanted.given("entropies"), "entropies": entropies}
-        return compare(self.design, self.targets[0], **options)
+        return compare(self.design, self.targets.persons, **options)
 
     @property
     def added(self) -> pd.DataFrame:

@@ -22,7 +22,7 @@ def _listed(value: object) -> object:
 
 
 Columns = Annotated[list[str], BeforeValidator(_listed)]
-Sides = Annotated[list[float | str], Field(min_length=2, max_length=2)]
+TwoEnds = Annotated[list[float | str], Field(min_length=2, max_length=2)]
 
 
 class Section(pydantic.BaseModel):
@@ -55,7 +55,7 @@ class InputFile(Section):
 File = Annotated[InputFile, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]
 
 
-class Sampling(Section):
+class DesignSection(Section):
     weights: str | None = None
     probabilities: str | None = None
     strata: Columns = []
@@ -74,15 +74,15 @@ class Nonresponse(Section):
     clusters: Columns = []
 
 
-class Weighting(Section):
+class CalibrationSection(Section):
     targets: File
     frame: File | None = None
     entropy: str | None = None
     method: str | None = None
     debias_total: float | None = None
     scale: str | None = None
-    ratio_bounds: Sides | Literal["auto"] | None = None
-    weight_bounds: Sides | None = None
+    ratio_bounds: TwoEnds | Literal["auto"] | None = None
+    weight_bounds: TwoEnds | None = None
     same_within: Columns = []
     unequal_weights: str | None = None
     by: Columns = []
@@ -143,9 +143,9 @@ class Output(Section):
 class Job(Section):
     version: int
     sample: File
-    design: Sampling = Sampling()
+    design: DesignSection = DesignSection()
     nonresponse: Nonresponse | None = None
-    calibration: Weighting
+    calibration: CalibrationSection
     replicates: Replicates | None = None
     estimates: list[Wanted] = []
     comparison: Comparison | None = None

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats
-from calopt.convex.matrix import ConstraintMatrix, Stored
 from calopt.errors import CaloptError
 from calopt.estimation.statistic import Gradient, Statistic
 from calopt.variance import Influence, Step, Term, Weights
@@ -148,5 +147,4 @@ class Readout(Statistic):
         return self._matrix @ weights(self.steps[0])
 
     def gradient(self) -> Gradient:
-        identity = ConstraintMatrix.of([Stored(np.eye(self._matrix.shape[1]))])
-        return {self.steps[0]: [Term(identity, self._matrix.T)]}
+        return {self.steps[0]: [Term.of(self._matrix.T)]}

@@ -28,7 +28,7 @@ _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:'([^']*)'|"([^"]*)")\s*\)|'[^']*'|
 S = TypeVar("S", bound=np.generic)
 
 
-def as_text(formula: object) -> str:
+def formula_text(formula: object) -> str:
     """The formula, or its terms, which must be text."""
     if not isinstance(formula, str):
         raise InputError(
@@ -39,7 +39,7 @@ def as_text(formula: object) -> str:
 
 def mentioned(formula: str, names: Iterable[Hashable]) -> list[Hashable]:
     """The names that the formula uses as variables."""
-    names, bare = list(names), _QUOTED.sub("_", as_text(formula))
+    names, bare = list(names), _QUOTED.sub("_", formula_text(formula))
     if re.search(r"(?<![\w.)\]])\.(?![\w.])", bare):  # a lone dot stands for every column
         return names
     words = {word for groups in _QUOTED.findall(formula) for word in groups if word}
@@ -53,7 +53,7 @@ def mentioned(formula: str, names: Iterable[Hashable]) -> list[Hashable]:
 
 def split(formula: str, data: pd.DataFrame) -> tuple[Hashable, str]:
     """The column left of ~, and the terms right of it."""
-    left, tilde, right = as_text(formula).partition("~")
+    left, tilde, right = formula_text(formula).partition("~")
     name = left.strip().strip("`")
     if not tilde or (name not in data.columns and not re.fullmatch(r"`.+`|[\w.]+", left.strip())):
         raise InputError(

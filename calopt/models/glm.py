@@ -144,11 +144,13 @@ class _Request:
 
     def _logits(
         self, frames: Sequence[pd.DataFrame], matrices: Sequence[Floats], terms: Terms, y: Floats
-    ) -> list[inclusion.Logit]:
+    ) -> list[inclusion.Inclusion]:
         """The model of the inclusion probability, in the sample and in any frame."""
         if self.propensity is None:
             bases = [np.column_stack([np.ones(len(x)), x, np.zeros(len(x))]) for x in matrices]
-            models = [inclusion.Logit(b, np.zeros_like(b) + np.eye(b.shape[1])[-1]) for b in bases]
+            models = [
+                inclusion.Inclusion(b, np.zeros_like(b) + np.eye(b.shape[1])[-1]) for b in bases
+            ]
             return inclusion.standardized(models, y)
         outcome, keys = formulas.split(self.formula, frames[0])[0], as_keys(self.propensity)
         extra = inclusion.variables(frames[0], keys) - terms.variables - {outcome}
@@ -170,15 +172,20 @@ class _Request:
     ) -> Equations:
         """The equations of a method that models the weights. `outside` is any frame, with its terms."""
         sides = [(design.data.iloc[terms.rows], terms.x), *([outside] if outside else [])]
-        models = self._logits([f for f, _ in sides], [x for _, x in sides], terms, observed.y)
+        sampled, *others = self._logits(
+            [f for f, _ in sides], [x for _, x in sides], terms, observed.y
+        )
         counts = Counts(design.step, terms.rows)
-        smoothing = informative.Smoothing(step, counts, models[0], observed.y)
+        smoothing = informative.Smoothing(step, counts, sampled, observed.y)
         fitted = Parameters(smoothing, population)
         if self.method == "smoothed":
             return informative.Reweighted(smoothing, fitted, observed)
         start = Parameters(Likelihood(step, observed, whole=True)).weights
         if outside is None:
-            return informative.Conditional(counts, observed, models[0], fitted, start)
-        offset = self._offset(outside[0], np.arange(len(outside[0])))
-        everyone = (observed.elsewhere(outside[1], offset=offset), models[1])
-        return informative.Observed(counts, observed, models[0], fitted, start, everyone)
+            return informative.Conditional(counts, observed, sampled, fitted, start)
+        (frame, x), [unsampled] = outside, others
+        everyone = (
+            observed.elsewhere(x, offset=self._offset(frame, np.arange(len(frame)))),
+            unsampled,
+        )
+        return informative.Observed(counts, observed, sampled, fitted, start, everyone)

@@ -18,15 +18,15 @@ from calopt.targets.tabulation import names_in, tabulate
 
 
 @dataclass(frozen=True, eq=False)
-class Logit:
+class Inclusion:
     """logit π = (base + slope·y)′φ, in which each row has its own base and slope."""
 
     base: Floats
     slope: Floats
 
-    def take(self, rows: slice) -> Logit:
+    def take(self, rows: slice) -> Inclusion:
         """The model of some of the rows."""
-        return Logit(self.base[rows], self.slope[rows])
+        return Inclusion(self.base[rows], self.slope[rows])
 
     def terms(self, y: Floats) -> Floats:
         """The columns at one outcome for each row."""
@@ -41,10 +41,10 @@ class Logit:
         return np.asarray(self.terms(y).mean(axis=0) * logit)
 
 
-def standardized(logits: Sequence[Logit], y: Floats) -> list[Logit]:
+def standardized(logits: Sequence[Inclusion], y: Floats) -> list[Inclusion]:
     """The same models, with independent columns of unit scale in the first one's rows."""
     back = whitening(logits[0].terms(y))
-    return [Logit(each.base @ back, each.slope @ back) for each in logits]
+    return [Inclusion(each.base @ back, each.slope @ back) for each in logits]
 
 
 def variables(data: pd.DataFrame, keys: Sequence[Hashable]) -> set[Hashable]:
@@ -58,7 +58,7 @@ def of_variables(
     outcome: Hashable,
     y: Floats,
     categorical: Names | None = None,
-) -> list[Logit]:
+) -> list[Inclusion]:
     """The model in each frame for variables written as for `Targets.of`. Only the first has y."""
     if outcome in columns.as_list(categorical):
         raise InputError(
@@ -78,5 +78,5 @@ def of_variables(
         return dense(ConstraintMatrix.of([coder.code(m)[1] for m in margins]).to_sparse())
 
     bases = [matrix(frame, 0.0) for frame in frames]
-    logits = [Logit(b, matrix(frame, 1.0) - b) for frame, b in zip(frames, bases, strict=True)]
+    logits = [Inclusion(b, matrix(frame, 1.0) - b) for frame, b in zip(frames, bases, strict=True)]
     return standardized(logits, y)

@@ -12,7 +12,7 @@ from calopt.errors import CaloptError, ConvergenceError, InputError
 from calopt.models.equations import Equations, Parameters
 from calopt.models.families import NODES
 from calopt.models.formulas import whitening
-from calopt.models.inclusion import Logit
+from calopt.models.inclusion import Inclusion
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.row_steps import Counts
 from calopt.variance import Step
@@ -51,7 +51,7 @@ class Noise(Equations):
 class Smoothing(Equations):
     """E(w | x, y) = 1 + exp(−logit π) in the sample, which is 1/π(x, y) by Lemma 14.2."""
 
-    def __init__(self, step: Step, counts: Counts, logit: Logit, y: Floats) -> None:
+    def __init__(self, step: Step, counts: Counts, logit: Inclusion, y: Floats) -> None:
         self._weights, self._terms = step.weights, logit.terms(y)
         # The variances of a later selection would not cancel between two steps as they do in one.
         self.steps = [counts] if counts.selects else [counts, step]
@@ -91,7 +91,9 @@ class Reweighted(Likelihood):
         return self._factor(given[0])
 
 
-def _expected_scores(model: Model, logit: Logit, theta: Floats, phi: Floats, sign: int) -> Floats:
+def _expected_scores(
+    model: Model, logit: Inclusion, theta: Floats, phi: Floats, sign: int
+) -> Floats:
     """E(S | x) among the sampled units for the sign 1, and among the others for −1."""
     parts = []
     for rows in chunks(len(model.matrix), NODES):
@@ -110,7 +112,7 @@ class Conditional(Equations):
 
     counts: Counts
     observed: Observations
-    logit: Logit
+    logit: Inclusion
     fitted: Parameters
     start: Floats
 
@@ -141,7 +143,7 @@ class Observed(Conditional):
 
     _sign = -1
 
-    frame: tuple[Model, Logit]
+    frame: tuple[Model, Inclusion]
 
     def total(self, theta: Floats, weights: Sequence[Floats], given: Sequence[Floats]) -> Floats:
         everyone = _expected_scores(*self.frame, theta, given[0], self._sign).sum(axis=0)

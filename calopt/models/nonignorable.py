@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from calopt.errors import CaloptError, InputError
 from calopt.models import formulas, inclusion
 from calopt.models.equations import Equations, Parameters, jacobian
 from calopt.models.families import NODES, Family
+from calopt.models.inclusion import Inclusion
 from calopt.models.likelihood import Likelihood, Model, Observations
 from calopt.models.row_steps import Rows, Superpopulation, rows_of
 from calopt.response.volunteers import Both, Candidate, DebiasedStep
@@ -53,7 +55,7 @@ class Side:
     """The outcome's model and a propensity model, in the volunteers' rows or the population's."""
 
     model: Model
-    logit: inclusion.Logit
+    logit: inclusion.Inclusion
 
     def slopes(self, theta: Floats, phi: Floats) -> tuple[Floats, Floats]:
         """The chance given x alone, and the derivatives of its logit with respect to `phi`."""
@@ -64,22 +66,27 @@ class Side:
         return special.expit(logit)[:, None], self.logit.terms(model.family.mean(shifted))
 
 
+class BothSides(NamedTuple):
+    volunteers: Side
+    population: Side
+
+
 class Volunteering(Equations):
     """The likelihood of who volunteers given x: Σ ∇ over the volunteers = Σ d π ∇ over the population."""
 
     def __init__(
-        self, steps: Sequence[Step], sides: Sequence[Side], fit: Parameters, y: Floats, name: str
+        self, steps: Sequence[Step], sides: BothSides, fit: Parameters, y: Floats, name: str
     ) -> None:
         self.steps, self.sides, self.given, self._name = steps, sides, [fit], name
         rate = len(y) / steps[1].weights.sum()
-        self.start = sides[0].logit.constant(y, float(special.logit(rate)))
+        self.start = sides.volunteers.logit.constant(y, float(special.logit(rate)))
 
     def scores(self, theta: Floats, *given: Floats) -> list[Floats]:
         (_, ours), (chances, theirs) = (side.slopes(given[0], theta) for side in self.sides)
         return [ours, -chances * theirs]
 
     def census(self, weights: Floats, theta: Floats, *given: Floats) -> Floats:
-        chances, slopes = self.sides[0].slopes(given[0], theta)
+        chances, slopes = self.sides.volunteers.slopes(given[0], theta)
         return slopes * (1 - weights[:, None] * chances)
 
     def refuse(self, theta: Floats) -> CaloptError:
@@ -121,39 +128,49 @@ class _Tilted(Candidate):
     def __init__(
         self,
         steps: Sequence[Step],
-        own: Sequence[Side],
-        whole: Sequence[Side],
+        own: BothSides,
+        whole: BothSides,
         y: Floats,
         live: Mask,
     ) -> None:
         self.steps, self._own, self._whole, self._y, self._live = steps, own, whole, y, live
-        self._family = own[0].model.family
+        self._family = own.volunteers.model.family
 
-    def _scalars(self, side: int, inputs: Sequence[Floats]) -> Floats:
-        own, whole, model = self._own[side].logit, self._whole[side].logit, self._own[side].model
-        parts = [own.base @ inputs[0], own.slope @ inputs[0]]
-        parts += [whole.base @ inputs[1], whole.slope @ inputs[1], model.predictor(inputs[2])]
-        return np.column_stack([*parts, np.log(model.dispersion(inputs[2])) / 2])
+    @staticmethod
+    def _scalars(side: Side, whole: Inclusion, inputs: Sequence[Floats]) -> Floats:
+        own, model, (phi, whole_phi, theta, _) = side.logit, side.model, inputs
+        parts = [own.base @ phi, own.slope @ phi]
+        parts += [whole.base @ whole_phi, whole.slope @ whole_phi, model.predictor(theta)]
+        return np.column_stack([*parts, np.log(model.dispersion(theta)) / 2])
 
     def _ours(self, entropy: Entropy, phi: Floats) -> Floats:
-        return _slope_at(entropy, self._own[0].logit.terms(self._y) @ phi)
+        return _slope_at(entropy, self._own.volunteers.logit.terms(self._y) @ phi)
 
     def columns(self, entropy: Entropy, inputs: Sequence[Floats]) -> Both:
         theirs = np.zeros(len(self._live))
-        theirs[self._live] = _expected(entropy, self._family, self._scalars(1, inputs))
+        theirs[self._live] = _expected(
+            entropy,
+            self._family,
+            self._scalars(self._own.population, self._whole.population.logit, inputs),
+        )
         return self._ours(entropy, inputs[0]), theirs
 
     def pull_back(self, entropy: Entropy, changes: Both, b: Floats) -> list[Floats]:
-        inputs, model = [step.weights for step in self.steps], self._own[1].model
-        expected, scalars = partial(_expected, entropy, self._family), self._scalars(1, inputs)
+        inputs, model = [step.weights for step in self.steps], self._own.population.model
+        expected, scalars = (
+            partial(_expected, entropy, self._family),
+            self._scalars(self._own.population, self._whole.population.logit, inputs),
+        )
         reach = 1 / np.abs(self._y).max()
         units = np.array([1, reach, 1, reach, model.unit, 1])
         slopes = jacobian(lambda move: expected(scalars + move * units), np.zeros(6)) / units
         a, c, whole_a, whole_c, eta, tau = slopes.T[:, :, None] * changes[1][self._live]
-        own, whole = self._own[1].logit, self._whole[1].logit
+        own, whole = self._own.population.logit, self._whole.population.logit
         direct = jacobian(partial(self._ours, entropy), inputs[0]).T @ changes[0]
         # The population's own outcomes differ from the expectations that the target takes for them.
-        unseen = expected(self._scalars(0, inputs)) - self._ours(entropy, inputs[0])
+        unseen = expected(
+            self._scalars(self._own.volunteers, self._whole.volunteers.logit, inputs)
+        ) - self._ours(entropy, inputs[0])
         return [
             own.base.T @ a + own.slope.T @ c + direct,
             whole.base.T @ whole_a + whole.slope.T @ whole_c,
@@ -173,7 +190,7 @@ class Nonignorable:
     formula: str
     family: Family
 
-    def candidates(self, before: Step) -> list[Candidate]:
+    def candidates(self, population: Superpopulation, before: Step) -> list[Candidate]:
         """Each model fitted, and with them the least model that holds them all."""
         data, live = self.data, np.flatnonzero(self.reference.weights)
         frames = [data, self.reference.data.iloc[live]]
@@ -195,30 +212,28 @@ class Nonignorable:
         where = " among the volunteers"
         observed = Observations.of(self.family, ours, y, terms.names, data.index, where=where)
         counts = Rows((before, np.arange(len(y)), 1 / before.weights))
-        population = Superpopulation(before)
         fit = Parameters(Likelihood(counts, observed, whole=True), population)
         steps = [counts, rows_of(self.reference.step, live)]
         models = [observed.model, observed.elsewhere(theirs)]
 
-        def fitted(keys: Sequence[Hashable], check: bool = False) -> tuple[Step, list[Side]]:
+        def fitted(keys: Sequence[Hashable], check: bool = False) -> tuple[Step, BothSides]:
             both = inclusion.of_variables(frames, keys, name, y, self.categorical)
             if check:
                 _require_strength(observed, fit, both[0])
-            sides = [Side(*pair) for pair in zip(models, both, strict=True)]
+            sides = BothSides(*map(Side, models, both))
             return Parameters(
                 Volunteering(steps, sides, fit, y, some(list(keys))), population
             ), sides
 
-        whole = fitted(union, check=True)
-        fits = [whole if set(keys) == set(union) else fitted(keys) for keys in self.lists]
+        step, whole = fitted(union, check=True)
+        fits = [(step, whole) if set(keys) == set(union) else fitted(keys) for keys in self.lists]
         counted = self.reference.weights != 0
         return [
-            _Tilted([own, whole[0], fit, population], sides, whole[1], y, counted)
-            for own, sides in fits
+            _Tilted([own, step, fit, population], sides, whole, y, counted) for own, sides in fits
         ]
 
 
-def _require_strength(observed: Observations, fit: Parameters, logit: inclusion.Logit) -> None:
+def _require_strength(observed: Observations, fit: Parameters, logit: inclusion.Inclusion) -> None:
     """Raise unless the outcome's predictor has a part that the propensity's terms cannot give.
 
     That part is measured by Wald's statistic, less what noise alone would give.
@@ -240,8 +255,12 @@ def _require_strength(observed: Observations, fit: Parameters, logit: inclusion.
 
 
 class NonignorableStep(DebiasedStep):
-    """The calibration to those models. Its own weights tell how many units each volunteer stands for."""
+    """The calibration to those models. Its own weights tell how many units each volunteer stands for.
+
+    They are known only after the solve, which does not read the superpopulation; only variances do.
+    """
 
     def __init__(self, problem: Nonignorable, before: Step, groups: Sequence[Group]) -> None:
-        super().__init__(problem.reference, problem.candidates, before, groups)
-        self.candidates[0].steps[-1].weights = np.maximum(self.weights, 1)
+        population = Superpopulation(before)
+        super().__init__(problem.reference, partial(problem.candidates, population), before, groups)
+        population.weights = np.maximum(self.weights, 1)

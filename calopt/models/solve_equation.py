@@ -172,7 +172,7 @@ def _augmented(design: DesignState, augment: str, frame: object) -> DesignState:
     """
     rows, w = design.live_rows(), design.weights
     frames = [design.data.iloc[rows], whole_population(design, frame)]
-    found = formulas.predictors(formulas.as_text(augment), frames, ["the sample", "the frame"])
+    found = formulas.predictors(formulas.formula_text(augment), frames, ["the sample", "the frame"])
     ours, theirs = formulas.by_frame(found.x, frames)
     if not w.max() > 1:
         raise InputError("`augment` needs weights that count the population, and none is above 1.")

@@ -22,7 +22,7 @@ from calopt.extras import need
 from calopt.files.output import check_outputs, write_all
 from calopt.report.plots import plot
 from calopt.studies.compare import is_comparison, main_columns
-from calopt.tables.display import as_text, summary_of
+from calopt.tables.display import as_text, lines_of
 from calopt.wording import check_path, check_text, number, plural
 
 Failure = InfeasibleError | ConvergenceError
@@ -99,7 +99,7 @@ def page(
         raise InputError("A report is of a Calibration, or of the error that `calibrate` raised.")
     parts += ["<h2>Estimates</h2>"] * bool(estimates)
     for estimate in estimates:
-        lines, table = summary_of(estimate)[0], estimate.table
+        lines, table = lines_of(estimate), estimate.table
         if (effects := estimate.design_effect).notna().any():
             table = table.assign(design_effect=effects.round(2).to_numpy())
         parts += [_paragraph(*lines), _table(table)]
@@ -138,7 +138,7 @@ def _calibration(result: Calibration) -> Iterator[str]:
         f"<div>{html.escape(name)}<b>{value}</b></div>" for name, value in figures.items()
     )
     yield f'<div class="figures">{cards}</div>'
-    yield _paragraph(*summary_of(result)[0])
+    yield _paragraph(*lines_of(result))
     if len(misses := result.misses):
         yield f"<h2>Targets that were missed</h2>{_table(misses)}"
     yield f"<h2>Margins</h2>{_picture(result, 'margins')}{_table(margins.drop(columns='multiplier'))}"

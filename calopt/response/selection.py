@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -113,6 +114,14 @@ class Rates(Chances):
         )
 
 
+class _Items(NamedTuple):
+    """The live rows; the item of each, within any class; and rows × items, each row's share."""
+
+    rows: Ints
+    codes: Ints
+    shares: Table
+
+
 class Selection(Thinning):
     """The kept rows, with their weights divided by their probabilities."""
 
@@ -185,8 +194,7 @@ class Selection(Thinning):
         return keys[self.rows]
 
     @cached_property
-    def _items(self) -> tuple[Ints, Ints, Table]:
-        """The live rows; the item of each, within any class; and rows × items, each row's share."""
+    def _items(self) -> _Items:
         rows, rates = np.flatnonzero(self.inputs[0].weights), self._rates
         items: Ints = np.arange(len(rows))
         if self._clusters is not None:
@@ -195,17 +203,16 @@ class Selection(Thinning):
             items = np.unique(pairs[rows], return_inverse=True)[1]
         sizes = np.bincount(items)
         shape = (len(self._kept), len(sizes))
-        return rows, items, sparse.csr_array((1 / sizes[items], (rows, items)), shape)
+        return _Items(rows, items, sparse.csr_array((1 / sizes[items], (rows, items)), shape))
 
     @cached_property
     def _kept_items(self) -> Ints:
-        rows, items, _ = self._items
-        return items[self._kept[rows]]
+        return self._items.codes[self._kept[self._items.rows]]
 
     @cached_property
     def _later(self) -> Floats:
         """For each item, how much of a shift common to its rows the variance after stage 1 sees."""
-        return self.inputs[0].variances(self._items[2], start=1)
+        return self.inputs[0].variances(self._items.shares, start=1)
 
     @cached_property
     def _unseen(self) -> Floats:
@@ -255,18 +262,19 @@ class Selection(Thinning):
         lost, shares = 1 - self.probabilities[self.rows], self._shares(replicated)
         if not (lost * shares).any():
             return []
-        residuals = self._split(gradient)[0].take(self.rows)
-        values = residuals.scaled(self.weights * np.sqrt(lost.clip(min=0)))
+        residuals, _ = self._split(gradient)
+        values = residuals.take(self.rows).scaled(self.weights * np.sqrt(lost.clip(min=0)))
         return [values.scaled(np.sqrt(shares.clip(min=0))), values]
 
     def covariance(self, errors: Sequence[Influence]) -> Floats:
         """Σ t² over the items; less, for clusters, the variation within them that is counted already."""
+        left_out, whole = errors
         if self._clusters is None:
-            return errors[0].gram(1.0)
+            return left_out.gram(1.0)
         items, count = self._kept_items, len(self._later)
-        inside = self.inputs[0].within(errors[1], self.rows, items)
-        inside -= errors[1].sum_by(items, count).gram(self._later)
-        totals = errors[0].sum_by(self._clusters.codes[self.rows], len(self._clusters))
+        inside = self.inputs[0].within(whole, self.rows, items)
+        inside -= whole.sum_by(items, count).gram(self._later)
+        totals = left_out.sum_by(self._clusters.codes[self.rows], len(self._clusters))
         return totals.gram(1.0) - inside
 
     @cached_property
@@ -277,7 +285,10 @@ class Selection(Thinning):
         places = np.arange(len(self.rows))
         shape = (len(self._kept), len(places))
         spread = sparse.csr_array((np.ones(len(places)), (self.rows, places)), shape)
-        t = Coded(self._kept_items, self._items[2].shape[1], self._roots).to_sparse().T @ columns
+        t = (
+            Coded(self._kept_items, self._items.shares.shape[1], self._roots).to_sparse().T
+            @ columns
+        )
         own = np.ones(t.shape[0]) @ (t * t)
         return np.asarray(self.inputs[0].variances(spread @ columns, start) + own)
 

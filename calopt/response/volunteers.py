@@ -93,19 +93,19 @@ class DebiasedStep(CalibrationStep):
         before: Step,
         groups: Sequence[Group],
     ) -> None:
-        self._plain, self._reference, self.candidates = groups[0], reference, fit(before)
+        self._plain, self._reference, self._candidates = groups[0], reference, fit(before)
         options = self._plain.options
         bounds = Bounds.read(self._plain.start.data, None, options.weight_bounds, None)
         bounds = bounds.within(self._plain.start.kept or Bounds())
         self._entropy = choose_entropy(options.entropy, options.method, bounds, before.weights)
         super().__init__(before, [self._group(own_weights)])
-        self.inputs += tuple(step for each in self.candidates for step in each.steps)
+        self.inputs += tuple(step for each in self._candidates for step in each.steps)
         self.writes_out = True
 
     def _group(self, weights: Weights) -> Group:
         """The problem with a column and a target for each model."""
         ours, theirs = {}, {}
-        for k, each in enumerate(self.candidates):
+        for k, each in enumerate(self._candidates):
             name, inputs = f"(debiasing {k + 1})", [weights(step) for step in each.steps]
             with np.errstate(all="ignore"):
                 ours[name], theirs[name] = each.columns(self._entropy, inputs)
@@ -126,7 +126,7 @@ class DebiasedStep(CalibrationStep):
         residual, coefficients = solved.regress(gradient)
         spread = residual.array() * solved.exact_regression.h[:, None]
         names = solved.problem.constraints.labels["variable"].tolist()
-        for k, each in enumerate(self.candidates):
+        for k, each in enumerate(self._candidates):
             column = names.index(f"(debiasing {k + 1})")
             b, multiplier = coefficients[column], solved.fit.solution.multipliers[column]
             changes = (

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Protocol, TypeAlias, TypeGuard, cast
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -68,9 +68,10 @@ def as_list(names: Names | None) -> list[Hashable]:
     """No name, one name, or a list or tuple of names, as a list."""
     if names is None:
         return []
-    several = isinstance(names, list | tuple | pd.Index)
-    if several or (isinstance(names, np.ndarray) and names.dtype.kind in "OU" and names.ndim == 1):
-        return list(cast("Sequence[Hashable]", names))
+    if isinstance(names, list | tuple | pd.Index) or (
+        isinstance(names, np.ndarray) and names.dtype.kind in "OU" and names.ndim == 1
+    ):
+        return list(names)
     return [names]
 
 

@@ -57,6 +57,7 @@ class Printable(Versioned, ABC):
         return page if len(table) <= _MOST_ROWS else f"{page}<p>{_rest(table, _MOST_ROWS)}</p>"
 
 
-def summary_of(result: Printable) -> tuple[list[str], pd.DataFrame | None]:
-    """What a result shows of itself, for a page or a command that lays it out otherwise."""
-    return result._summary()
+def lines_of(result: Printable) -> list[str]:
+    """What a result says above its table, for a page or a command that lays that out otherwise."""
+    lines, _ = result._summary()
+    return lines

@@ -24,6 +24,11 @@ class Term:
     coefficients: Table
     factor: PerRow = 1.0
 
+    @classmethod
+    def of(cls, derivatives: Floats) -> Term:
+        """A matrix that is written out."""
+        return cls(ConstraintMatrix.of([Stored(derivatives)]), np.eye(derivatives.shape[1]))
+
     def array(self) -> Floats:
         return np.asarray((self.matrix.dot(dense(self.coefficients)).T * self.factor).T)
 

@@ -13,7 +13,7 @@ import numpy as np
 from calopt.convex.arrays import Floats, Table
 from calopt.variance.extents import Extent, on_draw
 from calopt.variance.influence import Influence
-from calopt.variance.same_rows import Sample, samples_behind
+from calopt.variance.same_rows import SharedSample, samples_behind
 from calopt.variance.steps import Draw, Step, Thinning, ancestry, draw_of
 
 
@@ -41,7 +41,7 @@ class Linearization:
         return cls(dict(reversed(kept.items())), extents)
 
     @cached_property
-    def _samples(self) -> dict[Draw, Sample]:
+    def _samples(self) -> dict[Draw, SharedSample]:
         return {draw: each for each in samples_behind(*self.gradients) for draw in each.orders}
 
     def influence(self, draw: Draw) -> Influence:

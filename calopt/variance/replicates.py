@@ -13,7 +13,7 @@ from calopt.convex.arrays import Floats, Ints, Mask, divide
 from calopt.errors import WAYS_OUT, CaloptError, InputError
 from calopt.progress import tracked
 from calopt.variance import resampling
-from calopt.variance.same_rows import Sample, notes_on, samples_behind
+from calopt.variance.same_rows import SharedSample, notes_on, samples_behind
 from calopt.variance.sampling import Supplied
 from calopt.variance.steps import Draw, Step, Weights, ancestry
 from calopt.wording import check_choice, check_count, check_number, check_seed, plural
@@ -35,7 +35,7 @@ _IF_ONE_FAILS = (
 
 
 @dataclass(frozen=True)
-class Request:
+class ReplicateOptions:
     """The arguments of `Design.replicate`."""
 
     method: str
@@ -52,12 +52,12 @@ class Request:
         if self.fay and (self.method != "brr" or self.fay >= 1):
             raise InputError('`fay` goes with the method "brr", and is below 1.')
 
-    def scheme(self, draw: Draw, position: int = 0) -> Scheme:
+    def scheme(self, draw: Draw, position: int = 0) -> ReplicateSet:
         """The replicates of one sample; each sample of a design has its own position."""
         sampling, stage = draw.sampling, draw.sampling.first
         if isinstance(sampling, Supplied):
             members = {draw: (sampling.factors, None)}
-            return Scheme(members, sampling.multipliers, draw.df, "supplied")
+            return ReplicateSet(members, sampling.multipliers, draw.df, "supplied")
         averaged = sampling.lonely == "average" and stage.sizes.max() > 1
         if stage.lonely.any() and not (averaged or sampling.lonely == "certainty"):
             cause = 'Replicates cannot follow "centre". ' * (sampling.lonely == "centre")
@@ -93,11 +93,13 @@ class Request:
         df = draw.df
         limited = self.method in ("bootstrap", "random_groups") or self.count is not None
         df = min(df, count - 1) if limited else df
-        return Scheme({draw: (factors, stage.units)}, multipliers * raised, df, self.method, raised)
+        return ReplicateSet(
+            {draw: (factors, stage.units)}, multipliers * raised, df, self.method, raised
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Scheme:
+class ReplicateSet:
     """The replicates of one sample.
 
     Attributes:
@@ -114,7 +116,7 @@ class Scheme:
     raised: float = 1.0
     token: object = field(default_factory=uuid.uuid4)
 
-    def covering(self, sample: Sample) -> Scheme:
+    def covering(self, sample: SharedSample) -> ReplicateSet:
         """These replicates of the sample's lead, for all of its draws."""
         sample.check()
         factors, units = self.members[sample.lead]
@@ -149,8 +151,8 @@ class Replication:
         replays: By the token of a scheme and the step. They live only as long as these replicates.
     """
 
-    schemes: Mapping[Draw, Scheme]
-    request: Request
+    schemes: Mapping[Draw, ReplicateSet]
+    request: ReplicateOptions
     drop: bool = False
     replays: dict[tuple[object, Step], Replays] = field(default_factory=dict)
 
@@ -164,7 +166,7 @@ class Replication:
             # Half-samples and groups need a structure that another sample may not have.
             if position and (request.method in ("brr", "random_groups") or first.independent):
                 few = first.sizes.sum() <= 500
-                request = Request("jackknife" if few else "bootstrap", seed=request.seed)
+                request = ReplicateOptions("jackknife" if few else "bootstrap", seed=request.seed)
             scheme = known.get(sample.lead) or request.scheme(sample.lead, position)
             schemes[sample.lead] = scheme.covering(sample)
         replays = {key: found for each in every for key, found in each.replays.items()}
@@ -178,7 +180,12 @@ class Replication:
         return replace(self, replays={k: x for k, x in self.replays.items() if k[1] is not step})
 
     def _weights(
-        self, scheme: Scheme, r: int, known: dict[Step, Floats], short: set[int] | None, step: Step
+        self,
+        scheme: ReplicateSet,
+        r: int,
+        known: dict[Step, Floats],
+        short: set[int] | None,
+        step: Step,
     ) -> Floats:
         """A step's weights in replicate r; `known` holds those of other steps."""
         if isinstance(step, Draw) and step in scheme.members:

@@ -24,7 +24,7 @@ _DIFFERENT = (
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class SharedSample:
     """Draws that hold the same rows.
 
     Attributes:
@@ -36,7 +36,7 @@ class Sample:
     orders: Mapping[Draw, Ints | slice]
 
     @classmethod
-    def of(cls, draws: list[Draw]) -> Sample:
+    def of(cls, draws: list[Draw]) -> SharedSample:
         lead = max(draws, key=lambda draw: _detail(draw.sampling))
         orders = {draw: columns.order_of(draw.data.index, lead.data.index) for draw in draws}
         return cls(lead, {draw: order for draw, order in orders.items() if order is not None})
@@ -194,7 +194,7 @@ def _distinct(column: pd.Series) -> int:
         return 0
 
 
-def samples_behind(*steps: Step) -> list[Sample]:
+def samples_behind(*steps: Step) -> list[SharedSample]:
     """The independent samples that the steps depend on; first, that of the first step's rows."""
     groups: list[list[Draw]] = []
     for draw in draws_behind(*steps):
@@ -204,7 +204,7 @@ def samples_behind(*steps: Step) -> list[Sample]:
             groups.append([draw])
         else:
             group.append(draw)
-    return [Sample.of(group) for group in groups]
+    return [SharedSample.of(group) for group in groups]
 
 
 def notes_on(*steps: Step) -> list[str]:

@@ -107,6 +107,79 @@ def test_what_cannot_be_done_on_partitions_is_named(described, options, error, m
         )
 
 
+@pytest.mark.usefixtures("_in_one_thread")
+def test_the_results_are_of_the_usual_classes_and_refuse_what_needs_the_rows():
+    design = Design(dd.from_pandas(DATA, 2), "d")
+    weighted = calopt.calibrate(design, WORK.targets)
+    assert (type(design), isinstance(weighted, calopt.Calibration)) == (Design, True)
+    assert "2 partitions" in repr(design)
+    assert "3,000 rows in 2 partitions" in repr(weighted)
+    for call in (
+        lambda: design.mean("y"),
+        lambda: design.replicate("bootstrap"),
+        lambda: calopt.adjust_nonresponse(design, "h"),
+        lambda: calopt.glm(weighted, "y ~ x0"),
+        lambda: calopt.calibrate(weighted, WORK.targets),
+        lambda: Targets.of(weighted, "c0"),
+        lambda: weighted.quantile("y"),
+        lambda: weighted.mean("y", by="c0"),
+        lambda: weighted.mean("y").influence,
+        lambda: calopt.derive(np.log, weighted.mean("y")),
+        lambda: weighted.trim(weight_bounds=(None, 50)),
+        lambda: weighted.prices,
+    ):
+        with pytest.raises(InputError, match="not available on a Dask DataFrame"):
+            call()
+
+
+@pytest.mark.usefixtures("_in_one_thread")
+@pytest.mark.parametrize(
+    "described",
+    [
+        {"weights": "dead", "strata": "h", "clusters": "psu", "fpc": "size"},
+        {"weights": "dead", "strata": ("h", "c0"), "fpc": "many"},
+        {"weights": "d", "strata": "h", "fpc": "census"},
+        {"weights": "certain", "strata": "h", "sampling": "poisson"},
+    ],
+)
+def test_dead_and_certain_units_count_in_the_variance_as_in_memory(described):
+    data = DATA.assign(
+        dead=DATA["d"].where(DATA["psu"] > 3, 0),
+        certain=DATA["d"].where(DATA["h"] > 0, 1),
+        census=np.where(DATA["h"] == 0, 1000, np.inf),
+        many=9000,
+    )
+    found, expected = (
+        calopt.calibrate(Design(x, **described), Targets(shares={"c1": SHARES}))
+        for x in (dd.from_pandas(data, 3), data)
+    )
+    assert_alike(found, expected)
+    assert found.mean("y").df == expected.mean("y").df
+
+
+@pytest.mark.usefixtures("_in_one_thread")
+@pytest.mark.parametrize(
+    ("described", "targets", "options"),
+    [
+        ({}, WORK.targets, {"max_iter": 1}),
+        ({"fpc": "cap"}, WORK.targets, {}),
+        ({"strata": "h", "fpc": "size"}, WORK.targets, {}),
+        ({}, Targets({"x0": 0}, population=1000), {"entropy": "chi2"}),
+        ({}, Targets({"x0": 1100 * DATA["x0"].min()}, population=1000), {}),
+    ],
+)
+def test_errors_and_notes_are_worded_as_in_memory(described, targets, options):
+    def said(data):
+        try:
+            return (
+                calopt.calibrate(Design(data, "d", **described), targets, **options).mean("y").notes
+            )
+        except calopt.CaloptError as error:
+            return str(error).replace("'", "").partition(" widen the bounds, or")[0]
+
+    assert said(dd.from_pandas(DATA, 3)) == said(DATA) != ()
+
+
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}

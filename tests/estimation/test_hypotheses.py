@@ -188,3 +188,10 @@ def test_a_flat_prior_gives_the_sampling_distribution_and_a_bound_cuts_it():
     value, se = shares.table.loc[0, ["estimate", "se"]]
     cut = shares.posterior(lambda p: np.log(p["a"] > value))["a"]
     assert_allclose((cut.mean() - value) / se, np.sqrt(2 / np.pi), atol=0.04)
+
+
+def test_the_statistic_is_named_for_its_test_whatever_the_columns_are_called(sample):
+    design = calopt.Design(sample.rename(columns={"tax_income": "likelihood-ratio"}), "d")
+    fit = calopt.glm(design, "income ~ `likelihood-ratio`")
+    assert "\nF = " in repr(fit.test())
+    assert "\nScaled 2 log LR = " in repr(fit.test(method="rao_scott"))

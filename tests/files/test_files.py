@@ -294,6 +294,15 @@ def test_a_file_that_cannot_be_trusted_is_refused(name, content, message):
         read_targets(text(name, content))
 
 
+def test_several_sheets_are_refused_from_their_first_rows(monkeypatch):
+    rows = [["x"], *([k] for k in range(400))]
+    name = workbook("s.xlsx", a=rows, b=rows, title=[["Only a title"]])
+    assert len(read_sample(name, sheet="b")) == 400
+    monkeypatch.setattr(limits, "WORKBOOK_CELLS", 200 * 50)  # which row 201 would pass
+    with pytest.raises(InputError, match="has the sheets 'a', 'b'. Choose"):
+        read_sample(name)
+
+
 def test_a_workbook_that_unpacks_past_the_limit_is_refused(monkeypatch):
     with zipfile.ZipFile(workbook("s.xlsx", a=[["x"], [1]]), "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(2_000_000))

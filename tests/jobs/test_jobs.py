@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import calopt
 from calopt import progress
 from calopt.cli.main import _Bar
+from calopt.jobs.execution import execute, open_job
 
 JOB = """
 version = 1
@@ -231,3 +232,15 @@ def test_progress_is_logged_for_a_bar_to_follow(caplog):
         bar.emit(record)
         seen.append([each.n for each in bar._bars.values()])
     assert seen == [[0], [1], []]
+
+
+def test_a_job_runs_without_the_command_line(expected):
+    results = execute(open_job(Path("job.toml")))
+    assert_allclose(results.record["margins"]["after"], expected.margins["after"])
+    assert {"weighted.csv", "job.record.json"} <= {path.name for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize("output", ["--out table.doc", "--report report.csv"])
+def test_a_comparison_refuses_the_name_of_an_output_before_it_reads_anything(command, output):
+    done = command(f"compare absent.csv --targets absent.xlsx {output}")
+    assert (done.exit_code, "must end in" in done.stderr) == (2, True)

@@ -55,15 +55,15 @@ class Bounds:
         """Both kinds, as bounds on w/d."""
         if self.weight is OPEN:
             return self.ratio
-        d = np.where(d > 0, d, 1)
-        return intersect(self.ratio, (self.weight[0] / d, self.weight[1] / d))
+        d, (lower, upper) = np.where(d > 0, d, 1), self.weight
+        return intersect(self.ratio, (lower / d, upper / d))
 
     def on_weights(self, d: Floats) -> Sides:
         """Both kinds, as bounds on w."""
         if self.ratio is OPEN:
             return self.weight
-        d = np.where(d > 0, d, 1)
-        return intersect(self.weight, (self.ratio[0] * d, self.ratio[1] * d))
+        d, (lower, upper) = np.where(d > 0, d, 1), self.ratio
+        return intersect(self.weight, (lower * d, upper * d))
 
     def enforce(self, w: Floats, d: Floats) -> Floats:
         """Move weights that rounding left outside, so that w/d ≤ U holds as well as w ≤ U·d."""
@@ -73,10 +73,8 @@ class Bounds:
         w = np.clip(w, lower, upper)
         with np.errstate(all="ignore"):
             ratio = w / d
-        for outside, inward in (
-            (ratio < self.ratio[0], math.inf),
-            (ratio > self.ratio[1], -math.inf),
-        ):
+        least, greatest = self.ratio
+        for outside, inward in ((ratio < least, math.inf), (ratio > greatest, -math.inf)):
             w[outside] = np.nextafter(w[outside], inward)
         return np.where(d > 0, np.clip(w, lower, upper), 0)
 

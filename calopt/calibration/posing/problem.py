@@ -195,6 +195,12 @@ class Problem:
             instruments=self.instruments and self.instruments.on(replace(self.rows, matrix=matrix)),
         )
 
+    @property
+    def floor(self) -> float:
+        """The least r that the entropy allows in any row."""
+        lower, _ = self.domain
+        return float(np.min(lower))
+
     @cached_property
     def region(self) -> Region:
         """The hard constraints."""
@@ -289,7 +295,7 @@ def _with_automatic_bounds(start: Start, margins: Sequence[Margin], options: Opt
         return free  # no bounds would do, and solving it will say why
     width = max(math.ceil(1000 * _AUTO_ROOM * width), 1) / 1000
     lower = round(1 - width, 3)
-    lower = lower if np.min(free.domain[0]) < 0 else max(lower, 0)
+    lower = lower if free.floor < 0 else max(lower, 0)
     chosen = Problem.pose(
         start, margins, replace(options, ratio_bounds=(lower, round(1 + width, 3)))
     )

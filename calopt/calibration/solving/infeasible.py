@@ -214,7 +214,7 @@ def _cause_and_ways(
         return "The bounds are too tight for that.", ways
     if remains(problem.region_under(Bounds(), any_sign=True)):
         return "The sample ties these totals to one another, whatever the weights.", {}
-    floor, ceiling = float(np.min(problem.domain[0])), float(np.max(problem.domain[1]))
+    floor, ceiling = problem.floor, float(np.max(problem.domain[1]))
     outside = "negative weights"
     if entropy.name != "logit" and (floor != 0 or ceiling < math.inf):
         outside = f"weights outside {number(floor)} to {number(ceiling)}"
@@ -229,7 +229,7 @@ def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[tuple[s
     """Each kind of bound that would do on its own if it were wider, with how wide."""
     given = problem.asked
     (low, high), (floor, cap) = given.ratio, given.weight
-    least = 0.0 if np.min(problem.domain[0]) >= 0 else -math.inf
+    least = 0.0 if problem.floor >= 0 else -math.inf
     families: list[tuple[str, Callable[[float], Sides], str]] = []
     if given.ratio is not OPEN:
         families.append(

@@ -13,7 +13,7 @@ from calopt.errors import CaloptError, InputError
 from calopt.extras import need
 from calopt.files.formats import delimited, labelled, limits, workbook
 from calopt.files.formats.header import on_row_numbers
-from calopt.files.table import Dialect, Table
+from calopt.files.table import Dialect, FileTable
 from calopt.wording import quote, some
 
 _log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ WRITTEN = (*_TEXT, *_PARQUET, ".xlsx", *labelled.WRITTEN)
 
 def read_all(
     path: Path, dialect: Dialect, expected: Collection[Hashable] = (), several: bool = True
-) -> list[Table]:
+) -> list[FileTable]:
     """The tables in a file. `expected` names help to find a header below a title."""
     suffix = path.suffix.lower()
     if suffix in (".xls", ".xlsb", ".ods", ".pkl", ".pickle", ".rds", ".rdata"):
@@ -52,23 +52,23 @@ def read_all(
         ) from error
 
 
-def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> Table:
+def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> FileTable:
     """The one table in a file."""
     return read_all(path, dialect, expected, several=False)[0]
 
 
-def _read_parquet(path: Path, dialect: Dialect) -> Table:
+def _read_parquet(path: Path, dialect: Dialect) -> FileTable:
     with need("pyarrow.parquet", "A Parquet file").ParquetFile(path) as file:
         limits.check_columns(path, len(file.schema_arrow))
         cells = file.read().to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
-    return Table(path, on_row_numbers(path, cells), dialect)
+    return FileTable(path, on_row_numbers(path, cells), dialect)
 
 
 def write(
-    path: Path, added: pd.DataFrame, source: Table | None = None, order: list[str] | None = None
+    path: Path, added: pd.DataFrame, source: FileTable | None = None, order: list[str] | None = None
 ) -> None:
     """The source's rows that `added` has, every cell as it came, and the added columns; in this order."""
-    source = source or Table(Path(), pd.DataFrame())
+    source = source or FileTable(Path(), pd.DataFrame())
     suffix, origin, cells = path.suffix.lower(), source.path.suffix.lower(), source.cells
     if not (suffix in _TEXT or suffix == origin or (suffix == ".xlsx" and origin in _EXCEL)):
         cells = source.typed()

@@ -17,7 +17,7 @@ import pandas as pd
 from calopt.errors import InputError
 from calopt.files.formats import limits
 from calopt.files.formats.header import HEAD, below_header, header_row
-from calopt.files.table import Dialect, Table
+from calopt.files.table import Dialect, FileTable
 from calopt.wording import quote
 
 _log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ def decode(path: Path, encoding: str | None) -> tuple[str, str]:
     )
 
 
-def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> Table:
+def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> FileTable:
     """Every cell as text. `expected` names help to find the header."""
     text, encoding = decode(path, dialect.encoding)
     text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
@@ -98,7 +98,7 @@ def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> T
             f"Put a value that holds {quote(delimiter)} in quotation marks, or name every column."
         )
     found = replace(dialect, encoding=encoding, delimiter=delimiter)
-    return Table(path, below_header(path, grid, blank), found)
+    return FileTable(path, below_header(path, grid, blank), found)
 
 
 def _head(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -121,7 +121,7 @@ def _regularity(text: str, delimiter: str) -> tuple[int, int]:
     return max(((lengths.count(length), length) for length in set(lengths)), default=(0, 0))
 
 
-def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
+def write(path: Path, frame: pd.DataFrame, source: FileTable) -> None:
     """The frame, in the source's dialect if that has the same suffix."""
     dialect = Dialect("utf-8", "\t" if path.suffix.lower() == ".tsv" else ",")
     if path.suffix.lower() == source.path.suffix.lower():

@@ -12,7 +12,7 @@ from calopt.errors import InputError
 from calopt.extras import need
 from calopt.files.formats import limits
 from calopt.files.formats.header import on_row_numbers
-from calopt.files.table import Dialect, Table, Variable
+from calopt.files.table import Dialect, FileTable, Variable
 from calopt.wording import some
 
 _log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ WRITTEN = (".sav", ".zsav", ".dta")
 _SPSS = (".sav", ".zsav")
 
 
-def read(path: Path, dialect: Dialect) -> Table:
+def read(path: Path, dialect: Dialect) -> FileTable:
     """Codes as they are stored. A SAS file takes its labels from the catalogue of the same name."""
     package, suffix = need("pyreadstat", "An SPSS, Stata or SAS file"), path.suffix.lower()
     reader = getattr(package, READERS[suffix])
@@ -50,7 +50,7 @@ def read(path: Path, dialect: Dialect) -> Table:
         )
         for name in cells
     }
-    return Table(
+    return FileTable(
         path, on_row_numbers(path, cells), dialect, variables, meta.file_label or "", meta.notes
     )
 
@@ -61,7 +61,7 @@ def same_format(first: Path, second: Path) -> bool:
     return len(suffixes) == 1 or suffixes == set(_SPSS)
 
 
-def write(path: Path, frame: pd.DataFrame, source: Table) -> None:
+def write(path: Path, frame: pd.DataFrame, source: FileTable) -> None:
     """The frame, with what the source says of its columns as far as this format can hold it."""
     package, spss = need("pyreadstat", "An SPSS or Stata file"), path.suffix.lower() in _SPSS
     same = same_format(source.path, path)

@@ -18,7 +18,7 @@ from calopt.errors import InputError
 from calopt.extras import need
 from calopt.files.formats import limits
 from calopt.files.formats.header import HEAD, below_header, header_row
-from calopt.files.table import Dialect, Percentage, Table
+from calopt.files.table import Dialect, FileTable, Percentage
 from calopt.wording import quote, some, suggest
 
 # What a sheet can hold.
@@ -27,7 +27,7 @@ _ROWS, _COLUMNS, _CHARACTERS = 1_048_576, 16_384, 32_767
 
 def read(
     path: Path, dialect: Dialect, expected: Collection[Hashable], several: bool
-) -> list[Table]:
+) -> list[FileTable]:
     """The sheet that the dialect names, or every visible one that has cells if there may be `several`."""
     with zipfile.ZipFile(path) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
@@ -60,7 +60,7 @@ def read(
     finally:
         book.close()
     cells = {title: below_header(path, grid, grid.isna()) for title, grid in grids.items()}
-    return [Table(path, cells[x], Dialect(decimal=dialect.decimal, sheet=x)) for x in cells]
+    return [FileTable(path, cells[x], Dialect(decimal=dialect.decimal, sheet=x)) for x in cells]
 
 
 def _grid(path: Path, sheet: Any, most: int | None = None) -> pd.DataFrame:

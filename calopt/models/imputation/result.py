@@ -188,7 +188,8 @@ class Imputation(Estimators):
         Multiple imputation repeats all rows, numbered in `imputation`. Fractional imputation has a
         row for each imputed value, with its `fraction`.
         """
-        return own(self._table[0])
+        data, _ = self._table
+        return own(data)
 
     @property
     def weights(self) -> pd.Series[float]:
@@ -203,7 +204,7 @@ class Imputation(Estimators):
 
     @cached_property
     def _own_notes(self) -> dict[Hashable, str]:
-        notes, data = {}, self._table[0]
+        notes, (data, _) = {}, self._table
         for item in self._items:
             if columns.is_numeric(data[item.name]):
                 below = columns.to_floats(data[item.name], "The outcome") < 0

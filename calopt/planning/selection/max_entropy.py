@@ -13,6 +13,7 @@ from scipy import special
 from calopt.convex.arrays import Floats, Ints, chunks
 from calopt.errors import ConvergenceError, InputError
 from calopt.planning.selection.probabilities import as_amounts
+from calopt.version import Versioned
 from calopt.wording import number, plural
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -45,7 +46,7 @@ def fit_max_entropy(probabilities: ArrayLike) -> MaxEntropy:
     return MaxEntropy(as_amounts(probabilities, "probabilities"))
 
 
-class MaxEntropy:
+class MaxEntropy(Versioned):
     """P(sample) ∝ exp(Σ θ_i) over the samples of size n. `fit_max_entropy` makes it.
 
     Attributes:
