@@ -44,7 +44,8 @@ class MissingModules:
 
     @staticmethod
     def find_spec(name: str, path: object = None, target: object = None) -> None:
-        if name.startswith("calopt."):
+        # No package of an old version is gone but `weighting`. Other names may just be probed for.
+        if name == "calopt.weighting" or (name.startswith("calopt.") and name.count(".") > 1):
             raise ModuleNotFoundError(
                 f"calopt {__version__} has no module {name}. Its public names are in `calopt` itself. If "
                 f"a pickle asks for it, that is of another version. {_AGAIN}",

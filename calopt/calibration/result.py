@@ -19,7 +19,7 @@ from calopt.calibration.step import CalibrationStep
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.matrix import Factor
 from calopt.convex.program import finite_multipliers
-from calopt.convex.reductions import duality_gap, stiffness
+from calopt.convex.reductions import stiffness
 from calopt.design.design import Design, design_state
 from calopt.design.state import DesignState, Partitioned, follow, unsupported
 from calopt.errors import InputError
@@ -63,10 +63,7 @@ class Diagnostics:
         slowest = max((fit.solution for fit in fits), key=lambda found: found.iterations)
         sums = [fit.add_up(partial(_tally, fit.tol)) for fit in fits]
         total, squares, lower, upper, negative, _ = np.sum(sums, axis=0)
-        gaps = (
-            duality_gap(fit.program, fit.solution, fit.totals, size)
-            for fit, (*_, size) in zip(fits, sums, strict=True)
-        )
+        gaps = (fit.gap(size) for fit, (*_, size) in zip(fits, sums, strict=True))
         return cls(
             solver=", ".join(dict.fromkeys(fit.solver for fit in fits)),
             iterations=slowest.iterations,

@@ -1,4 +1,4 @@
-"""Equivalent programs that are easier to solve, each with the way back."""
+"""Equivalent programs that are easier to solve, with the way back; and the duality gap of one."""
 
 from __future__ import annotations
 
@@ -52,14 +52,11 @@ def duality_gap(
 
     It is zero at the optimum, and about half the mean squared relative error of the weights, whatever
     the entropy and the size of the population. It is taken of the recentred program, in which rounding
-    of Σw does not weigh on it. `size` is the stiffness, if the rows are elsewhere.
+    of Σw does not weigh on it. `size` is the stiffness, if that is known.
     """
     program, shift = recentre(program)
     multipliers = finite_multipliers(solution.multipliers - shift)
-    low, high, softness = program.low, program.high, program.softness
-    miss = totals - np.where(multipliers > 0, low, np.where(multipliers < 0, high, totals))
-    pull = (miss + softness * multipliers) ** 2
-    gap = np.where(softness > 0, divide(pull, 2 * softness), multipliers * miss).sum()
+    gap = gap_of_targets(program, multipliers, totals)
     if not solution.stationary:
         r, u = _ratios_of(program, solution.weights), arguments_at(program, multipliers)
         best = made_finite(program, ratios_for(program, u))
@@ -67,6 +64,14 @@ def duality_gap(
             excess = program.entropy.value(r) - program.entropy.value(best) - u * (r - best)
             gap += np.sum(program.base * program.scale * excess, where=r != best)
     return abs(float(gap)) / ((stiffness(program, solution.weights) if size is None else size) or 1)
+
+
+def gap_of_targets(program: Program, multipliers: Floats, totals: Floats) -> float:
+    """The targets' part of the gap, which is all of it if the weights follow from the multipliers."""
+    low, high, softness = program.low, program.high, program.softness
+    miss = totals - np.where(multipliers > 0, low, np.where(multipliers < 0, high, totals))
+    pull = (miss + softness * multipliers) ** 2
+    return float(np.where(softness > 0, divide(pull, 2 * softness), multipliers * miss).sum())
 
 
 def stiffness(program: Program, weights: Floats) -> float:

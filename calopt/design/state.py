@@ -1,4 +1,4 @@
-"""The record behind a `Design`, and the one that follows from a step."""
+"""The records behind a `Design`, in memory and on Dask, and the one that follows from a step."""
 
 from __future__ import annotations
 
@@ -75,9 +75,9 @@ class DesignState:
     @cached_property
     def df(self) -> int:
         """The degrees of freedom of its variances."""
-        schemes = self.replication.schemes if self.replication else {}
+        sets = self.replication.sets if self.replication else {}
         leads = [each.lead for each in samples_behind(self.step) if not each.lead.published]
-        df = min(schemes.get(d, d).df for d in leads if d.varies or d is leads[0])
+        df = min(sets.get(d, d).df for d in leads if d.varies or d is leads[0])
         # A later phase cannot have more freedom than those of its units give that chance chose.
         count = self.sampled or len(self.data)
         chosen = each_row(self.step.unseen(), len(self.data)) < 1

@@ -28,7 +28,7 @@ from calopt.convex.program import (
     ratios_at,
     starting_ratios,
 )
-from calopt.convex.reductions import close_zero_targets, recentre
+from calopt.convex.reductions import close_zero_targets, gap_of_targets, recentre
 from calopt.convex.solvers.backend import Backend
 from calopt.convex.solvers.dual import Dual, Point, starting_flexibility
 from calopt.convex.solvers.newton import descend
@@ -195,6 +195,11 @@ class PartitionedFit(Fit):
     def add_up(self, measure: Callable[[Problem, Floats], Floats]) -> Floats:
         weigher = self.weigher
         return _sum_over(self.stored, lambda problem: measure(problem, weigher.weights(problem)))
+
+    def gap(self, stiffness: float) -> float:
+        """At the multipliers that the workers use: the outline's one row cannot recentre them."""
+        gap = gap_of_targets(self.program, self.weigher.multipliers, self.totals)
+        return abs(gap) / (stiffness or 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,10 +103,10 @@ class DesignCovariance(Covariance):
         assert self._replication is not None
         usable = np.isfinite(self._differences)
         multipliers, start = self._replication.multipliers(usable), 0
-        for draw, scheme in self._replication.schemes.items():
-            own = multipliers[start : (start := start + len(scheme.multipliers))]
-            if scheme.raised != 1:
-                own *= self.linearization().averaging(draw) / scheme.raised
+        for draw, replicates in self._replication.sets.items():
+            own = multipliers[start : (start := start + len(replicates.multipliers))]
+            if replicates.raised != 1:
+                own *= self.linearization().averaging(draw) / replicates.raised
             if len(own):
-                own[:, ~own.any(axis=0) & scheme.multipliers.any()] = np.nan  # none is usable
+                own[:, ~own.any(axis=0) & replicates.multipliers.any()] = np.nan  # none is usable
         return np.where(usable, self._differences, 0) * np.sqrt(multipliers)

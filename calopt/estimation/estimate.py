@@ -35,10 +35,20 @@ class Estimate(Printable):
         """The degrees of freedom of the intervals."""
         return self._state.df
 
+    @df.setter
+    def df(self, df: int) -> None:
+        check_number("df", min(df, 1e300), 0)
+        self._state = replace(self._state.reformable("df"), df=df, dfs=None)
+
     @property
     def confidence(self) -> float:
         """Their nominal coverage."""
         return self._state.confidence
+
+    @confidence.setter
+    def confidence(self, confidence: float) -> None:
+        confidence = check_number("confidence", confidence, 0, 1)
+        self._state = replace(self._state.reformable("confidence"), confidence=confidence)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -91,13 +91,20 @@ class EstimateState:
             notes.append("A blank se marks a negative variance estimate, which `cov` holds.")
             _log.warning("The variance estimate of the %s is negative.", statistic.title)
         errors = np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0)))
-        figures = (values, variances, errors)
-        return cls(statistic, covariance, replication, *figures, df, confidence, tuple(notes))
+        return cls(
+            statistic, covariance, replication, values, variances, errors, df, confidence, (*notes,)
+        )
 
     def noting(self, notes: Sequence[str]) -> EstimateState:
         """The same with more notes, which functions of it keep."""
         copies = tuple(each.noting(notes) for each in self.copies)
         return replace(self, own_notes=(*self.own_notes, *notes), copies=copies)
+
+    def reformable(self, option: str) -> EstimateState:
+        """Itself, if its intervals follow from the errors and so can be formed anew."""
+        if self.ends is not None:
+            raise InputError(f"These intervals are already formed. Estimate again with `{option}`.")
+        return self
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -161,21 +161,22 @@ class _Tilted(Candidate):
             partial(_expected, entropy, self._family),
             self._scalars(self._own.population, self._whole.population.logit, inputs),
         )
+        (ours, theirs), (own_at, _, response_at, weights) = changes, inputs
         reach = 1 / np.abs(self._y).max()
         units = np.array([1, reach, 1, reach, model.unit, 1])
         slopes = jacobian(lambda move: expected(scalars + move * units), np.zeros(6)) / units
-        a, c, whole_a, whole_c, eta, tau = slopes.T[:, :, None] * changes[1][self._live]
+        a, c, whole_a, whole_c, eta, tau = slopes.T[:, :, None] * theirs[self._live]
         own, whole = self._own.population.logit, self._whole.population.logit
-        direct = jacobian(partial(self._ours, entropy), inputs[0]).T @ changes[0]
+        direct = jacobian(partial(self._ours, entropy), own_at).T @ ours
         # The population's own outcomes differ from the expectations that the target takes for them.
         unseen = expected(
             self._scalars(self._own.volunteers, self._whole.volunteers.logit, inputs)
-        ) - self._ours(entropy, inputs[0])
+        ) - self._ours(entropy, own_at)
         return [
             own.base.T @ a + own.slope.T @ c + direct,
             whole.base.T @ whole_a + whole.slope.T @ whole_c,
-            np.vstack([model.matrix.T @ eta, tau.sum(axis=0)])[: len(inputs[2])],
-            np.outer(inputs[3] * unseen, b),
+            np.vstack([model.matrix.T @ eta, tau.sum(axis=0)])[: len(response_at)],
+            np.outer(weights * unseen, b),
         ]
 
 

@@ -153,29 +153,27 @@ class Regression(Estimate):
     def _bootstrap(self, fit: Parameters) -> list[tuple[float, Floats, Floats]]:
         """For each replicate: what makes its squared errors as large as the sample's, θ, and w."""
         replication, step = self._state.replication, fit.inputs[0]
-        schemes = (
-            [s for s in replication.schemes.values() if len(s.multipliers)] if replication else []
-        )
+        sets = [s for s in replication.sets.values() if len(s.multipliers)] if replication else []
         # Supplied replicates serve if each varies as a sample does, which those of a jackknife do not.
         suit = (
             s.method == "bootstrap"
             or (s.method == "supplied" and abs(s.multipliers.sum() - 1) < 0.1)
-            for s in schemes
+            for s in sets
         )
         if replication is None or not all(suit):
             raise InputError(
                 'This test needs a design with `replicate("bootstrap")`, or with bootstrap weights of '
                 "your own, whose multipliers sum to 1."
             )
-        if len(schemes) != 1 or any(each.escapes_replicates() for each in ancestry(fit)):
+        if len(sets) != 1 or any(each.escapes_replicates() for each in ancestry(fit)):
             raise InputError(
                 "No replicate holds all of the variance here, which also has a second sample, a "
                 'superpopulation or a later stage with `fpc`. Use method="rao_scott".'
             )
-        multipliers = schemes[0].multipliers * len(schemes[0].multipliers)
+        multipliers = sets[0].multipliers * len(sets[0].multipliers)
         pairs = zip(multipliers, replication.each(), strict=True)
         found = [(float(c), weights(fit), weights(step)) for c, weights in pairs]
-        return [each for each in found if not np.isnan(each[1][0])]
+        return [(c, theta, w) for c, theta, w in found if not np.isnan(theta[0])]
 
     @property
     def aic(self) -> float:

@@ -1,4 +1,4 @@
-"""Weighting a sample that selected itself (book 15.2 to 15.5)."""
+"""`weight_volunteers`, which chooses the models for a sample that selected itself (book 15)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Weighting a sample that selected itself, and models of its chance to (book 15.2 and 15.4)."""
+"""The step that weights volunteers, and models of their chance to take part (book 15.2, 15.4)."""
 
 from __future__ import annotations
 

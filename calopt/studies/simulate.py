@@ -126,7 +126,7 @@ def _check(frame: pd.DataFrame, design: object, methods: object) -> None:
         )
     for name, method in methods.items():
         if isinstance(method, Mapping):
-            Options.given(**{key: value for key, value in method.items() if key != "targets"})
+            Options.given(**{str(key): x for key, x in method.items() if key != "targets"})
             margins = () if method.get("by") else margins_of(method.get("targets"))
             for column in (x for m in margins for x in m.columns):
                 columns.find(frame, column, "a target")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -111,7 +112,9 @@ class Targets(Printable):
 
     def __or__(self, other: Targets | Tables) -> Targets:
         """Both sets of targets together."""
-        return type(self)(Margins([*self._margins, *margins_of(other)]))
+        both = copy.copy(self)
+        both._margins = (*self._margins, *margins_of(other))
+        return both
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         rows = [

@@ -52,7 +52,7 @@ class ReplicateOptions:
         if self.fay and (self.method != "brr" or self.fay >= 1):
             raise InputError('`fay` goes with the method "brr", and is below 1.')
 
-    def scheme(self, draw: Draw, position: int = 0) -> ReplicateSet:
+    def made_for(self, draw: Draw, position: int = 0) -> ReplicateSet:
         """The replicates of one sample; each sample of a design has its own position."""
         sampling, stage = draw.sampling, draw.sampling.first
         if isinstance(sampling, Supplied):
@@ -134,7 +134,7 @@ class ReplicateSet:
 
 @dataclass(frozen=True, eq=False)
 class Replays:
-    """A step's result on each replicate of a scheme, and the replicates that fall short on the way."""
+    """A step's result on each replicate of a set, and the replicates that fall short on the way."""
 
     weights: Floats
     short: frozenset[int]
@@ -145,32 +145,32 @@ class Replication:
     """Replicates of every sample behind a design. Each varies one sample and holds the others.
 
     Attributes:
-        schemes: Those of each sample, by its lead.
-        request: How to make those of a sample that joins later.
+        sets: Those of each sample, by its lead.
+        options: How to make those of a sample that joins later.
         drop: Whether a replicate on which a step fails is left out, or raises.
-        replays: By the token of a scheme and the step. They live only as long as these replicates.
+        replays: By the token of a set and the step. They live only as long as these replicates.
     """
 
-    schemes: Mapping[Draw, ReplicateSet]
-    request: ReplicateOptions
+    sets: Mapping[Draw, ReplicateSet]
+    options: ReplicateOptions
     drop: bool = False
     replays: dict[tuple[object, Step], Replays] = field(default_factory=dict)
 
     def through(self, *steps: Step, others: Sequence[Replication | None] = ()) -> Replication:
         """These replicates extended to every sample behind the steps, and replayed through them."""
         every = [each for each in (*others, self) if each]
-        known = {draw: s for each in every for s in each.schemes.values() for draw in s.members}
-        schemes = {}
+        known = {draw: s for each in every for s in each.sets.values() for draw in s.members}
+        sets = {}
         for position, sample in enumerate(samples_behind(*steps)):
-            request, first = self.request, sample.lead.sampling.first
+            options, first = self.options, sample.lead.sampling.first
             # Half-samples and groups need a structure that another sample may not have.
-            if position and (request.method in ("brr", "random_groups") or first.independent):
+            if position and (options.method in ("brr", "random_groups") or first.independent):
                 few = first.sizes.sum() <= 500
-                request = ReplicateOptions("jackknife" if few else "bootstrap", seed=request.seed)
-            scheme = known.get(sample.lead) or request.scheme(sample.lead, position)
-            schemes[sample.lead] = scheme.covering(sample)
+                options = ReplicateOptions("jackknife" if few else "bootstrap", seed=options.seed)
+            replicates = known.get(sample.lead) or options.made_for(sample.lead, position)
+            sets[sample.lead] = replicates.covering(sample)
         replays = {key: found for each in every for key, found in each.replays.items()}
-        extended = replace(self, schemes=schemes, replays=replays)
+        extended = replace(self, sets=sets, replays=replays)
         for step in steps:
             extended._replay(step)
         return extended
@@ -181,20 +181,20 @@ class Replication:
 
     def _weights(
         self,
-        scheme: ReplicateSet,
+        replicates: ReplicateSet,
         r: int,
         known: dict[Step, Floats],
         short: set[int] | None,
         step: Step,
     ) -> Floats:
         """A step's weights in replicate r; `known` holds those of other steps."""
-        if isinstance(step, Draw) and step in scheme.members:
-            factors, units = scheme.members[step]
+        if isinstance(step, Draw) and step in replicates.members:
+            factors, units = replicates.members[step]
             return np.asarray(step.weights * (factors[r] if units is None else factors[r][units]))
-        if (kept := self.replays.get((scheme.token, step))) is not None:
+        if (kept := self.replays.get((replicates.token, step))) is not None:
             return np.asarray(kept.weights[r])
         if step not in known:
-            inputs = [self._weights(scheme, r, known, short, parent) for parent in step.inputs]
+            inputs = [self._weights(replicates, r, known, short, parent) for parent in step.inputs]
             if all(w is parent.weights for w, parent in zip(inputs, step.inputs, strict=True)):
                 known[step] = step.weights
             elif any(np.isnan(w[0]) for w in inputs):
@@ -207,14 +207,16 @@ class Replication:
 
     def _replay(self, step: Step) -> None:
         number, behind = 0, ancestry(step)
-        for scheme in self.schemes.values():
-            count, short = len(scheme.multipliers), set[int]()
-            moved = step not in scheme.members and any(draw in behind for draw in scheme.members)
-            if moved and (scheme.token, step) not in self.replays:
+        for replicates in self.sets.values():
+            count, short = len(replicates.multipliers), set[int]()
+            moved = step not in replicates.members and any(
+                draw in behind for draw in replicates.members
+            )
+            if moved and (replicates.token, step) not in self.replays:
                 weights = np.empty((count, len(step.weights)))
                 for r in tracked(range(count), "Replicates"):
                     try:
-                        weights[r] = self._weights(scheme, r, {}, short, step)
+                        weights[r] = self._weights(replicates, r, {}, short, step)
                     except CaloptError as error:
                         if not self.drop:
                             # The ways out of one replicate's problem need not be those of all.
@@ -229,18 +231,18 @@ class Replication:
                     raise InputError(
                         "Every replicate failed. Merge thin levels or widen the bounds."
                     )
-                self.replays[scheme.token, step] = Replays(weights, frozenset(short))
+                self.replays[replicates.token, step] = Replays(weights, frozenset(short))
             number += count
 
     def each(self) -> Iterator[Weights]:
         """For each replicate, the function that gives a step's weights in it."""
-        for scheme in self.schemes.values():
-            for r in range(len(scheme.multipliers)):
-                yield partial(self._weights, scheme, r, {}, None)
+        for replicates in self.sets.values():
+            for r in range(len(replicates.multipliers)):
+                yield partial(self._weights, replicates, r, {}, None)
 
     def _shortfall(self, *steps: Step) -> list[str]:
         """The note on replicates that miss targets, if any does."""
-        tokens, behind = [scheme.token for scheme in self.schemes.values()], ancestry(*steps)
+        tokens, behind = [replicates.token for replicates in self.sets.values()], ancestry(*steps)
         kept = ((t, x) for (t, step), x in self.replays.items() if t in tokens and step in behind)
         if count := len({(token, r) for token, found in kept for r in found.short}):
             return [
@@ -252,22 +254,25 @@ class Replication:
     def multipliers(self, usable: Mask) -> Floats:
         """Replicates × estimates: zero where not `usable`, and the rest raised to make up for that."""
         parts, start = [], 0
-        for scheme in self.schemes.values():
-            own = scheme.multipliers[:, None] * usable[start : start + len(scheme.multipliers)]
-            parts.append(own * divide(scheme.multipliers.sum(), own.sum(axis=0)))
-            start += len(scheme.multipliers)
+        for replicates in self.sets.values():
+            own = (
+                replicates.multipliers[:, None]
+                * usable[start : start + len(replicates.multipliers)]
+            )
+            parts.append(own * divide(replicates.multipliers.sum(), own.sum(axis=0)))
+            start += len(replicates.multipliers)
         return np.vstack(parts)
 
     @property
     def method(self) -> str:
-        return next(iter(self.schemes.values())).method
+        return next(iter(self.sets.values())).method
 
     def failed(self, *steps: Step) -> Mask:
         """The replicates that were dropped, at these steps or before."""
         parts, behind = [], ancestry(*steps)
-        for scheme in self.schemes.values():
-            kept = (self.replays.get((scheme.token, step)) for step in behind)
-            firsts = [np.zeros(len(scheme.multipliers)), *(x.weights[:, 0] for x in kept if x)]
+        for replicates in self.sets.values():
+            kept = (self.replays.get((replicates.token, step)) for step in behind)
+            firsts = [np.zeros(len(replicates.multipliers)), *(x.weights[:, 0] for x in kept if x)]
             parts.append(np.isnan(firsts).any(axis=0))
         return np.concatenate(parts)
 
@@ -282,7 +287,7 @@ class Replication:
         less = f", less {plural(int(failed.sum()), 'replicate')} that failed" * bool(failed.any())
         notes = [f"Variances come from {len(failed):,} {self.method} replicates{less}."]
         notes += self._shortfall(*steps)
-        if any(draw.sampling.first.form is not None for draw in self.schemes):
+        if any(draw.sampling.first.form is not None for draw in self.sets):
             notes.append("Replicates follow the strata and clusters, not the joint probabilities.")
         return notes + self.warnings(*steps)
 

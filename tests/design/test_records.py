@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import importlib.util
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -92,3 +94,25 @@ def test_a_pickle_from_before_the_stamps_says_what_to_do(stored, error):
 def test_a_name_that_is_not_there_fails_as_it_does_in_any_package():
     with pytest.raises(ImportError, match="cannot import name 'rank'"):
         from calopt import rank  # noqa: F401
+
+
+def test_a_search_for_an_unknown_module_finds_none():
+    assert importlib.util.find_spec("calopt.plugins") is None
+
+
+def test_the_level_of_an_estimate_can_be_set(design):
+    estimate = design.mean("income")
+    estimate.confidence = 0.8
+    assert estimate.table.equals(design.mean("income", confidence=0.8).table)
+    estimate.df = float("inf")
+    assert np.isclose(estimate.table["ci_high"][0], estimate.value + 1.2815516 * estimate.se)
+    with pytest.raises(InputError, match="Estimate again"):
+        design.quantile("income").confidence = 0.8
+
+
+def test_a_subclass_of_targets_with_its_own_arguments_can_be_joined():
+    class Census(calopt.Targets):
+        def __init__(self):
+            super().__init__(population=100)
+
+    assert "2 targets" in repr(Census() | {"x": 5})

@@ -62,6 +62,7 @@ def assert_alike(found, expected):
             {"method": "gec", "debias_total": 1.05 * DATA["d"] @ np.log(DATA["d"])},
         ),
         ({}, Targets(shares={"c1": SHARES}), {"entropy": "chi2"}),
+        ({}, WORK.targets, {"entropy": calopt.Renyi(3), "method": "bregman"}),
         ({}, {"c0": {"L000": 0, "L001": 40_000}, "x0": Between(52_000, None)}, {}),
     ],
 )
@@ -73,6 +74,7 @@ def test_partitions_give_the_same_weights_and_errors(described, targets, options
         calopt.calibrate(Design(x, "d", **described), targets, **options) for x in (spread, data)
     )
     assert_alike(found, expected)
+    assert found.diagnostics.duality_gap < 1e-7
     figures = ["target", "before", "after"]
     assert_allclose(found.margins[figures], expected.margins[figures], rtol=1e-8, atol=1e-6)
     for name in ("effective_size", "at_lower", "at_upper"):
@@ -154,6 +156,7 @@ def test_dead_and_certain_units_count_in_the_variance_as_in_memory(described):
         for x in (dd.from_pandas(data, 3), data)
     )
     assert_alike(found, expected)
+    assert found.diagnostics.duality_gap < 1e-7
     assert found.mean("y").df == expected.mean("y").df
 
 

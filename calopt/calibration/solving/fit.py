@@ -13,6 +13,7 @@ import pandas as pd
 from calopt.calibration.posing.problem import Problem
 from calopt.convex.arrays import Floats, Mask, divide
 from calopt.convex.program import Program, Solution
+from calopt.convex.reductions import duality_gap
 from calopt.errors import ConvergenceError
 from calopt.wording import number
 
@@ -50,6 +51,9 @@ class Fit:
     def add_up(self, measure: Callable[[Problem, Floats], Floats]) -> Floats:
         """A measure of the rows and their weights that adds up over sets of rows, wherever they are."""
         return measure(self.problem, self.weights)
+
+    def gap(self, stiffness: float) -> float:
+        return duality_gap(self.program, self.solution, self.totals, stiffness)
 
     @cached_property
     def errors(self) -> Floats:

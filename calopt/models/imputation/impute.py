@@ -96,7 +96,7 @@ def impute(
     )
     found = getattr(task, method)()
     if replication is not None:
-        steps = [*replication.schemes, found.step]
+        steps = [*replication.sets, found.step]
         replication = replication.through(*steps, others=[pool.design.replication])
     item = Item(name, method, rows, found.values, found.make, task.labels)
     return Imputation(ImputationState(state, [*items, item], replication))
