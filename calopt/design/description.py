@@ -61,10 +61,7 @@ class Description:
         if not weights.all() and (
             count := len(stages[0].strata) - len(np.unique(stages[0].row_units[weights > 0]))
         ):
-            notes.append(
-                f"In {plural(count, 'sampled unit')} every weight is zero. For the variance such units "
-                "still count as sampled, and as outside every domain."
-            )
+            notes.append(weightless(count))
         return weights, Sampling(stages, self.lonely, notes)
 
     def read_weights(self, data: pd.DataFrame, whole: bool = True) -> Floats | None:
@@ -262,3 +259,11 @@ def _weights_from_counts(stages: list[Stage], rows: int) -> Floats:
                 raise InputError("An infinite `fpc` implies no weight. Give `weights`.")
             weights /= stage.by_row(stage.probabilities)
     return weights
+
+
+def weightless(count: int) -> str:
+    """The note on so many sampled units without any weight."""
+    return (
+        f"In {plural(count, 'sampled unit')} every weight is zero. For the variance such units "
+        "still count as sampled, and as outside every domain."
+    )

@@ -23,7 +23,7 @@ from calopt.calibration.solved_group import (
     fitted_flexibility,
 )
 from calopt.convex.arrays import Floats, Table, divide
-from calopt.design.description import Description
+from calopt.design.description import Description, weightless
 from calopt.design.state import Partitioned, unsupported
 from calopt.distributed.partitions import (
     add_each,
@@ -44,6 +44,7 @@ from calopt.tables import Lazy, Names, columns
 from calopt.targets.margin import Margin
 from calopt.targets.targets import GivenTargets, margins_of
 from calopt.variance import Weights
+from calopt.variance.extents import ONE_UNIT
 from calopt.variance.linearization import Linearization
 from calopt.wording import check_number, number, plural
 
@@ -156,9 +157,12 @@ class PartitionedCalibration(Calibration):
         coefficients = regression.factor.solve((by_y - centre * by_one) / divisor)
         left = 0.0 if fitted else (total - centre * fit.total) / divisor - fit.totals @ coefficients
         slope = sum(solved.by_size(each, coefficients, left) for each in solved.problem.followers)
-        variance, df = variance_of_sum(data, self._design.description, influence, names)
-        known = _Known(f"{kind} of {y}", total / divisor, variance, self._count)
-        return Estimate(EstimateState.of(known, None, df, confidence, False, self.notes, known))
+        found = variance_of_sum(data, self._design.description, influence, names)
+        known = _Known(f"{kind} of {y}", total / divisor, found.variance, self._count)
+        blank = found.one_unit and kind == "mean"
+        notes = [*[ONE_UNIT] * blank, *self.notes]
+        notes += [weightless(found.weightless)] * bool(found.weightless)
+        return Estimate(EstimateState.of(known, None, found.df, confidence, blank, notes, known))
 
     def _heading(self) -> list[str]:
         partitions = plural(self._rows.npartitions, "partition")
@@ -179,6 +183,9 @@ class _Known(Statistic, Covariance):
 
     def among(self, chosen: slice) -> Floats:
         return self._variance
+
+    def simple_variance(self) -> Floats:
+        raise unsupported("`design_effect`")
 
     def gradient(self) -> Gradient:
         raise unsupported("A function of estimates")

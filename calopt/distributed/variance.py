@@ -7,6 +7,7 @@ So the workers add those up, and two stand-ins with the same three go to the usu
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -40,13 +41,23 @@ _NO_CLUSTERS = pd.DataFrame(columns=_CLUSTER[:2], dtype=object).assign(
 )
 
 
+@dataclass(frozen=True, eq=False)
+class SumVariance:
+    """With its degrees of freedom, the units that have no weight, and whether one has it all."""
+
+    variance: Floats
+    df: int
+    weightless: int
+    one_unit: bool
+
+
 def variance_of_sum(
     data: dd.DataFrame,
     description: Description,
     influence: Callable[[pd.DataFrame], Floats],
     needed: Sequence[Hashable],
-) -> tuple[Floats, int]:
-    """That of the influence values, which rest on the `needed` columns; and its degrees of freedom."""
+) -> SumVariance:
+    """That of the influence values, which rest on the `needed` columns."""
     names = named_by(description, "weights", "probabilities", "strata", "clusters", "fpc")
     parts = narrowed(data, [*needed, *names]).to_delayed()
     measure: Callable[[pd.DataFrame], pd.DataFrame | None] = partial(_sums, description, influence)
@@ -99,7 +110,7 @@ def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([first, second]).groupby(_KIND, as_index=False).sum()
 
 
-def _from_kinds(description: Description, kinds: pd.DataFrame) -> tuple[Floats, int]:
+def _from_kinds(description: Description, kinds: pd.DataFrame) -> SumVariance:
     strata, labels = pd.factorize(kinds["stratum"])
     n, total, squares, population, live, pi = (
         kinds[x].to_numpy(float) for x in ("units", "total", "squares", *_KIND[1:])
@@ -117,4 +128,6 @@ def _from_kinds(description: Description, kinds: pd.DataFrame) -> tuple[Floats, 
     values = (total / n).repeat(2) + np.outer(spread, [-1, 1]).ravel()
     sampling = Sampling([stage])
     covariance = sampling.covariance(Influence(written=values[:, None]))
-    return covariance, sampling.degrees_of_freedom(live.repeat(2) > 0)
+    df = sampling.degrees_of_freedom(live.repeat(2) > 0)
+    one_unit = n @ live == 1 and (pi[::2] < 1) @ live > 0
+    return SumVariance(covariance, df, round(n @ (1 - live)), bool(one_unit))

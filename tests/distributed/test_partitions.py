@@ -233,3 +233,16 @@ def test_the_weights_are_the_same_when_a_worker_dies_in_the_middle(client, monke
         found = calopt.calibrate(Design(dd.from_pandas(DATA, 6), "d", **CLUSTERED), WORK.targets)
         assert_alike(found, calopt.calibrate(Design(DATA, "d", **CLUSTERED), WORK.targets))
     assert killed[0] not in client.run(os.getpid).values()
+
+
+@pytest.mark.usefixtures("_in_one_thread")
+def test_a_mean_within_one_cluster_has_no_standard_error_as_in_memory():
+    data = DATA.assign(d=DATA["d"].where(DATA["psu"] == DATA["psu"].iloc[0], 0))
+    found, expected = (
+        calopt.calibrate(Design(x, "d", clusters="psu"), {"x0": data["d"] @ data["x0"]}).mean("y")
+        for x in (dd.from_pandas(data, npartitions=3), data)
+    )
+    assert np.isnan(found.se)
+    assert set(found.notes) == set(expected.notes)
+    with pytest.raises(InputError, match="design_effect"):
+        _ = found.design_effect
