@@ -10,11 +10,11 @@ from calopt.convex.program import Program, Solution
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.design.design import Design
 from calopt.distributed import calibration as _on_dask  # noqa: F401, which joins `calibrate`
-from calopt.errors import CaloptError, ConvergenceError, InfeasibleError, InputError
+from calopt.errors import CaloptError, CaloptWarning, ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.derive import combine, derive
 from calopt.estimation.estimate import Estimate
 from calopt.files.samples import read_sample, write_sample
-from calopt.files.targets import read_targets
+from calopt.files.targets.reading import read_targets
 from calopt.models.glm import glm
 from calopt.models.imputation.impute import impute
 from calopt.models.imputation.result import Imputation
@@ -54,6 +54,7 @@ __all__ = [
     "Between",
     "Calibration",
     "CaloptError",
+    "CaloptWarning",
     "ConvergenceError",
     "Design",
     "Entropy",

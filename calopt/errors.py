@@ -1,4 +1,4 @@
-"""The three ways in which a call can fail, and the ways out that a message offers."""
+"""The three ways in which a call can fail, its warning, and the ways out that a message offers."""
 
 from __future__ import annotations
 
@@ -17,6 +17,10 @@ class CaloptError(Exception):
     """Base of every error that calopt raises on purpose."""
 
     _advice: Advice | None = None
+
+
+class CaloptWarning(UserWarning):
+    """A file or an argument was taken on a guess, or a part of a file was left out or lost."""
 
 
 class InputError(CaloptError, ValueError):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import click
 
-from calopt.files.table import Dialect
+from calopt.files.dialect import Dialect
 
 F = TypeVar("F", bound=Callable[..., Any])
 

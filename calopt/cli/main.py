@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import logging
 import sys
+import warnings
 from typing import Any, NoReturn
 
 import click
@@ -18,6 +19,7 @@ from calopt.cli.planning import allocate, draw
 from calopt.cli.printing import in_syntax_of, show
 from calopt.cli.weighting import calibrate, check, compare, targets
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
+from calopt.guesses import listening
 from calopt.version import __version__
 
 _STATUS: dict[type[CaloptError], int] = {InfeasibleError: 3, ConvergenceError: 4}
@@ -42,7 +44,10 @@ class _Commands(click.Group):
             progress.LOG.addHandler(bar)
             progress.LOG.setLevel(logging.DEBUG)
         try:
-            return super().invoke(ctx)
+            with listening("log"), warnings.catch_warnings():
+                # It warns of styles and extensions, which play no part in reading values.
+                warnings.filterwarnings("ignore", module="openpyxl")
+                return super().invoke(ctx)
         except CaloptError as error:
             bar.finish()
             message = messages.show(f"Error: {error}").removeprefix("Error: ")

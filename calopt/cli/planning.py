@@ -20,7 +20,8 @@ from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.output import check_new_columns, check_outputs, write_table
 from calopt.files.table import FileTable
-from calopt.files.target_layouts import CROSS
+from calopt.files.targets.vocabulary import CROSS
+from calopt.files.total_rows import without_summed_strata
 from calopt.jobs.notation import columns_in, in_either_reading, number_or_column
 from calopt.planning.allocation import allocate as allocation
 from calopt.planning.allocation.strata import strata_table
@@ -103,7 +104,8 @@ def allocate(
         rows = rows.drop(columns=[f"S_{name}" for name in numeric]).reset_index()
         options |= {"sd": [f"S_{y}" for y in outcome], "mean": [f"mean_{y}" for y in outcome]}
     else:
-        present = {str(name).casefold() for name in table.cells}
+        table = without_summed_strata(table, options["size"])
+        present = {name.casefold() for name in table.names}
         defaults = ("S", "mean", *["cost"] * (options["cost"] is None))
         usual = [name for name in defaults if name.casefold() in present]
         rows = table.frame(
@@ -112,13 +114,12 @@ def allocate(
                 *options["domains"],
                 *(
                     x
-                    for x in table.cells
+                    for x in table.names
                     if "cost" in str(x).casefold() != "cost" and x not in numeric
                 ),
             ],
         )
-        _refuse_total_row(table, options["size"])
-        if out and "n" in table.cells:
+        if out and "n" in table.names:
             raise InputError(f"{file.name} has a column 'n' already. Rename it.")
     for key in ("variance", "cv", "margin", "domain_cv", "sd", "mean", "domains"):
         given = list(options[key])
@@ -128,9 +129,7 @@ def allocate(
         write_table(out, rows.assign(n=found.sizes))
     elif out:
         write_table(out, found.sizes.to_frame(), table)
-    labels = (
-        rows[list(strata)] if strata else table.cells.iloc[:, :1].drop(columns="N", errors="ignore")
-    )
+    labels = rows[list(strata)] if strata else _first_column(table)
     shown = pd.concat([labels, found.table], axis=1)
     precision = [] if pd.isna(found.variance) else [found.precision]
     record: dict[str, object] = {
@@ -202,7 +201,7 @@ def draw(
     options |= {"strata": strata or None, "clusters": clusters or None}
     drawn = selection.draw(population, sizes if within is None else [sizes, within], **options)
     added, design, notes = _described(drawn, weight_name, strata, clusters)
-    check_new_columns(frame, table.cells, added)
+    check_new_columns(frame, table.names, added)
     write_table(out, added, table)
     flags = shlex.join(x for key, own in design.items() for word in own for x in (f"--{key}", word))
     record = {
@@ -215,19 +214,15 @@ def draw(
 
 
 def _columns(given: Sequence[str], table: FileTable) -> list[str]:
-    return columns_in(given, list(table.cells.columns))
+    return columns_in(given, table.names)
 
 
-def _refuse_total_row(table: FileTable, size: str) -> None:
-    """A spreadsheet's last line would count as a stratum as large as all the others."""
-    sizes, cells = table.numbers(size), table.cells.iloc[-1]
-    named = any(
-        "total" in str(x).casefold() or str(x).strip().casefold() in ("sum", "all") for x in cells
+def _first_column(table: FileTable) -> pd.DataFrame:
+    """The labels of a table of strata, unless it starts with their sizes."""
+    first = table.columns[0]
+    return pd.DataFrame({first.name: first.cells().set_axis(table.rows)}).drop(
+        columns="N", errors="ignore"
     )
-    if named and abs(2 * sizes.iloc[-1] - sizes.sum()) <= 0.01 * sizes.sum():
-        raise InputError(
-            f"{table.name}: row {cells.name} adds up the others, and is no stratum. Remove it."
-        )
 
 
 def _described(

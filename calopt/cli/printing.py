@@ -12,7 +12,8 @@ from typing import Any
 import click
 
 from calopt.calibration.posing.methods import METHODS
-from calopt.files.target_layouts import CROSS
+from calopt.files.targets.vocabulary import CROSS
+from calopt.guesses import heard
 from calopt.jobs import schema
 from calopt.jobs.record import plain
 
@@ -28,6 +29,9 @@ _SECTIONS: dict[str, type[schema.Section]] = {
     "[[estimates]]": schema.Wanted,
 }
 
+# The keys of a targets file, whose flags start with --targets.
+_OF_TARGETS = ("variable", "column")
+
 # What has no option, but another form outside Python.
 _PHRASES = {
     "Between(0, None)": "a low of 0 without a high",
@@ -42,7 +46,7 @@ _PHRASES = {
 def show(as_json: bool, record: Mapping[str, object], *results: object) -> None:
     """Print the record as JSON, or the results as text."""
     if as_json:
-        click.echo(json.dumps(plain(record), indent=2))
+        click.echo(json.dumps(plain({**record, "warnings": heard()}), indent=2))
     else:
         command = click.get_current_context().command
         click.echo(in_syntax_of(command, "\n\n".join(map(str, results)), names=False))
@@ -54,6 +58,8 @@ def in_syntax_of(command: click.Command, message: str, names: bool = True) -> st
     if command.name == "check":  # what it finds is put right in the flags of calibrate
         group: Any = click.get_current_context().find_root().command
         flags = _flags(group.commands["calibrate"])
+    if "targets" in flags:
+        flags |= {key: flags[f"targets_{key}"] for key in _OF_TARGETS}
     for phrase, other in _PHRASES.items():
         message = message.replace(phrase, other)
 
@@ -108,6 +114,8 @@ def _as_key(name: str, value: object) -> str | None:
     sections = [section for section, model in _SECTIONS.items() if name in model.model_fields]
     if value == "omit":
         sections = sections[-1:]
+    if name in _OF_TARGETS:
+        return f"targets = {{file = …, {name} = {json.dumps(value, ensure_ascii=False)}}}"
     if not sections:
         return None
     where = "" if name == "method" and value not in METHODS else f" in {sections[0]}"

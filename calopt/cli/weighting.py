@@ -14,7 +14,7 @@ from calopt.cli.flags import BAD_INPUT, FILE, overwrite_flag, reading_flags, tak
 from calopt.cli.printing import in_syntax_of, show
 from calopt.errors import InputError
 from calopt.files.output import check_outputs, write_table
-from calopt.files.targets import template
+from calopt.files.targets.template import kept_as_text, template
 from calopt.jobs import schema
 from calopt.jobs.check import findings_on
 from calopt.jobs.execution import execute, execute_comparison, execute_on_dask
@@ -29,6 +29,12 @@ problem_flags = together(
     click.argument("sample"),
     click.option("--targets", metavar="FILE", required=True, help="See `calopt targets`."),
     click.option("--targets-sheet", help="The one sheet of the targets to read."),
+    click.option(
+        "--targets-variable", metavar="COLUMN", help="If the targets do not name it; or 'a*b'."
+    ),
+    click.option(
+        "--targets-column", metavar="HEADING", help="Of the figures, if the targets have several."
+    ),
     click.option("--weights", metavar="COLUMN", help="The design weights; 1 if absent."),
     click.option("--probabilities", metavar="COLUMN", help="The inclusion probabilities."),
     click.option("--strata", metavar="COLUMN", multiple=True, help=_STAGES),
@@ -67,10 +73,13 @@ _solving_flags = together(
 
 def pipeline_of(flags: dict[str, Any], **sections: object) -> Pipeline:
     """The job that the flags describe."""
-    given = {k: list(x) if isinstance(x, tuple) else x for k, x in flags.items() if x is not None}
+    given: dict[str, Any] = {
+        k: list(x) if isinstance(x, tuple) else x for k, x in flags.items() if x is not None
+    }
     reading = {key: given[key] for key in ("encoding", "delimiter", "decimal") if key in given}
     sheets = {"sample": given.get("sheet"), "targets": given.get("targets_sheet"), "frame": None}
     given |= {k: {"file": given[k], "sheet": x, **reading} for k, x in sheets.items() if k in given}
+    given["targets"] |= {key: given.get(f"targets_{key}") for key in ("variable", "column")}
     for name, model in (
         ("design", schema.DesignSection),
         ("calibration", schema.CalibrationSection),
@@ -158,7 +167,7 @@ def targets(
     kinds = (flags["categorical"], flags["population"], flags["percent"])
     rows = template(file, take_dialect(flags), variables, *kinds)
     if out:
-        write_table(out, rows)
+        write_table(out, kept_as_text(rows, out))
     show(as_json, {"targets": rows}, render(rows))
 
 
@@ -168,11 +177,13 @@ def targets(
     "--thin", type=click.IntRange(0), default=10, show_default=True, help="Warn of fewer rows."
 )
 def check(thin: int, **flags: Any) -> None:
-    """List every problem of SAMPLE and its targets that shows without solving."""
-    found = dict.fromkeys(findings_on(pipeline_of(flags), thin))
+    """Show how SAMPLE and its targets are read, and every problem that shows without solving."""
+    pipeline = pipeline_of(flags)
+    found = dict.fromkeys(findings_on(pipeline, thin))
+    accounts = [pipeline.table.account(), *pipeline.accounts]
     findings = [replace(each, message=in_syntax_of(check, each.message)) for each in found]
     lines = [f"{each.severity.capitalize()}: {each.message}" for each in findings]
-    record = {"problems": [asdict(each) for each in findings]}
-    show(flags["as_json"], record, "\n".join(lines) or "No problems found.")
+    record = {"files": accounts, "problems": [asdict(each) for each in findings]}
+    show(flags["as_json"], record, "\n".join(accounts), "\n".join(lines) or "No problems found.")
     if any(each.severity == "error" for each in findings):
         raise click.exceptions.Exit(BAD_INPUT)

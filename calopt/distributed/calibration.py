@@ -28,6 +28,7 @@ from calopt.design.state import Partitioned, unsupported
 from calopt.distributed.partitions import (
     add_each,
     design_weights,
+    distinct_labels,
     map_reduce,
     named_by,
     narrowed,
@@ -61,8 +62,11 @@ def _on_partitions(held: Partitioned, targets: GivenTargets, options: Options) -
         raise unsupported("A second calibration")
     description, empty = held.description, no_rows(held.data)
     _check_description(description)
-    # Without a pass over the rows, only a cross-table's sums can be told from levels.
-    margins = [m.for_sample(empty) if m.variables[1:] else m for m in margins_of(targets)]
+    margins = [m.on_columns(list(empty.columns)) for m in margins_of(targets)]
+    labels = distinct_labels(
+        held.data, [x for m in margins if m.may_have_sums for x in m.variables]
+    )
+    margins = [m.for_sample(labels if m.may_have_sums else empty) for m in margins]
     weighting = named_by(description, "weights", "probabilities")
     names = [*weighting, *_columns(margins, options)]
     rows, parts = narrowed(held.data, names), narrowed(held.data, weighting).to_delayed()

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import operator
-import shutil
-import uuid
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial, reduce
-from pathlib import Path
+from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -76,6 +74,19 @@ def add_each(first: Iterable[Table], second: Iterable[Table]) -> Any:
     return tuple(map(operator.add, first, second))
 
 
+def distinct_labels(data: dd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+    """A frame in which each of these columns has each of its labels once. It takes one pass."""
+    if not names:
+        return pd.DataFrame()
+
+    def distinct(frame: pd.DataFrame) -> pd.DataFrame:
+        found = (own.dropna().drop_duplicates().astype(object) for _, own in frame.items())
+        return pd.concat([own.reset_index(drop=True) for own in found], axis=1)
+
+    parts = narrowed(data, names).to_delayed()
+    return map_reduce(distinct, parts, lambda *frames: distinct(pd.concat(frames)))
+
+
 def named_by(description: Description, *options: str) -> list[Hashable]:
     """The columns that these arguments of `Design` name."""
     stages = (stage for x in options for stage in columns.as_list(getattr(description, x)))
@@ -88,24 +99,17 @@ def design_weights(description: Description, frame: pd.DataFrame) -> Floats:
     return np.ones(len(frame)) if found is None else found
 
 
-def read_folder(source: Path) -> Lazy:
-    reader = need("dask.dataframe", "A folder of Parquet files").read_parquet
-    try:
-        return reader(source)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{source} cannot be read as Parquet files ({error}).") from error
+def from_parts(readers: Iterable[Callable[[], pd.DataFrame]], empty: pd.DataFrame) -> Lazy:
+    """A frame with a partition from each reader. `empty` has its columns and their types."""
+    delayed, dd = need("dask", "A folder").delayed, need("dask.dataframe", "A folder")
+    meta = need("dask.dataframe.utils", "A folder").clear_known_categories(empty)
+    return dd.from_delayed([delayed(each)() for each in readers], meta, verify_meta=False)
 
 
-def write_folder(out: Path, data: Lazy) -> None:
-    """A new folder of Parquet files, whole or not at all."""
-    draft = out.with_name(f".{uuid.uuid4().hex}")
-    try:
-        data.to_parquet(draft, write_index=False)
-        draft.rename(out)
-    except OSError as error:
-        raise InputError(f"{out} cannot be written: {error}.") from error
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+def consume(column: Lazy, takers: Iterable[tuple[Callable[..., object], int]]) -> None:
+    """Call each taker with a list of so many of the column's partitions, in their order."""
+    dask, parts = need("dask", "A Dask DataFrame"), iter(column.to_delayed())
+    dask.compute(*(dask.delayed(take)(list(islice(parts, count))) for take, count in takers))
 
 
 @contextlib.contextmanager

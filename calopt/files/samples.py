@@ -2,26 +2,36 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
-import logging
 import os
-from collections.abc import Hashable, Sequence
-from dataclasses import asdict, replace
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from calopt.convex.arrays import Ints
+from calopt.errors import InputError
 from calopt.files import formats
-from calopt.files.formats import labelled
-from calopt.files.output import check_outputs, write_all
-from calopt.files.table import Dialect, FileTable, Variable
+from calopt.files.dialect import Dialect
+from calopt.files.formats.labelled.writing import PROGRAMS
+from calopt.files.output import check_outputs, joined, table_writer, write_all
+from calopt.files.portable import Losses
+from calopt.files.stored import Stored, Values, Variable, columns_of
+from calopt.files.table import FileTable
+from calopt.guesses import listening, warn
 from calopt.tables import columns
-from calopt.wording import check_flag, check_path, some
-
-_log = logging.getLogger(__name__)
+from calopt.wording import check_flag, check_path
 
 # Text, so that pandas copies it at no cost and Parquet can store it.
 _ORIGIN = "calopt.origin"
+_NOT_WRITTEN = (
+    "The labels or user-missing codes of {} are not written: the columns were dropped, renamed or "
+    "recoded, or the rows renumbered."
+)
 
 
 def read_sample(
@@ -34,116 +44,163 @@ def read_sample(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """The rows of a CSV, TSV, Parquet, Excel, SPSS, Stata or SAS file, indexed by their numbers.
+    """The rows of a file of text, a workbook, Arrow, SPSS, Stata, SAS or R, indexed by their numbers.
 
     A column is numeric if every cell is a number and none a code such as 007. One in which every
     code has a value label holds those labels. Empty cells and user-missing values are missing.
+    A `CaloptWarning` names what was guessed or left out.
 
     Args:
         path: The file; the ending of its name gives the format.
         categorical: Columns to read as labels, whatever they hold.
         numeric: Columns to read as numbers.
-        sheet: Of a workbook that has several.
+        sheet: Of a workbook that has several; or the file to read in a zip archive.
         encoding: Of a text file; found out by default.
         delimiter: The same.
         decimal: `"."` or `","`, where numbers such as 1,234 could be read in two ways.
     """
     labels, amounts = columns.as_list(categorical), columns.as_list(numeric)
-    table = formats.read(
-        check_path(path), Dialect(encoding, delimiter, decimal, sheet), [*labels, *amounts]
-    )
-    frame = table.whole(amounts, labels)
-    origin = {"path": str(table.path.resolve()), "dialect": asdict(table.dialect)}
-    frame.attrs[_ORIGIN] = json.dumps(origin | {"roles": [amounts, labels]})
+    dialect = Dialect(encoding, delimiter, decimal, sheet)
+    with listening():
+        table = formats.read(check_path(path), dialect, [*labels, *amounts])
+        frame = table.whole(amounts, labels)
+    roles = [[table.column(name).name for name in names] for names in (amounts, labels)]
+    origin = {"path": str(table.path.resolve()), "dialect": asdict(dialect), "roles": roles}
+    frame.attrs[_ORIGIN] = json.dumps(origin)
     return frame
 
 
 def write_sample(
     data: pd.DataFrame, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
-    """Write the rows as CSV, TSV, Parquet, Excel, SPSS or Stata, whole or not at all.
+    """Write the rows as CSV, TSV, Parquet, Feather, Excel, SPSS or Stata, whole or not at all.
 
-    If they come from `read_sample`, their columns get back the codes, labels and user-missing
-    values of that file, where the format can hold them. That file is replaced only with `overwrite`.
+    If they come from `read_sample`, unchanged columns are written as that file has them, and the others
+    get back its codes and labels. A `CaloptWarning` names what the format cannot hold. That file is
+    replaced only with `overwrite`.
     """
     data, out = columns.as_frame(data).rename(columns=str), check_path(path)
     origin = json.loads(data.attrs.get(_ORIGIN, "null"))
     data.attrs = {}
-    check_outputs(
-        [("table", out)], [origin and Path(origin["path"])], check_flag("overwrite", overwrite)
-    )
-    source = FileTable(Path(), pd.DataFrame())
-    if origin and Path(origin["path"]).is_file() and data.columns.is_unique:
-        amounts, labels = origin["roles"]
-        found = formats.read(
-            Path(origin["path"]), Dialect(**origin["dialect"]), [*labels, *amounts]
-        )
-        if found.cells.columns.is_unique:
-            source = _for_format(_as_stored(data, found, found.whole(amounts, labels)), out)
-    elif origin:
-        _log.warning("The labels and codes of %s cannot be copied.", origin["path"])
-    added = data.drop(columns=source.cells.columns).reset_index(drop=True)
-    order = list(data.columns) if source.cells.size else None
-    write_all({out: lambda draft: formats.write(draft, added, source, order)})
+    source = origin and Path(origin["path"])
+    check_outputs([("table", out)], [source], check_flag("overwrite", overwrite))
+    table, amounts, losses, found = joined(data), list[str](), Losses(), None
+    if origin:
+        numeric, labels = origin["roles"]
+        with listening("none"), contextlib.suppress(InputError):
+            found = _Source(
+                formats.read(source, Dialect(**origin["dialect"]), numeric + labels),
+                numeric,
+                labels,
+            )
+            table, amounts = found.as_stored(data, PROGRAMS.get(formats.ending_of(out)), losses)
+        if found is None:
+            warn(f"The labels and codes of {source} cannot be copied, as it cannot be read again.")
+    with listening():
+        losses.tell(out.name)
+        write_all({out: table_writer(out, table, amounts)})
 
 
-def _as_stored(data: pd.DataFrame, source: FileTable, read: pd.DataFrame) -> FileTable:
-    """The columns of the data that can be given back in the form that the source stores."""
-    shared, rows = [name for name in read if name in data], data.index
-    if not rows.isin(
-        read.index
-    ).all():  # after reset_index, the same rows in the same order will do
-        same = len(data) == len(read) and all(_same(read[name], data[name]) for name in shared)
-        rows = read.index if same else rows[:0]
-    cells, lost = {}, []
-    for name in read:
-        variable, stored = source.variables.get(name), source.cells[name].loc[rows]
-        if name in data and len(rows) and _same(read[name].loc[rows], data[name]):
-            cells[name] = stored.reset_index(drop=True)
-        elif variable and (variable.value_labels or variable.missing or variable.letters):
-            codes = _encoded(data[name], variable) if name in data else None
-            if codes is not None and len(rows):
-                absent = codes.isna() & variable.valid(stored).isna().to_numpy()
-                codes = codes.astype(object).mask(absent, stored.to_numpy()).infer_objects()
-            if codes is not None:
-                cells[name] = codes
-            if codes is None or (not len(rows) and codes.hasnans):
-                lost.append(name)
-    if lost:
-        _log.warning(
-            "The labels or user-missing codes of %s are not written: the columns were dropped, renamed "
-            "or recoded, or the rows renumbered.",
-            some(lost),
-        )
-    return replace(source, cells=pd.DataFrame(cells))
+@dataclass(frozen=True)
+class _Source:
+    """The file that a frame was read from, and the columns that were named for that."""
+
+    table: FileTable
+    numeric: list[str]
+    labels: list[str]
+
+    def as_stored(
+        self, data: pd.DataFrame, program: str | None, losses: Losses
+    ) -> tuple[FileTable, list[str]]:
+        """The data, each column as the source has it if it can; and the columns whose text is numbers."""
+        theirs, ours = _by_name(self.table.columns), _by_name(columns_of(data))
+        pairs = [(theirs[key], own) for key, own in ours.items() if key in theirs]
+        rows, amounts = self._rows(data.index, pairs), list[str]()
+        for key, stored in theirs.items():
+            if key not in ours:
+                if stored.variable.has_codes:
+                    losses.add(_NOT_WRITTEN, stored.name)
+                continue
+            column = ours[key].cells()
+            if rows is not None and self._is_unchanged(stored, column, rows):
+                if not stored.typed and columns.is_numeric(column):
+                    amounts += [stored.name] * (
+                        stored.name in self.numeric or self.table.converting(stored).keeps_digits
+                    )
+                kept = _taken(stored, rows, len(self.table.rows))
+            else:
+                kept = _edited(stored, column, rows, losses)
+            ours[key] = _for_program(kept, column, program, losses)
+        index = data.index if rows is None else self.table.rows[rows]
+        return replace(self.table, columns=list(ours.values()), rows=index), amounts
+
+    def _rows(self, index: pd.Index, pairs: list[tuple[Stored, Stored]]) -> Ints | None:
+        """The position of each row in the source, if that is known."""
+        rows = self.table.rows.get_indexer(index) if index.nlevels == 1 else np.array([-1])
+        if (rows >= 0).all():
+            return rows
+        rows = np.arange(len(self.table.rows))  # after reset_index, the same rows in order will do
+        same = (self._is_unchanged(stored, own.cells(), rows) for stored, own in pairs)
+        return rows if len(index) == len(rows) and all(same) else None
+
+    def _is_unchanged(self, stored: Stored, column: pd.Series, rows: Ints) -> bool:
+        try:
+            read = self.table.meaning(stored, self.numeric, self.labels)
+        except InputError:  # the file has changed since
+            return False
+        read = read.iloc[rows].reset_index(drop=True)
+        return read.dtype == column.dtype and read.equals(column)
 
 
-def _for_format(source: FileTable, out: Path) -> FileTable:
-    """Without the codes that this format could not label, or could not mark as missing."""
-    if labelled.same_format(source.path, out):
-        return source
-    cells = {}
-    for name, column in source.cells.items():
-        if (variable := source.variables.get(name)) is None:
-            cells[name] = column
-        elif out.suffix.lower() in labelled.WRITTEN or not variable.value_labels:
-            cells[name] = variable.valid(column)
-    return replace(source, cells=pd.DataFrame(cells))
+def _by_name(stored: Iterable[Stored]) -> dict[tuple[str, int], Stored]:
+    """Columns that share a name are told apart by their order."""
+    seen, found = Counter[str](), {}
+    for each in stored:
+        found[each.name, seen[each.name]] = each
+        seen[each.name] += 1
+    return found
+
+
+def _taken(stored: Stored, rows: Ints, count: int) -> Stored:
+    return stored if np.array_equal(rows, np.arange(count)) else stored.take(rows)
+
+
+def _edited(stored: Stored, column: pd.Series, rows: Ints | None, losses: Losses) -> Stored:
+    """A changed column, in the source's codes if it has any and they still serve."""
+    variable = stored.variable
+    plain = Values(stored.name, column, variable=Variable(variable.label))
+    if not variable.has_codes:
+        return plain
+    codes = None if variable.clock else _encoded(column, variable)
+    if codes is None or (rows is None and codes.hasnans):
+        losses.add(_NOT_WRITTEN, stored.name)
+    if codes is None:
+        return plain
+    if rows is not None:
+        before = stored.take(rows).cells()
+        absent = codes.isna() & variable.valid(before).isna()
+        codes = codes.astype(object).mask(absent, before.to_numpy()).infer_objects()
+    storage = "string" if variable.storage == "string" else "double"
+    return Values(stored.name, codes, variable=replace(variable, storage=storage))
 
 
 def _encoded(column: pd.Series, variable: Variable) -> pd.Series | None:
     """The codes of an edited column, or None if a value has no code or would count as missing."""
-    column = column.reset_index(drop=True)
     codes = {label: code for code, label in variable.names.items()}
     if not columns.is_numeric(column):
         return column.astype(object).map(codes) if column.dropna().isin(codes).all() else None
-    textual = any(
-        isinstance(x, str) for x in (*codes.values(), *(low for low, _ in variable.missing))
-    )
-    fits = (variable.letters or not textual) and variable.valid(column).count() == column.count()
+    fits = variable.storage != "string" and variable.valid(column).count() == column.count()
     return column.astype(float) if fits else None
 
 
-def _same(first: pd.Series, second: pd.Series) -> bool:
-    ours, theirs = (x.astype(object).reset_index(drop=True) for x in (first, second))
-    return ours.equals(theirs)
+def _for_program(stored: Stored, column: pd.Series, program: str | None, losses: Losses) -> Stored:
+    """Without the codes that the format could not label, or could not mark as missing."""
+    variable, name = stored.variable, stored.name
+    if variable.value_labels and program is None and not variable.clock:
+        losses.add("It has no value labels, so it holds {} as read, without the codes.", name)
+        return Values(name, column, variable=Variable(variable.label))
+    if (variable.missing and program != "SPSS") or (variable.letters and program != "Stata"):
+        losses.add("It cannot mark the missing codes of {}, which are left empty.", name)
+        valid = variable.valid(stored.cells())
+        return Values(name, valid, variable=replace(variable, missing=(), letters=()))
+    return stored

@@ -45,17 +45,18 @@ def _noted(found: list[Finding]) -> Iterator[None]:
 
 def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
     """Those on a job. A level with fewer rows than `thin` gets a warning."""
-    table, known, found = pipeline.table, pipeline.table.cells.columns, list[Finding]()
+    table, known, found = pipeline.table, pipeline.table.names, list[Finding]()
     options, design = Options.given(**pipeline.options_on(known)), pipeline.described(known)
     numeric, labels = list[Hashable](), list[Hashable]()
-    readers = zip(
-        pipeline.roles_on(known), (numeric, labels), (table.numbers, table.column), strict=True
-    )
-    for names, readable, read in readers:
-        for name in dict.fromkeys(names):
-            with _noted(found):
-                read(name)
-                readable.append(name)
+    amounts, coded = pipeline.roles_on(known)
+    for name in dict.fromkeys(amounts):
+        with _noted(found):
+            table.numbers(name)
+            numeric.append(name)
+    for name in dict.fromkeys(coded):
+        with _noted(found):
+            table.column(name)
+            labels.append(name)
     data = table.frame(numeric, labels)
     weights: Floats = np.ones(len(data))
     stages = (x for key in design if key != "sampling" for x in as_list(design[key]))
@@ -64,9 +65,9 @@ def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
             weights = design_state(Design(data, **design)).weights
     for margins in (list(margins_of(each)) for each in pipeline.targets if each):
         for k, margin in enumerate(margins):
-            if all(columns.spelling(data, name) is not None for name in margin.columns):
-                margins[k] = margin.for_sample(data)
+            if all(columns.spelling(data, x) is not None for x in margin.on_columns(known).columns):
                 with _noted(found):
+                    margins[k] = margin.for_sample(data)
                     _check_levels(found, data, weights, margins[k], options, thin)
         rules, sound = (options.rescale, options.tol or 1e-9, options.best_effort), list[Margin]()
         for margin in margins if options.by is None else ():  # or the sums are those of each group

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +14,23 @@ import pandas as pd
 from calopt.calibration.calibrate import calibrate
 from calopt.design.design import Design, design_state
 from calopt.design.state import unsupported
-from calopt.distributed.partitions import connected, read_folder, write_folder
+from calopt.distributed.partitions import connected, consume, from_parts
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.estimate import Estimate, estimate_state
-from calopt.files import formats
-from calopt.files.output import check_new_columns, check_outputs, write_all, write_table
-from calopt.files.table import Dialect, FileTable
+from calopt.files.folder import Folder
+from calopt.files.output import (
+    check_new_columns,
+    check_outputs,
+    joined,
+    table_writer,
+    write_all,
+    write_table,
+)
+from calopt.guesses import heard
 from calopt.jobs import schema
-from calopt.jobs.notation import in_either_reading
 from calopt.jobs.pipeline import Pipeline
 from calopt.jobs.record import check_record, digest, estimate_records, plain, provenance, results_of
+from calopt.jobs.weighted_file import with_new_columns
 from calopt.report import page
 from calopt.studies.compare import main_columns
 from calopt.tables.display import render
@@ -53,7 +61,7 @@ def execute(pipeline: Pipeline, overwrite: bool = False, job_file: Path | None =
     check_outputs(outputs, [*pipeline.inputs.values(), job_file], overwrite)
     hashes = {key: digest(path) for key, path in pipeline.inputs.items() if "record" in paths}
     if output.weights:
-        check_new_columns(pipeline.table.path, pipeline.table.cells, [output.weight_name])
+        check_new_columns(pipeline.table.path, pipeline.table.names, [output.weight_name])
     try:
         weighted = pipeline.weighted
     except (InfeasibleError, ConvergenceError) as error:
@@ -69,21 +77,24 @@ def execute(pipeline: Pipeline, overwrite: bool = False, job_file: Path | None =
         results["comparison"] = comparison.reset_index()
     writers: dict[Path, Callable[[Path], object]] = {}
     if output.weights:
-        added = pipeline.added
-        check_new_columns(pipeline.table.path, pipeline.table.cells, added)
-        writers[paths["weights"]] = lambda path: formats.write(path, added, pipeline.table)
+        writers[paths["weights"]] = table_writer(paths["weights"], *pipeline.weighted_table())
     if output.estimates:
-        writers[paths["estimates"]] = lambda path: formats.write(path, stacked(estimates))
+        writers[paths["estimates"]] = table_writer(paths["estimates"], joined(stacked(estimates)))
     if output.report:
         text = page.page(weighted, estimates, comparison)
         writers[paths["report"]] = lambda path: path.write_text(text, encoding="utf-8")
     if output.record:
-        record = json.dumps(plain(provenance(pipeline, hashes) | results), indent=2)
-        writers[paths["record"]] = lambda path: path.write_text(record + "\n", encoding="utf-8")
+        writers[paths["record"]] = partial(_write_record, provenance(pipeline, hashes) | results)
     write_all(writers)
     misses = [f"Misses\n{render(weighted.misses)}"] * bool(len(weighted.misses))
     compared = [] if comparison is None else [_as_text(comparison)]
     return Results(results, [weighted, *misses, *estimates, *compared])
+
+
+def _write_record(record: dict[str, object], path: Path) -> None:
+    """It comes last, and so knows what the other files could not hold."""
+    text = json.dumps(plain(record | {"warnings": heard()}), indent=2)
+    path.write_text(text + "\n", encoding="utf-8")
 
 
 def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
@@ -97,15 +108,21 @@ def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
         raise InputError(
             f"{out} cannot be written. Name a new folder, in one that exists, outside the input."
         )
+    folder, name = Folder.at(source), job.output.weight_name
+    if out:
+        check_new_columns(source, folder.names, [name])
+    numeric, labels = pipeline.roles_on(folder.names)
+    types = folder.types([*numeric, *(x.outcome for x in job.estimates)], labels)
+    readers = (partial(x.read, part, types) for x in folder.files for part in x.parts)
     with connected(scheduler):
-        data = read_folder(source)
-        if out:
-            check_new_columns(source, data.columns, [job.output.weight_name])
-        design = Design(data, **pipeline.described(data.columns))
-        weighted = calibrate(design, pipeline.targets.persons, **pipeline.options_on(data.columns))
+        data = from_parts(readers, folder.no_rows(types))
+        design = Design(data, **pipeline.described(folder.names))
+        weighted = calibrate(design, pipeline.targets.persons, **pipeline.options_on(folder.names))
         estimates = [weighted.mean(x.outcome, **x.given("outcome")) for x in job.estimates]
         if out:
-            write_folder(out, data.assign(**{job.output.weight_name: weighted.weights}))
+            with folder.draft_of(out) as draft:
+                copies = ((partial(x.copy_with, draft, name), len(x.parts)) for x in folder.files)
+                consume(weighted.weights, copies)
     return Results(results_of(weighted, estimates), [weighted, *estimates])
 
 
@@ -122,7 +139,7 @@ def execute_comparison(
     assert table is not None
     writers: dict[Path, Callable[[Path], object]] = {}
     if out:
-        writers[out] = lambda path: formats.write(path, table.reset_index())
+        writers[out] = table_writer(out, joined(table.reset_index()))
     if report:
         text = page.page(None, comparison=table, title="Entropies compared")
         writers[report] = lambda path: path.write_text(text, encoding="utf-8")
@@ -156,8 +173,8 @@ def estimate_later(job_file: Path, wanted: Sequence[schema.Wanted], out: Path | 
     check_outputs([("table", out)], [*pipeline.inputs.values(), *files], overwrite=False)
     check_record(pipeline, files[-1], job_file)
     if output.weights:
-        stored = _with_new_columns(pipeline, files[0]).numbers(output.weight_name).to_numpy()
-        again = pipeline.weighted.weights.reindex(pipeline.table.cells.index, fill_value=0)
+        stored = with_new_columns(pipeline, files[0]).numbers(output.weight_name).to_numpy()
+        again = pipeline.weighted.weights.reindex(pipeline.table.rows, fill_value=0)
         if not np.allclose(stored, again, rtol=1e-6, atol=1e-9 * again.abs().mean()):
             raise InputError(
                 f"{files[0].name} does not hold this job's weights in the sample's order. Run it again."
@@ -165,43 +182,3 @@ def estimate_later(job_file: Path, wanted: Sequence[schema.Wanted], out: Path | 
     if out:
         write_table(out, stacked(pipeline.estimates))
     return Results({"estimates": estimate_records(pipeline.estimates)}, pipeline.estimates)
-
-
-def _unchanged(sample: FileTable, weighted: FileTable, name: Hashable) -> bool:
-    if sample.looks_numeric(name) and weighted.looks_numeric(name):
-        ours, theirs = (table.numbers(name).to_numpy() for table in (sample, weighted))
-        return bool((np.isclose(ours, theirs, rtol=1e-12, atol=0) | np.isnan(ours)).all())
-    return sample.codes(name) == weighted.codes(name)
-
-
-def _with_new_columns(pipeline: Pipeline, path: Path) -> FileTable:
-    """The weighted file. Columns that only it has join the pipeline's sample."""
-    sample, name = pipeline.table, pipeline.job.output.weight_name
-    weighted = formats.read(path, Dialect(decimal=sample.dialect.decimal), [name])
-    if len(weighted.cells) != len(sample.cells):
-        raise InputError(f"{path.name} has not the same rows as the sample. Run the job again.")
-    asked = {
-        x.casefold()
-        for w in pipeline.job.estimates
-        for x in (w.outcome, w.over or w.outcome, *in_either_reading(w.by))
-    }
-    own = {str(x).casefold() for x in sample.cells}
-    new = [x for x in weighted.cells if str(x).casefold() in asked - own]
-    # Equal weights can hide a change of order, so new columns need all the others to agree.
-    for shared in (x for x in sample.cells if x != "" and x in weighted.cells):
-        if (new or str(shared).casefold() in asked) and not _unchanged(sample, weighted, shared):
-            raise InputError(
-                f"Column {shared!r} of {path.name} differs from the sample's. Restore it and the "
-                "sample's order; to use changed values, add them under a new name."
-            )
-        # Long ids that differ are close as numbers, and missing codes are not compared as numbers.
-        if new and sample.codes(shared) != weighted.codes(shared):
-            raise InputError(
-                f"Column {shared!r} of {path.name} is not that of the sample, so its new columns may "
-                "not belong to the same rows. Restore its order."
-            )
-    if new:
-        amounts = [x for x in new if weighted.looks_numeric(x)]
-        added = weighted.frame(amounts, new).set_axis(sample.cells.index)
-        pipeline.table = replace(sample, cells=pd.concat([sample.cells, added], axis=1))
-    return weighted

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from calopt.convex.entropy import Entropy, PseudoHuber, Renyi
 from calopt.errors import InputError
-from calopt.files.target_layouts import split_cross
+from calopt.files.targets.vocabulary import split_cross
 
 
 def entropy_of(text: str) -> str | Entropy:

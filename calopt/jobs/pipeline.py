@@ -14,9 +14,10 @@ from calopt.calibration.result import Calibration
 from calopt.design.design import Design
 from calopt.estimation.estimate import Estimate
 from calopt.files import formats
+from calopt.files.output import check_new_columns, joined
 from calopt.files.table import FileTable
-from calopt.files.target_layouts import split_cross
-from calopt.files.targets import BothTargets, columns_used, read_both
+from calopt.files.targets.reading import BothTargets, columns_used, read_both
+from calopt.files.targets.vocabulary import split_cross
 from calopt.jobs.notation import (
     columns_in,
     crossed,
@@ -34,9 +35,10 @@ class Pipeline:
 
     def __init__(self, job: Job, folder: Path = Path()) -> None:
         self.job, self.folder = job, folder
-        self.bounds: Sequence[
-            tuple[float | str | None, ...]
-        ] = ()  # the pairs of ratio bounds that a comparison goes through
+        # The pairs of ratio bounds that a comparison goes through.
+        self.bounds: Sequence[tuple[float | str | None, ...]] = ()
+        # How each table of targets was understood.
+        self.accounts: list[str] = []
 
     def path(self, name: str) -> Path:
         return self.folder / name
@@ -48,7 +50,10 @@ class Pipeline:
 
     @cached_property
     def targets(self) -> BothTargets:
-        return read_both(self.inputs["targets"], self.job.calibration.targets.dialect)
+        given = self.job.calibration.targets
+        return read_both(
+            self.inputs["targets"], given.dialect, given.variable, given.column, self.accounts
+        )
 
     @cached_property
     def options(self) -> dict[str, Any]:
@@ -63,7 +68,7 @@ class Pipeline:
                 options[key] = tuple(number_or_column(str(side)) for side in options[key])
         if given.frame is not None:
             table = formats.read(self.inputs["frame"], given.frame.dialect, self._in_frame)
-            groups = columns_in(given.by, table.cells.columns)
+            groups = columns_in(given.by, table.names)
             options["frame"] = table.frame(self._in_frame, groups)
         return options
 
@@ -91,7 +96,9 @@ class Pipeline:
     def roles_on(self, known: Collection[Hashable] | None) -> tuple[list[Hashable], list[Hashable]]:
         """The columns that the weighting reads as numbers, and as labels; or may, if none is known."""
         design, weighting, response = self.job.design, self.job.calibration, self.job.nonresponse
-        numeric, labels = columns_used(*self.targets)
+        numeric, labels = columns_used(
+            *(self.targets if known is None else self.targets.on_columns(list(known)))
+        )
         pairs = [self.options.get(key) for key in ("ratio_bounds", "weight_bounds")]
         sides = [
             side for pair in [*pairs, *self.bounds] if isinstance(pair, tuple) for side in pair
@@ -111,17 +118,17 @@ class Pipeline:
         return formats.read(self.inputs["sample"], self.job.sample.dialect, [*numeric, *labels])
 
     def _columns(self, given: Sequence[str]) -> list[str]:
-        return columns_in(given, self.table.cells.columns)
+        return columns_in(given, self.table.names)
 
     @cached_property
     def data(self) -> pd.DataFrame:
-        table, (numeric, labels) = self.table, self.roles_on(self.table.cells.columns)
+        table, (numeric, labels) = self.table, self.roles_on(self.table.names)
         either: list[Hashable] = []
         if (response := self.job.nonresponse) is not None:
             either += [part for key in response.variables for part in split_cross(key)]
             for name in filter(None, [response.responded, response.eligible]):
                 # Under value labels such as "Interviewed", the codes tell yes from no.
-                stored = table.column(name).dtype.kind in "fi"
+                stored = table.column(name).cells().dtype.kind in "fi"
                 (numeric if stored else either).append(name)
         for wanted in self.job.estimates:
             labels += self._columns(wanted.by)
@@ -182,6 +189,12 @@ class Pipeline:
         options |= {**wanted.given("entropies"), "entropies": entropies}
         return compare(self.design, self.targets.persons, **options)
 
+    def weighted_table(self) -> tuple[FileTable, list[str]]:
+        """The sample with its weights, and the columns of it that were read as numbers."""
+        check_new_columns(self.table.path, self.table.names, added := self.added)
+        amounts = [str(name) for name, column in self.data.items() if column.dtype == float]
+        return joined(added, self.table), amounts
+
     @property
     def added(self) -> pd.DataFrame:
         """The columns of weights for every row of the sample; zero for a nonrespondent."""
@@ -189,4 +202,4 @@ class Pipeline:
         added = self.weighted.weights.to_frame(name)
         if self.job.output.replicates:
             added = added.join(self.weighted.replicate_weights.add_prefix(f"{name}_"))
-        return added.reindex(self.table.cells.index, fill_value=0.0)
+        return added.reindex(self.table.rows, fill_value=0.0)

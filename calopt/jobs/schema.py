@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field
 from pydantic_core import ErrorDetails
 
 from calopt.errors import InputError
+from calopt.files.dialect import Dialect
 from calopt.files.formats import documents
-from calopt.files.table import Dialect
 from calopt.wording import quote, some, suggest
 
 VERSION = 1
@@ -49,10 +49,16 @@ class InputFile(Section):
 
     @property
     def dialect(self) -> Dialect:
-        return Dialect(**self.given("file"))
+        return Dialect(self.encoding, self.delimiter, self.decimal, self.sheet)
 
 
-File = Annotated[InputFile, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]
+class TargetsFile(InputFile):
+    variable: str | None = None
+    column: str | None = None
+
+
+_NAMED = BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)
+File = Annotated[InputFile, _NAMED]
 
 
 class DesignSection(Section):
@@ -75,7 +81,7 @@ class Nonresponse(Section):
 
 
 class CalibrationSection(Section):
-    targets: File
+    targets: Annotated[TargetsFile, _NAMED]
     frame: File | None = None
     entropy: str | None = None
     method: str | None = None

@@ -11,7 +11,7 @@ from calopt.convex.arrays import Floats, Mask
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.tables.copies import from_arrow
-from calopt.tables.labels import match
+from calopt.tables.labels import match, match_column
 from calopt.wording import some
 
 Level = tuple[Hashable, ...]
@@ -146,3 +146,18 @@ def _words_for_sums(
     found = columns.Categories.of(columns.find(data, name, "a target"))
     sampled = found.labels[np.unique(found.codes[found.codes >= 0])].tolist()
     return set(words) - {words[k] for k in match(name, sampled, words) if k >= 0}
+
+
+def absent_labels(
+    levels: Sequence[Level], variables: Sequence[Hashable], sample: pd.DataFrame
+) -> tuple[Mask, bool]:
+    """Cells × variables: the labels that no row has. And whether any row has a label that no cell has."""
+    absent, strangers = np.zeros((len(levels), len(variables)), dtype=bool), False
+    for k, name in enumerate(variables):
+        column = columns.find(sample, name, "a target")
+        known = list(dict.fromkeys(level[k] for level in levels))
+        places = match_column(sample, column.name, column.dropna().unique().tolist(), known)
+        sampled = {known[place] for place in places if place >= 0}
+        absent[:, k] = [level[k] not in sampled for level in levels]
+        strangers |= bool((places < 0).any())
+    return absent, strangers

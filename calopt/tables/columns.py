@@ -125,6 +125,19 @@ def spelling(frame: pd.DataFrame, name: object) -> Hashable | None:
     return close[0] if len(close) == 1 else None
 
 
+def headed(headings: Sequence[Hashable], known: Sequence[Hashable]) -> Hashable | None:
+    """The column that the first fitting heading stands for, as "Age group" does for age_group."""
+
+    def letters(name: Hashable) -> str:
+        return "".join(x for x in str(name).casefold() if x not in " _.-\u00a0")
+
+    for heading in headings:
+        for fits in (lambda x, y: x == y, same_name, lambda x, y: letters(x) == letters(y)):
+            if len(close := [name for name in known if fits(name, heading)]) == 1:
+                return close[0]
+    return None
+
+
 def on_other_names(
     subject: str, names: Iterable[Hashable], meant: Sequence[Hashable], frame: pd.DataFrame
 ) -> list[str]:

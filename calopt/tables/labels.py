@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import json
 import re
@@ -24,6 +25,19 @@ VALUE_LABELS = "calopt.value_labels"
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[t ](\d\d:\d\d)(:\d\d)?(\.\d+)?)?")
+_DAYS = [
+    re.compile(
+        form.format(
+            d=r"(?P<day>\d\d?)", m=r"(?P<month>\d\d?)", y=r"(?P<year>\d{4})", n="(?P<month>[a-z]+)"
+        )
+    )
+    for form in ("{y}/{m}/{d}", r"{d}\.{m}\.{y}", "{d}[ -]?{n}[ -]?{y}", r"{n}\.? {d},? {y}")
+]
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {x: k for k, name in enumerate(_MONTH_NAMES.split(), 1) for x in (name, name[:3])}
+_KEYBOARD = str.maketrans("‐‑‒–—―−‘’ʼ´“”„", "-------''''" + '"""', "\u00ad\u200b\ufeff")
 _TRUTH = {"true": Decimal(1), "false": Decimal(0)}
 
 
@@ -42,11 +56,28 @@ def _folded(label: Hashable) -> str:
     return _trimmed(label).casefold()
 
 
+def _untypeset(label: Hashable) -> str:
+    """With the dashes, spaces and quotation marks of a keyboard."""
+    text = " ".join(_folded(label).translate(_KEYBOARD).split())
+    return text.replace(" -", "-").replace("- ", "-")
+
+
+def _iso_date(text: str) -> str:
+    """A day in another spelling, if that leaves no doubt about the month, as year-month-day."""
+    for form in _DAYS if 7 < len(text) < 20 else ():
+        if parts := form.fullmatch(text):
+            month = parts["month"]
+            with contextlib.suppress(ValueError):
+                number = int(month) if month.isdecimal() else _MONTHS.get(month, 0)
+                return str(datetime.date(int(parts["year"]), number, int(parts["day"])))
+    return text
+
+
 def canonical(label: Hashable) -> Hashable:
     """What 1, 1.0, "1" and "01" have in common, or "Male " and "MALE", or a day and its midnight."""
     if isinstance(label, datetime.date | np.datetime64) and not pd.isna(label):
         label = str(pd.Timestamp(label).tz_localize(None))
-    text = _folded(label)
+    text = _iso_date(_untypeset(label))
     if parts := _DATE.fullmatch(text):
         day, minutes, seconds, fraction = parts.groups()
         return f"{day} {minutes or '00:00'}{seconds or ':00'}{(fraction or '').rstrip('.0')}"

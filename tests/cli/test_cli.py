@@ -155,4 +155,6 @@ def test_allocate_and_draw_from_files(command, population):
 
 def test_a_total_row_is_not_taken_for_a_stratum(command):
     save("stratum,N,S\na,100,2\nb,300,1\nTotal,400,3\n")
-    assert "row 4 adds up the others" in command("allocate s.csv --n 10").stderr
+    done = command("allocate s.csv --n 10 --out a.csv")
+    assert "row 4, 'Total 400 3' (it adds up the others)" in done.stderr
+    assert pd.read_csv("a.csv")["n"].tolist() == [4, 6]

@@ -1,5 +1,6 @@
 """Samples and targets in every format, as people save them."""
 
+import contextlib
 import csv
 import datetime
 import io
@@ -19,7 +20,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import calopt
-from calopt import Between, InputError, Near, Targets, read_sample, read_targets, write_sample
+from calopt import (
+    Between,
+    CaloptWarning,
+    InputError,
+    Near,
+    Targets,
+    read_sample,
+    read_targets,
+    write_sample,
+)
 from calopt.files.formats import limits
 
 FORMATS = ["csv", "tsv", "parquet", "xlsx", "sav", "zsav", "dta"]
@@ -31,6 +41,7 @@ ROWS = pd.DataFrame(
         "n": [1, 2, 3],
     }
 )
+unheard = pytest.mark.filterwarnings("ignore::calopt.CaloptWarning")
 seeded = settings(
     derandomize=True,
     database=None,
@@ -130,23 +141,23 @@ def test_labels_and_user_missing_values_survive_the_round_trip():
 @pytest.mark.parametrize("ending", FORMATS)
 def test_labels_missing_values_and_truth_mean_the_same_in_any_other_format(ending):
     data = read_sample(spss()).assign(flag=[True, False, True, True])
-    write_sample(data, f"w.{ending}")
+    with contextlib.nullcontext() if "sav" in ending else pytest.warns(CaloptWarning):
+        write_sample(data, f"w.{ending}")
     found = read_sample(f"w.{ending}")
     for name, column in data.items():
         assert found[name].isna().tolist() == column.isna().tolist()
         assert found[name].dropna().tolist() == column.dropna().tolist()
 
 
-def test_edited_columns_keep_their_codes_or_say_that_they_cannot(caplog):
+def test_edited_columns_keep_their_codes_or_say_that_they_cannot():
     data, stored = read_sample(spss()), pyreadstat.read_sav("s.sav", user_missing=True)[0]
     write_sample(data.reset_index(drop=True), "w.sav")
     pd.testing.assert_frame_equal(pyreadstat.read_sav("w.sav", user_missing=True)[0], stored)
     data.loc[1, ["sex", "pay"]], stored.loc[0, ["sex", "pay"]] = ["Female", 11], [2, 11]
     write_sample(data, "w.sav")
     pd.testing.assert_frame_equal(pyreadstat.read_sav("w.sav", user_missing=True)[0], stored)
-    assert not caplog.text
-    write_sample(data.rename(columns={"mood": "m"}).assign(pay=-5.0), "w.sav")
-    assert "'pay', 'mood' are not written" in caplog.text
+    with pytest.warns(CaloptWarning, match="'pay', 'mood' are not written"):
+        write_sample(data.rename(columns={"mood": "m"}).assign(pay=-5.0), "w.sav")
     assert (read_sample("w.sav")["pay"] == -5).all()
 
 
@@ -166,7 +177,10 @@ def test_the_letters_of_stata_are_missing_and_are_kept():
     data = read_sample("s.dta")
     assert_allclose(data["x"], [1.5, np.nan, 3])
     for name in ("w.dta", "w.sav", "w.parquet", "w.csv"):
-        write_sample(data.assign(w=1), name)
+        with (
+            contextlib.nullcontext() if "dta" in name else pytest.warns(CaloptWarning, match="'x'")
+        ):
+            write_sample(data.assign(w=1), name)
         assert_allclose(read_sample(name)["x"], data["x"])
     assert pyreadstat.read_dta("w.dta", user_missing=True)[0]["x"].tolist() == [1.5, "a", 3]
 
@@ -202,7 +216,8 @@ def test_a_sheet_is_read_as_it_is_seen():
         [],
         [None, 12, 2.5],
     ]
-    data = read_sample(workbook("s.xlsx", [("B4", "000"), ("B6", "000")], data=rows))
+    with pytest.warns(CaloptWarning, match="row 1, 'Wave 3'"):
+        data = read_sample(workbook("s.xlsx", [("B4", "000"), ("B6", "000")], data=rows))
     assert data[["id", "pay"]].to_numpy().tolist() == [["007", 1234.5], ["012", 2.5]]
     assert data.index.tolist() == [4, 6]
     workbook("two.xlsx", a=rows, b=[["x"], [1]])
@@ -245,6 +260,7 @@ LAYOUTS = {
 }
 
 
+@unheard
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_same_targets(layout):
     assert str(read_targets(LAYOUTS[layout]())) == str(Targets(shares={("sex", "age"): CELLS}))
@@ -327,6 +343,7 @@ def test_polars_and_arrow_stand_for_pandas(convert, sample, population, targets)
 WORDS = st.text('abéZ ,;"|=%0-', min_size=1, max_size=6).map(lambda x: f"x{x}".strip())
 
 
+@unheard
 @seeded
 @given(
     st.lists(
@@ -393,6 +410,7 @@ DOCUMENTS = st.recursive(
 )
 
 
+@unheard
 @settings(seeded, max_examples=200)
 @given(
     st.sampled_from(["", "variable,level,total\n", "a*b,c\n", "a,percent,se\n"]),

@@ -571,6 +571,7 @@ def others(w):
             [
                 [O("effect", **reading), O("effect", path="targets.xlsx", sheet="first")],
                 O("effect", unit="person"),
+                O(path="years.csv", variable="sex", column="2020"),
             ],
         ),
         "write_sample": Entry(

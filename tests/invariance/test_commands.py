@@ -43,6 +43,8 @@ CALIBRATION = [
 OF_FILES = {
     "targets",
     "targets_sheet",
+    "targets_variable",
+    "targets_column",
     "sheet",
     "encoding",
     "delimiter",

@@ -190,7 +190,9 @@ def test_a_filled_in_template_passes_the_check(command, sample):
         "t.csv", index=False
     )
     done = command("check s.csv --targets t.csv --weights d")
-    assert (done.exit_code, done.stdout) == (0, "No problems found.\n")
+    assert (done.exit_code, done.stdout.splitlines()[-1]) == (0, "No problems found.")
+    assert "names in row 1; 1,340 rows (2 to 1,341) of 11 columns" in done.stdout
+    assert "'sex*tenure' (4 levels, percentages)" in done.stdout
 
 
 def test_compare_takes_several_bounds_and_writes_its_report(command, expected):

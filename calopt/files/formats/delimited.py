@@ -1,140 +1,145 @@
-"""CSV and TSV files, in whatever encoding and dialect they were saved."""
+"""Samples in CSV and TSV files."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
+import gzip
 import itertools
-import logging
 import re
-from collections.abc import Collection, Hashable
-from dataclasses import replace
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from calopt.errors import InputError
-from calopt.files.formats import limits
-from calopt.files.formats.header import HEAD, below_header, header_row
-from calopt.files.table import Dialect, FileTable
+from calopt.files.dialect import Dialect
+from calopt.files.formats import limits, text
+from calopt.files.formats.header import HEAD, Body, Row
+from calopt.files.portable import Losses, Portable, cell_text
+from calopt.files.stored import SheetCells, Stored, Texts, Variable, with_none
+from calopt.files.table import FileTable, Origin
+from calopt.files.unused import Unused
+from calopt.guesses import warn
 from calopt.wording import quote
 
-_log = logging.getLogger(__name__)
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_DELIMITERS = "\t;|,"
+TEXT = "text"
+_BATCH = 100_000  # cells
 
 
-def decode(path: Path, encoding: str | None) -> tuple[str, str]:
-    """The text of a file and its encoding. A guess is logged."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) // 5:
-        encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(attempt)
-        except LookupError as error:
-            raise InputError(f'encoding={quote(attempt)} is not known. Try "utf-8".') from error
-        except UnicodeError:
-            continue
-        if "\0" in text:
-            break
-        if not encoding and attempt != "utf-8":
-            _log.warning("%s was read as %s; if that is wrong, give encoding=…", path.name, attempt)
-        return text.lstrip("\ufeff"), attempt
-    raise InputError(
-        f"{path.name} is not text in {encoding or 'a known encoding'}. Check that its name ends as "
-        "its format asks, or give encoding=…"
+def _batch_size(width: int) -> int:
+    return min(max(_BATCH // width, 50), 5000)
+
+
+def read(path: Path, given: Dialect, expected: Collection[Hashable], unused: Unused) -> FileTable:
+    """Every cell as text."""
+    dialect = text.dialect_of(path, given)
+    rows = text.rows_of(path, dialect)
+    head = list(itertools.islice(rows, HEAD))
+    limits.check_columns(path, max((len(row.cells) for row in head), default=0))
+    if _has_row_names(path, dialect, head):
+        warn(f"{path.name} has no name for its first column, which was taken for R's row names.")
+        head[0].cells.insert(0, "")
+    body = Body(unused, itertools.chain(head, rows), expected, ragged=True)
+    size, rest = _batch_size(len(body.names)), iter(body)
+    numbers, batches = [], [list[str | bytes]() for _ in body.names]
+    while batch := list(itertools.islice(rest, size)):
+        numbers.append(np.array([row.number for row in batch]))
+        for own, cells in zip(batches, zip(*(x.cells for x in batch), strict=True), strict=True):
+            own.append(Texts.packed(cells))
+    found = (
+        Texts(name, own, size, variable=Variable(label if label not in ("", name) else None))
+        for name, label, own in zip(body.names, body.labels, batches, strict=True)
     )
+    stored = [x for x in found if x.name or any(each.strip("\0 ") for each in x.joined())]
+    index = pd.Index(np.concatenate(numbers), name="row")
+    origin = Origin(TEXT, path.suffix.lower(), header=body.header)
+    return FileTable(path, stored, index, dialect, origin)
 
 
-def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> FileTable:
-    """Every cell as text. `expected` names help to find the header."""
-    text, encoding = decode(path, dialect.encoding)
-    text = text.removesuffix("\x1a")  # the end-of-file mark of DOS
-    delimiter = dialect.delimiter
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel reads and writes
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
+def _has_row_names(path: Path, dialect: Dialect, head: Sequence[Row]) -> bool:
+    """R's write.table quotes them, and leaves their column out of the header."""
+    rows = [row.cells for row in head[1:] if any(row.cells)]
+    if not rows or {len(row) for row in rows} != {len(head[0].cells) + 1}:
+        return False
+    with path.open(encoding=dialect.encoding) as stream:
+        quoted = all(stream.readline().lstrip("\ufeff").startswith('"') for _ in range(2))
+    names = {row[0] for row in rows}
+    counted = len(head[0].cells) > 1 or all(map(str.isdecimal, names))
+    return quoted and counted and len(names) == len(rows) and any(row[-1] for row in rows)
+
+
+def write(path: Path, ending: str, table: FileTable, losses: Losses) -> None:
+    """In the source's dialect, if that is text with the same ending."""
+    source, plain = table.dialect, ending.removesuffix(".gz")
+    dialect = Dialect("utf-8", "\t" if plain == ".tsv" else ",")
+    if table.origin.format == TEXT and plain == table.origin.ending:
+        dialect = source
+    delimiter, decimal = dialect.delimiter or ",", source.decimal or "."
+    if table.origin.format != TEXT:
+        decimal = "."
+    elif not source.decimal and delimiter != "," and table.marks_in_use == {","}:
+        decimal = ","
+    # An empty line would be no row, and a lone carriage return the end of one.
+    lone = len(table.columns) == 1
+    special = re.compile(f'[{re.escape(delimiter)}"\r\n]' + "|^$|^\0|\0\0|\0$" * lone)
+    sizes = (each.size for each in table.columns if isinstance(each, Texts))
+    size = next(sizes, _batch_size(len(table.columns)))
+    parts = [_batches(table, each, size, decimal, special, losses) for each in table.columns]
+    opener = gzip.open if ending.endswith(".gz") else open
     try:
-        delimiter = delimiter or max(_DELIMITERS, key=lambda d: _regularity(text, d))
-        rows, offsets = _head(text, delimiter)
-        if not any(cell.strip() for row in rows for cell in row):
-            raise InputError(f"{path.name} is empty.")
-        first = header_row(rows, expected)
-        width = max(len(row) for row in rows[first:])
-        limits.check_columns(path, width)
-        grid = pd.read_csv(
-            io.StringIO(text[offsets[first] :]),
-            sep=delimiter,
-            names=range(width),
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=f'{delimiter} "' in text[: offsets[-1]],
-        )
-    except (csv.Error, pd.errors.ParserError) as error:
-        cause = str(error).strip().removeprefix("Error tokenizing data. C error: ")
-        raise InputError(
-            f"{path.name} is not a regular table ({cause}). Look for a stray quotation mark or "
-            "separator, or give delimiter=…"
-        ) from error
-    grid = grid.fillna("").set_axis(pd.RangeIndex(first + 1, first + 1 + len(grid)))
-    blank = grid.apply(lambda column: column.str.strip() == "")
-    spilled = ~blank.iloc[:, len(rows[first]) :].all(axis=1)
-    if spilled.any():
-        raise InputError(
-            f"{path.name}: row {spilled.idxmax()} has more cells than the header has names. "
-            f"Put a value that holds {quote(delimiter)} in quotation marks, or name every column."
-        )
-    found = replace(dialect, encoding=encoding, delimiter=delimiter)
-    return FileTable(path, below_header(path, grid, blank), found)
-
-
-def _head(text: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """The first rows, and where each starts and the last one ends."""
-    stream = io.StringIO(text[:5_000_000], newline="")
-    rows, offsets = [], [0]
-    reader = csv.reader(iter(stream.readline, ""), delimiter=delimiter, skipinitialspace=True)
-    for row in itertools.islice(reader, HEAD):
-        rows.append(row)
-        offsets.append(stream.tell())
-    return rows, offsets
-
-
-def _regularity(text: str, delimiter: str) -> tuple[int, int]:
-    """How many rows have the commonest number of cells above one, and that number."""
-    try:
-        lengths = [len(row) for row in _head(text, delimiter)[0] if len(row) > 1]
-    except csv.Error:  # without its true delimiter, a wide row is one cell that is too long
-        lengths = []
-    return max(((lengths.count(length), length) for length in set(lengths)), default=(0, 0))
-
-
-def write(path: Path, frame: pd.DataFrame, source: FileTable) -> None:
-    """The frame, in the source's dialect if that has the same suffix."""
-    dialect = Dialect("utf-8", "\t" if path.suffix.lower() == ".tsv" else ",")
-    if path.suffix.lower() == source.path.suffix.lower():
-        dialect = source.dialect
-    decimal = "."
-    if source.dialect.delimiter:
-        marks = frozenset(".") if dialect.delimiter == "," else source.marks_in_use
-        decimal = source.dialect.decimal or ("," if marks == {","} else ".")
-    try:
-        delimiter = dialect.delimiter or ","
-        frame.to_csv(path, sep=delimiter, decimal=decimal, encoding=dialect.encoding, index=False)
+        with opener(path, "wt", encoding=dialect.encoding, newline="\n") as stream:
+            stream.write(delimiter.join(_quoted(table.names, special)) + "\n")
+            for batch in zip(*parts, strict=True):
+                stream.write("\n".join(map(delimiter.join, zip(*batch, strict=True))) + "\n")
     except UnicodeEncodeError as error:
         raise InputError(
-            f"The encoding of {source.path.name} cannot hold {quote(error.object[error.start])}. "
+            f"The encoding of {table.path.name} cannot hold {quote(error.object[error.start])}. "
             "Save that file as UTF-8, or write another format."
         ) from error
+
+
+def _quoted(cells: list[str], special: re.Pattern[str]) -> list[str]:
+    return ['"' + x.replace('"', '""') + '"' if special.search(x) else x for x in cells]
+
+
+def _batches(
+    table: FileTable,
+    stored: Stored,
+    size: int,
+    decimal: str,
+    special: re.Pattern[str],
+    losses: Losses,
+) -> Iterator[list[str]]:
+    """The column's cells as they are written, so many at a time."""
+    if isinstance(stored, Texts) and stored.size == size:
+        batches = stored.joined()
+    else:
+        batches = (
+            "\0".join(_without_nulls(cells, stored.name, losses))
+            for cells in _texts(table, stored, size, decimal, losses)
+        )
+    for joined in batches:
+        cells = joined.split("\0")
+        yield _quoted(cells, special) if special.search(joined) else cells
+
+
+def _without_nulls(cells: list[str], name: str, losses: Losses) -> list[str]:
+    if "\0" not in "".join(cells):
+        return cells
+    losses.add("The null characters in {} are left out.", name)
+    return [cell.replace("\0", "") for cell in cells]
+
+
+def _texts(
+    table: FileTable, stored: Stored, size: int, decimal: str, losses: Losses
+) -> Iterator[list[str]]:
+    parts = [slice(start, start + size) for start in range(0, len(table.rows), size)]
+    if isinstance(stored, SheetCells | Texts) or (
+        stored.variable.letters and not stored.variable.clock
+    ):
+        cells = with_none(stored.cells())
+        return ([cell_text(x, decimal) or "" for x in cells[part]] for part in parts)
+    found: Portable = table.converting(stored).portable(losses)
+    if found.kind == "nested":
+        losses.add("The lists or bytes in {} are written as text.", stored.name)
+    return (found.texts(part, decimal) for part in parts)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from calopt.errors import InputError
 from calopt.files.formats import limits
-from calopt.files.formats.delimited import decode
+from calopt.files.formats.text import decoded
 from calopt.wording import quote
 
 
@@ -16,7 +16,7 @@ def load(path: Path, encoding: str | None = None) -> object:
     """The content of a JSON file, or of a TOML file if the name has any other ending."""
     size = path.stat().st_size if path.is_file() else 0
     limits.check(path, size, limits.DOCUMENT_BYTES, "bytes", "Use a CSV file.")
-    text, is_json = decode(path, encoding)[0], path.suffix.lower() == ".json"
+    text, is_json = decoded(path, encoding), path.suffix.lower() == ".json"
     try:
         content = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
     except ValueError as error:

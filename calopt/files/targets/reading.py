@@ -1,46 +1,34 @@
-"""Targets files: reading them, and making one from the levels of a sample or a population."""
+"""Reading a targets file, and gathering its rows into targets."""
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
 from calopt.errors import InputError
-from calopt.files import formats
+from calopt.files.dialect import Dialect
 from calopt.files.formats import documents, limits
-from calopt.files.table import Dialect
-from calopt.files.target_layouts import (
-    CROSS,
-    EXPECTED,
-    VALUES,
-    Row,
-    rows_of_document,
-    rows_of_table,
-    split_cross,
-)
-from calopt.tables.labels import spelt
-from calopt.targets.margin import POPULATION, Between, Margin, Near
-from calopt.targets.targets import Targets, margins_of
-from calopt.wording import check_choice, check_path, plural, quote, some
+from calopt.files.targets.documents import rows_of_document
+from calopt.files.targets.layouts.table import Request
+from calopt.files.targets.sheets import rows_of_sheets
+from calopt.files.targets.vocabulary import VALUES, Row, split_cross
+from calopt.guesses import listening
+from calopt.targets.margin import POPULATION, Between, Near
+from calopt.targets.targets import Margins, Targets, margins_of
+from calopt.wording import check_choice, check_path, check_text, quote, some
 
 _UNITS = ("person", "household")
-
-_log = logging.getLogger(__name__)
-
-# A numeric column with so few values may well hold codes.
-_FEW = 20
 
 
 def read_targets(
     path: str | os.PathLike[str],
     *,
     unit: str | None = None,
+    variable: str | None = None,
+    column: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -48,14 +36,19 @@ def read_targets(
 ) -> Targets:
     """The targets in a table of any format that `read_sample` takes, or in a JSON or TOML file.
 
+    A `CaloptWarning` names what was guessed or left out.
+
     Args:
         path: The file.
         unit: If it has targets for households, which to read: `"person"` or `"household"`.
+        variable: The variable of a table that does not name it; several as `"sex*age"`.
+        column: The heading of the figures to read, or a part of it, if a table has several.
         sheet: The one sheet of a workbook to read; by default all of them.
         encoding: As for `read_sample`, like `delimiter` and `decimal`.
     """
     check_choice("unit", unit, [None, *_UNITS])
-    persons, households = read_both(check_path(path), Dialect(encoding, delimiter, decimal, sheet))
+    dialect = Dialect(encoding, delimiter, decimal, sheet)
+    persons, households = read_both(check_path(path), dialect, variable, column)
     if unit is None and households is not None:
         raise InputError(
             f'{path} has targets for households. Read them with unit="household", for '
@@ -71,13 +64,36 @@ class BothTargets(NamedTuple):
     persons: Targets | None
     households: Targets | None
 
+    def on_columns(self, known: Sequence[Hashable]) -> BothTargets:
+        """With the names that a sample with these columns has for the variables."""
+        margins = (
+            [x.on_columns(known) for x in margins_of(each)] if each else None for each in self
+        )
+        return BothTargets(*(Targets(Margins(own)) if own else None for own in margins))
 
-def read_both(path: Path, dialect: Dialect) -> BothTargets:
-    rows: Iterable[Row]
-    if path.suffix.lower() in (".json", ".toml"):
-        rows = rows_of_document(path.name, documents.load(path, dialect.encoding))
-    else:
-        rows = (row for t in formats.read_all(path, dialect, EXPECTED) for row in rows_of_table(t))
+
+def read_both(
+    path: Path,
+    dialect: Dialect,
+    variable: str | None = None,
+    column: str | None = None,
+    accounts: list[str] | None = None,
+) -> BothTargets:
+    """`accounts` gets a line on how each table was understood."""
+    check_text("variable", variable)
+    check_text("column", column)
+    with listening():
+        if path.suffix.lower() not in (".json", ".toml"):
+            request = Request(variable, column, accounts=[] if accounts is None else accounts)
+            return _gathered(path, rows_of_sheets(path, dialect, request))
+        if variable is not None or column is not None:
+            raise InputError(
+                f"{path.name} names all its variables. Leave out `variable` and `column`."
+            )
+        return _gathered(path, rows_of_document(path.name, documents.load(path, dialect.encoding)))
+
+
+def _gathered(path: Path, rows: Iterable[Row]) -> BothTargets:
     collected, count = {unit: _Collected() for unit in _UNITS}, 0
     for count, (place, row, usual) in enumerate(rows, 1):
         limits.check(path, count, limits.TARGETS, "targets", "Merge levels.")
@@ -97,11 +113,12 @@ def _value(row: dict[str, Any], usual: str) -> tuple[str, float | Between | Near
     given = [name for name in VALUES if name in row]
     interval = "low" in row or "high" in row
     if not (given or interval):
-        raise InputError(
-            "There is no number. Fill it in, or remove the row; a formula needs its value saved."
-        )
+        raise InputError("There is no number. Fill it in, or remove the row.")
     if len(given) > 1:
-        raise InputError(f"There is both a {given[0]} and a {given[1]}. Keep one of those columns.")
+        raise InputError(
+            f"There is both a {given[0]} and a {given[1]}, which do not agree. Keep one of those "
+            "columns, or name it with column=…"
+        )
     if len(given) + interval != 1 or (interval and "se" in row):
         raise InputError(
             "Give one of: a total, share or percent (with an se or not), or low and high."
@@ -117,6 +134,7 @@ class _Collected:
     def __init__(self) -> None:
         self._tables: dict[str, dict[Hashable, dict[Hashable, float | Between | Near]]] = {}
         self._spellings: dict[str, str] = {}
+        self._other_names: dict[Hashable, tuple[str, ...]] = {}
 
     def _name(self, text: str) -> str:
         return self._spellings.setdefault(text.strip().casefold(), text.strip())
@@ -139,6 +157,8 @@ class _Collected:
                 raise InputError("A row with `of` needs a level and a total.")
             kind, names = "within", (self._name(row["of"]), *names)
         key = names if len(names) > 1 else names[0]
+        if "other_names" in row:
+            self._other_names[key] = row["other_names"]
         cells = self._tables.setdefault(kind, {}).setdefault(key, {})
         if level in cells or (cells and (level is None or None in cells)):
             raise InputError(
@@ -158,7 +178,10 @@ class _Collected:
         size: Any = next(
             (totals.pop(k) for k in list(totals) if str(k).lower() == POPULATION), None
         )
-        return Targets(totals, given.get("shares"), size, within=given.get("within"))
+        margins = margins_of(Targets(totals, given.get("shares"), size, within=given.get("within")))
+        return Targets(
+            Margins([replace(x, other_names=self._other_names.get(x.name)) for x in margins])
+        )
 
 
 def columns_used(*targets: Targets | None) -> tuple[list[Hashable], list[Hashable]]:
@@ -166,50 +189,3 @@ def columns_used(*targets: Targets | None) -> tuple[list[Hashable], list[Hashabl
     margins = [margin for each in targets if each is not None for margin in margins_of(each)]
     numeric = [margin.amount for margin in margins if margin.amount is not None]
     return numeric, [name for margin in margins for name in margin.variables]
-
-
-def template(
-    file: Path,
-    dialect: Dialect,
-    variables: Sequence[str],
-    categorical: Sequence[str],
-    population: bool,
-    percent: bool,
-) -> pd.DataFrame:
-    """A row for each target. With `population`, the file is that, and gives their values."""
-    keys = [split_cross(variable) for variable in variables]
-    names = [name for key in keys for name in key]
-    table = formats.read(file, dialect, names)
-    coded = {table.column(name).name for name in categorical}
-    amounts = [x for x in names if table.column(x).name not in coded and table.looks_numeric(x)]
-    data = table.frame(amounts, names)
-    if few := [x for x in amounts if table.numbers(x).nunique() <= _FEW]:
-        _log.warning(
-            "%s counted as amounts. If the numbers are codes, pass `categorical`.", some(few)
-        )
-    if population:
-        margins = margins_of(Targets.of(data, keys))
-    else:  # a sample may have gaps
-        used = ([table.column(name).name for name in key] for key in keys)
-        margins = tuple(margins_of(Targets.of(data[key].dropna(), tuple(key)))[0] for key in used)
-    rows = pd.concat([_rows(margin, population, percent) for margin in margins])
-    order = ["variable", "level", "of", "total", "percent", "note"]
-    return rows[[name for name in order if name in rows]].reset_index(drop=True)
-
-
-def _rows(margin: Margin, filled: bool, percent: bool) -> pd.DataFrame:
-    levels = [[spelt(label) for label in level] for level in margin.levels]
-    if len(margin.variables) > 1 and any(CROSS in label for level in levels for label in level):
-        raise InputError(
-            f"A level of {quote(margin.name)} holds {CROSS}. Recode it, or use a cross-table."
-        )
-    variable = CROSS.join(map(str, margin.variables)) or margin.amount
-    rows = pd.DataFrame({"variable": variable, "level": [CROSS.join(level) for level in levels]})
-    if margin.variables and margin.amount is not None:
-        rows["of"] = str(margin.amount)
-    shares = percent and margin.amount is None
-    values = 100 * margin.low / margin.low.sum() if shares else margin.low
-    rows["percent" if shares else "total"] = values if filled else np.nan
-    if not filled and margin.amount is None:
-        rows["note"] = [f"{plural(int(count), 'row')} in the sample" for count in margin.low]
-    return rows

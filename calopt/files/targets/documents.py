@@ -1,0 +1,83 @@
+"""Targets in JSON and TOML."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from calopt.errors import InputError
+from calopt.files.targets.vocabulary import COLUMNS, CROSS, LABELS, REMARKS, Row
+from calopt.targets.margin import POPULATION
+from calopt.wording import quote, some, suggest
+
+
+def rows_of_document(name: str, content: Any) -> Iterator[Row]:
+    """From JSON or TOML: a list of rows, or nested mappings as `Targets` takes them."""
+    content = {"targets": content} if isinstance(content, list) else content
+    sections = {"totals": "total", "shares": "share", "percent": "percent", "within": "total"}
+    _check_keys(name, content, [*sections, "population", "targets"])
+    for key, value in content.items():
+        if key == "population":
+            yield _leaf(name, {"variable": POPULATION}, "total", value)
+        elif key == "targets":
+            for k, row in enumerate(value if isinstance(value, list) else [value], 1):
+                yield _listed(f"{name}, target {k}", row)
+        else:
+            _check_keys(f"{name}, {key}", value, None)
+            for variable, levels in value.items():
+                row = {"variable": variable}
+                if key == "within":
+                    row["of"], _, row["variable"] = variable.partition(CROSS)
+                yield from _nested(f"{name}, {variable}", row, sections[key], levels, ())
+
+
+def _check_keys(place: str, content: object, known: list[str] | None) -> None:
+    if not isinstance(content, dict):
+        raise InputError(f"{place} must be a mapping, not {quote(content)[:40]}.")
+    for key in content:
+        if known is not None and key not in known:
+            raise InputError(
+                f"{place} has a key {quote(key)}.{suggest(key, known)} It takes {some(known, 20)}."
+            )
+
+
+def _listed(place: str, row: Any) -> Row:
+    _check_keys(place, row, [*COLUMNS, *REMARKS])
+    given = {key: value for key, value in row.items() if key in COLUMNS and value not in (None, "")}
+    for key, value in given.items():
+        if key in LABELS:
+            given[key] = (
+                tuple(map(str, value)) if key == "level" and isinstance(value, list) else str(value)
+            )
+        else:
+            given[key] = _number(place, value) / (100 if "percent" in given else 1)
+    return place, given, "total"
+
+
+def _nested(
+    place: str, row: dict[str, Any], kind: str, value: object, level: tuple[str, ...]
+) -> Iterator[Row]:
+    if isinstance(value, dict) and set(value) != {"value", "se"}:
+        if not value:
+            raise InputError(f"{place} is empty. Give its targets, or remove it.")
+        for key, inner in value.items():
+            yield from _nested(f"{place}, {key}", row, kind, inner, (*level, key))
+    else:
+        levels = {"level": level if len(level) > 1 else level[0]} if level else {}
+        yield _leaf(place, row | levels, kind, value)
+
+
+def _leaf(place: str, row: dict[str, Any], kind: str, value: object) -> Row:
+    cells = {kind: value}
+    if isinstance(value, dict) and set(value) == {"value", "se"}:
+        cells = {kind: value["value"], "se": value["se"]}
+    elif isinstance(value, list) and len(value) == 2:
+        cells = {end: x for end, x in zip(("low", "high"), value, strict=True) if x is not None}
+    unit = 100 if kind == "percent" else 1
+    return place, row | {key: _number(place, x) / unit for key, x in cells.items()}, kind
+
+
+def _number(place: str, value: object) -> float:
+    if type(value) is float or (type(value) is int and abs(value) < 1e300):
+        return float(value)
+    raise InputError(f"{place} must be a number without quotation marks, not {quote(value)[:40]}.")

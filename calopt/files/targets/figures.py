@@ -1,0 +1,317 @@
+"""From the cells of each variable to its targets: numbers, counts or shares, and no totals."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from calopt.convex.arrays import Floats, Mask
+from calopt.errors import InputError
+from calopt.files.conversion import decimal_mark
+from calopt.files.numerals import Numerals
+from calopt.files.stored import objects
+from calopt.files.targets.finding.grid import Cell, Grid
+from calopt.files.targets.vocabulary import EITHER, MAIN, VALUES, Row, own_role
+from calopt.guesses import warn
+from calopt.tables.sums import speaks_of_a_sum, summed_cells
+from calopt.targets.margin import POPULATION
+from calopt.wording import number, quote
+
+# Published figures are rounded one by one.
+_ROUNDING = 0.02
+PLURALS = {"percent": "percentages", "share": "shares", "total": "counts"}
+_SCALED = re.compile(r"(?i)thousands?\b|millions?\b|['’(]000s?\b|\b000s\b|x ?1[,. ]?000\b|\bths\b")
+
+
+class Entry(NamedTuple):
+    """Attributes:
+    level: A label for each variable; empty ones for a numeric total.
+    cells: By role.
+    column: Its heading, in a wide table.
+    """
+
+    row: int
+    level: tuple[str, ...]
+    cells: Mapping[str, Cell]
+    column: str | None = None
+
+
+@dataclass(eq=False)
+class Part:
+    """What one table says of one variable.
+
+    Attributes:
+        variable: Empty if its rows are only a total.
+        headings: Of its figures, by role.
+        table: What the parts share whose figures are written alike.
+        more: The `of` and `unit` of its rows.
+        other_names: What else its variable may be called.
+        titles: Those above it, which may say that it is in thousands.
+        listed: Whether a row without a level is for a numeric variable.
+        has_means: Whether the figure of such a row could be a mean.
+        corner: The variables of a cross-table whose corner has to say if it holds shares.
+    """
+
+    grid: Grid
+    variable: str
+    entries: list[Entry]
+    headings: Mapping[str, str]
+    table: Hashable
+    more: Mapping[str, str] = field(default_factory=dict)
+    other_names: tuple[str, ...] = ()
+    titles: Sequence[str] = ()
+    listed: bool = False
+    has_means: bool = True
+    corner: str | None = None
+    numbers: dict[str, Floats] = field(default_factory=dict)
+    signed: dict[str, Mask] = field(default_factory=dict)
+
+    def place(self, entry: Entry) -> str:
+        column = "" if entry.column is None else f", column {quote(entry.column)}"
+        return f"{self.grid.place}, row {entry.row}{column}"
+
+    @property
+    def subject(self) -> str:
+        return f"{self.grid.place}: the figures of {quote(self.variable)}"
+
+    @property
+    def has_levels(self) -> bool:
+        return any(any(entry.level) for entry in self.entries)
+
+    @property
+    def filled(self) -> list[str]:
+        """The roles of its counts and shares."""
+        return [x for x in MAIN if x in self.numbers and not np.isnan(self.numbers[x]).all()]
+
+    @property
+    def values(self) -> Floats:
+        """Those of its first such role, and NaN in other rows."""
+        roles = self.filled
+        return self.numbers[roles[0]] if roles else np.full(len(self.entries), np.nan)
+
+    def keep(self, rows: Mask) -> None:
+        self.entries = [entry for entry, kept in zip(self.entries, rows, strict=True) if kept]
+        self.numbers = {role: x[rows] for role, x in self.numbers.items()}
+        self.signed = {role: x[rows] for role, x in self.signed.items()}
+
+    def rename(self, old: str, new: str | None) -> None:
+        numbers, signed = self.numbers.pop(old), self.signed.pop(old)
+        if new:
+            self.numbers[new], self.signed[new] = numbers, signed
+
+
+def rows_of_parts(parts: Sequence[Part]) -> Iterator[Row]:
+    """Those of all the tables of a file."""
+    _read_numbers(parts)
+    for part in parts:
+        _drop_second_measure(part)
+        _drop_sums(part)
+    _settle_kinds([part for part in parts if part.variable])
+    parts = _without_lone_totals(parts)
+    usual: dict[Hashable, str] = {}
+    for role, part in ((x, own) for x in VALUES for own in parts if x in own.filled):
+        usual.setdefault(part.table, role)
+    for part in parts:
+        present = [x for x in VALUES if x in part.numbers] or ["total"]
+        yield from _rows(part, next(iter(part.filled), usual.get(part.table, present[0])))
+
+
+def _read_numbers(parts: Sequence[Part]) -> None:
+    """Only the figures that are used tell the decimal mark, and those of a whole sheet do."""
+    shared: dict[tuple[Grid, Hashable, str], list[Part]] = {}
+    for part in parts:
+        for role in part.headings:
+            shared.setdefault((part.grid, part.table, role), []).append(part)
+    cells = {key: [x.cells[key[2]] for p in own for x in p.entries] for key, own in shared.items()}
+    numerals = {
+        key: Numerals.of(objects(x.digits if x.value is None else "" for x in own))
+        for key, own in cells.items()
+    }
+    marks: dict[Grid, frozenset[str]] = dict.fromkeys((part.grid for part in parts), frozenset())
+    for (grid, *_), found in numerals.items():
+        marks[grid] |= found.marks if len(found.marks) == 1 else frozenset()
+    for key, own in shared.items():
+        role, start = key[2], 0
+        numbers = _numbers(own, role, cells[key], numerals[key], marks[key[0]])
+        signed = np.array([cell.digits.endswith("%") for cell in cells[key]], dtype=bool)
+        for part in own:
+            rows = slice(start, start := start + len(part.entries))
+            part.numbers[role], part.signed[role] = numbers[rows], signed[rows]
+
+
+def _numbers(
+    parts: Sequence[Part], role: str, cells: Sequence[Cell], found: Numerals, marks: frozenset[str]
+) -> Floats:
+    part, dialect = parts[0], parts[0].grid.dialect
+    allowed = frozenset(dialect.decimal or ".,")
+    bad = np.array([cell.is_word for cell in cells], dtype=bool)
+    if not found.marks & allowed:
+        bad |= found.misfits(sorted(allowed, reverse=True))
+    if bad.any():
+        entry = [x for own in parts for x in own.entries][int(bad.argmax())]
+        raise InputError(
+            f"{part.grid.place}: column {quote(entry.column or part.headings[role])} must hold numbers, "
+            f"but has {quote(entry.cells[role].text[:60])} in row {entry.row}. Correct that cell."
+        )
+    column = f"column {quote(part.headings[role])}" if part.headings[role] else "the table"
+    subject, doubtful = f"{part.grid.place}: {column}", found.doubtful
+    counts = role in ("total", EITHER) and not found.have_signs and all(x.has_levels for x in parts)
+    grouped = counts and doubtful and "." not in found.joined and dialect.delimiter in (",", None)
+    if grouped and not (dialect.decimal or marks):
+        warn(f'{subject} has {quote(doubtful)}, read as thousands. If not, give decimal=",".')
+        marks = frozenset(".")
+    numbers = found.values(decimal_mark(found, dialect, lambda: marks, subject))
+    stored = np.array([np.nan if cell.value is None else cell.value for cell in cells])
+    return np.where(np.isnan(stored), numbers, stored)
+
+
+def _drop_second_measure(part: Part) -> None:
+    """Percentages that only say the same as the counts beside them."""
+    if len(part.filled) != 2:
+        return
+    counts, shares = sorted(part.filled, key=lambda role: role in ("share", "percent"))
+    first, second = part.numbers[counts], part.numbers[shares]
+    # The Census Bureau repeats the count as the percentage of a total.
+    both = np.isfinite(first) & np.isfinite(second) & (first != second)
+    if counts in ("total", EITHER) and not (np.isnan(first) & ~np.isnan(second)).any():
+        with np.errstate(all="ignore"):
+            ours, theirs = (x[both] / x[both].max(initial=0) for x in (first, second))
+            unit = 100 if part.signed[shares].any() or not (second[both] > 1).any() else 1
+            slack = 1.01 / (
+                unit * second[both].max(initial=0)
+            )  # each is rounded to a whole percent
+        if both.sum() != 1 and (np.abs(ours - theirs) <= slack).all():
+            part.grid.unused.other(f"the column {quote(part.headings[shares])}, as it has counts")
+            part.rename(shares, None)
+    if EITHER in part.numbers and "total" not in part.numbers:
+        part.rename(EITHER, "total")
+
+
+def _in_percent(part: Part, role: str) -> Floats:
+    return np.where(part.signed[role], 100, 1) * part.numbers[role]
+
+
+def _drop_sums(part: Part) -> None:
+    """Rows that say they are totals, or have no label, and do add up others."""
+    if not (part.filled and part.variable):
+        return
+    role, levels = part.filled[0], [entry.level for entry in part.entries]
+    values, says = _in_percent(part, role), cache(speaks_of_a_sum)
+    if role != "total" and np.isclose(values.sum(), [1, 100], 1e-3, 0).any():
+        return
+    suspects = np.array([[not label or says(label) for label in level] for level in levels])
+    with np.errstate(all="ignore"):
+        sums = summed_cells(levels, values, suspects, _ROUNDING, covering=True)
+        blank = np.array([[not x or "total" in x.casefold() for x in level] for level in levels])
+        if not sums.any() and suspects.shape[1] > 1:
+            sums = summed_cells(levels, values, blank, _ROUNDING / 4, covering=False)
+    for entry in (part.entries[k] for k in np.flatnonzero(sums)):
+        part.grid.unused.add(entry.row, [*entry.level, entry.cells[role].text], "it adds up others")
+    part.keep(~sums)
+
+
+def _whole(values: Floats) -> float | None:
+    """1 or 100, if the values are parts of that; roughly, so that a slip is an error later."""
+    for whole in (1.0, 100.0):
+        totalled = len(values) > 2 and abs(values.max() / whole - 1) < 0.005
+        if abs(values.sum() / whole - 1) <= 0.05 or (totalled and values.sum() > 1.9 * whole):
+            return whole
+    return None
+
+
+def _settle_kinds(parts: Sequence[Part]) -> None:
+    """Counts or shares, where no heading says which, or says what the sum belies."""
+    wholes = {x: _whole(_in_percent(x, x.filled[0])) for x in parts if x.filled and x.has_levels}
+    open_ = {part: wholes.get(part) for part in parts if EITHER in part.numbers}
+    usual = next(filter(None, open_.values()), None)
+    for part, whole in open_.items():
+        if part.signed[EITHER].any():
+            part.rename(EITHER, "percent")
+        elif part.has_levels:
+            part.rename(EITHER, _guessed(part, whole, usual))
+        elif usual and part.variable.casefold() != POPULATION and part.has_means:
+            raise InputError(
+                f"{part.subject} may be a total or a mean. Head its columns total and share."
+            )
+        else:
+            part.rename(EITHER, "total")
+    for part in (x for x in wholes if x not in open_ and len(x.filled) == 1 < len(x.entries)):
+        [role] = part.filled
+        said, total = part.headings[role], _in_percent(part, role).sum()
+        belied = role == "percent" or (role == "total" and not own_role(said))
+        other = {100.0: "percent" * (role == "share"), 1.0: "share" * belied}.get(wholes[part] or 0)
+        if other and not part.signed[role].any() and "of" not in part.more:
+            warn(f"{part.subject} sum to {number(total)}, and were read as {PLURALS[other]}.")
+            part.rename(role, other)
+    for part in (x for x in parts if "total" in x.filled):
+        texts = (part.headings.get("total") or part.headings.get(EITHER, ""), *part.titles)
+        if found := next(filter(None, map(_SCALED.search, texts)), None):
+            warn(f"{part.grid.place} says {quote(found[0])}; its figures were not multiplied.")
+
+
+def _guessed(part: Part, whole: float | None, usual: float | None) -> str:
+    total = float(np.nansum(part.numbers[EITHER]))
+    if part.corner is not None:
+        if min(abs(total - 1), abs(total / 100 - 1)) < _ROUNDING:
+            raise InputError(
+                f"{part.grid.place} may hold counts or shares. Say which in its corner: "
+                f"{part.corner} (percent), (share) or (total)."
+            )
+        return "total"
+    whole = whole or (usual if usual and total < 2 * usual else None)
+    kind = {1.0: "share", 100.0: "percent"}.get(whole or 0, "total")
+    if kind == "percent" or (kind == "total" and total < 200):
+        warn(
+            f"{part.subject} sum to {number(total)}, and were read as {PLURALS[kind]}. A heading "
+            "total, share or percent says what they are."
+        )
+    return kind
+
+
+def _without_lone_totals(parts: Sequence[Part]) -> list[Part]:
+    """A total that stands apart is the population, if all else is shares; or else it is not used."""
+    sums = [np.nansum(_in_percent(x, x.filled[0])) if x.filled else 0.0 for x in parts]
+    sized = any("total" in x.filled for x in parts if x.variable)
+    kept = []
+    for k, part in enumerate(parts):
+        named = not part.has_levels and len(part.entries) == 1 and speaks_of_a_sum(part.variable)
+        beside = (j for j in (k - 1, k + 1) if 0 <= j < len(parts) and parts[j].has_levels)
+        if part.variable and not (
+            named and any(np.isclose(sums[k], sums[j], 0.005) for j in beside)
+        ):
+            kept.append(part)
+        elif not (sized or part.variable or part.entries[1:]) and sums[k] > 102 and len(parts) > 1:
+            part.rename(part.filled[0], "total")
+            part.variable, part.listed, sized = POPULATION, True, True
+            part.entries = [Entry(x.row, ("",), x.cells) for x in part.entries]
+            warn(f"{part.place(part.entries[0])} was read as the size of the population.")
+            kept.append(part)
+        else:
+            for entry in part.entries:
+                texts = [part.variable, *entry.level, *(x.text for x in entry.cells.values())]
+                part.grid.unused.add(entry.row, texts, "a total")
+    return kept
+
+
+def _rows(part: Part, usual: str) -> Iterator[Row]:
+    if "total" in part.signed and part.signed["total"].any():
+        raise InputError(
+            f"{part.place(part.entries[int(part.signed['total'].argmax())])}: a total has a percent "
+            "sign. Put it in a column named percent."
+        )
+    numbers = {role: own.tolist() for role, own in part.numbers.items()}
+    for k, entry in enumerate(part.entries):
+        given = {role: own[k] for role, own in numbers.items() if own[k] == own[k]}
+        kind = next((role for role in VALUES if role in given), usual)
+        if kind == "percent":
+            given = {x: value if part.signed[x][k] else value / 100 for x, value in given.items()}
+        level = entry.level if entry.level[1:] or not part.listed else entry.level[0]
+        labels = {"variable": part.variable, "other_names": part.other_names, **part.more} | (
+            {"level": level} if level else {}
+        )
+        yield part.place(entry), labels | given, kind

@@ -1,0 +1,213 @@
+"""The columns of one table of targets: which hold labels, which figures, and which neither."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from calopt.errors import InputError
+from calopt.files.formats import limits
+from calopt.files.targets.finding.blocks import Block
+from calopt.files.targets.finding.grid import EMPTY, Cell, Grid
+from calopt.files.targets.vocabulary import (
+    ASIDE,
+    COLUMNS,
+    EITHER,
+    LEVEL_WORDS,
+    MAIN,
+    NUMBERS,
+    REMARKS,
+    VALUES,
+    VARIABLE_WORDS,
+    figure_role,
+    own_role,
+)
+from calopt.wording import quote, some, suggest
+
+_TARGET = re.compile(r"(?i)target|benchmark|control|population|census")
+_SAMPLE = re.compile(r"(?i)sample|weighted|achieved|respondent")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Attributes:
+    role: What its heading says that figures below it are.
+    """
+
+    place: int
+    heading: str
+    cells: Sequence[Cell]
+    role: str | None = None
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return [cell.text for cell in self.cells]
+
+    @cached_property
+    def has_figures(self) -> bool:
+        """Whether it has more of them than words."""
+        figures = sum(bool(cell.digits) for cell in self.cells)
+        return figures > 0 and figures >= sum(cell.is_word for cell in self.cells)
+
+    @property
+    def own(self) -> str | None:
+        return own_role(self.heading)
+
+    @property
+    def is_remark(self) -> bool:
+        """Whether its heading is one of those that say that it is not to be read."""
+        return self.heading.casefold() in REMARKS
+
+    @property
+    def is_generic(self) -> bool:
+        """Whether its heading may say no more than that it has levels."""
+        heading = self.heading.casefold()
+        words = heading in LEVEL_WORDS or heading in VARIABLE_WORDS
+        return words or bool(self.own or re.fullmatch(r"var\d|x|", heading))
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether it is the index that pandas or R writes without a heading."""
+        rising = ([str(k + start) for k in range(len(self.cells))] for start in (0, 1))
+        return not self.heading and self.texts in rising
+
+
+def columns_of(block: Block) -> list[Column]:
+    """From left to right. A heading over several columns is joined to that of each."""
+    lines = [x for x in (block.header, *block.rows) if x]
+    places = sorted({k for line in lines for k in line.cells})
+    if len(places) * len(block.rows) > 20 * limits.TARGETS:
+        raise InputError("It has too many cells for a table of targets. Is it the sample?")
+    found, over = [], ""
+    for k in places:
+        heading = block.header.at(k).text if block.header else ""
+        upper = block.over.at(k).text if block.over else ""
+        over = upper or over * (k > places[0] + 1)
+        role = figure_role(heading) or figure_role(over) if k > places[0] else figure_role(heading)
+        if "!!" not in heading:
+            spans = bool(heading and figure_role(heading) and k > places[0] and over)
+            heading = f"{over} {heading}" if spans else heading or upper
+        found.append(Column(k, heading, [row.cells.get(k, EMPTY) for row in block.rows], role))
+    return found
+
+
+@dataclass
+class Roles:
+    """Attributes:
+    own: Those of calopt's `variable`, `level`, `of` and `unit` that the table has.
+    spare: Columns that serve as labels only if the rows are not told apart without them.
+    """
+
+    grid: Grid
+    labels: list[Column] = field(default_factory=list)
+    own: dict[str, Column] = field(default_factory=dict)
+    figures: list[Column] = field(default_factory=list)
+    spare: list[Column] = field(default_factory=list)
+
+    def leave(self, *columns: Column) -> None:
+        """Name them as unused."""
+        for column in (x for x in columns if any(x.texts) and not x.is_remark):
+            name = quote(column.heading[:80]) if column.heading else f"number {column.place + 1}"
+            self.grid.unused.other(f"the column {name}")
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether calopt's own words head the figures."""
+        return all(x.own in NUMBERS for x in self.figures)
+
+
+def roles_of(grid: Grid, columns: Sequence[Column]) -> Roles:
+    """Those of a table with a row for each target."""
+    roles, rest = Roles(grid), list(columns)
+    if len(rest) > 2 and rest[0].counts_rows and not rest[1].has_figures:
+        roles.leave(rest.pop(0))
+    words = {x.own for x in rest}
+    ours, listed = bool(words & set(NUMBERS)), "variable" in words
+    named = [x for x in rest[1:] if x.role in MAIN and (x.has_figures or x.own)]
+    # Before another column of figures, a heading such as Value stands above the levels.
+    if named[1:] and named[0].heading.casefold() in LEVEL_WORDS and "level" not in words:
+        named.pop(0)
+    start, headed = named[0].place if named else 0, set(named)
+    for column in rest:
+        first, own = column is rest[0], column.own
+        if column in headed or (own in NUMBERS and (not first or column.has_figures or rest[2:])):
+            roles.figures.append(column)
+        elif own and own not in NUMBERS and (listed or (ours and own != "level")):
+            if roles.own.setdefault(own, column) is not column:
+                raise InputError("It has two columns that mean the same. Remove one.")
+        elif column.role == ASIDE or column.is_remark:
+            (roles.labels if first and not listed else roles.spare).append(column)
+        elif first or column.place < start:
+            roles.labels.append(column)
+        elif column.has_figures and not (named or ours):
+            roles.figures.append(column)
+        else:
+            later = roles.figures and not (ours and column.heading and not column.has_figures)
+            (roles.spare if later else roles.labels).append(column)
+    if "level" in roles.own:
+        unknown = (*roles.labels, *roles.spare) if ours else (x for x in rest if not x.role)
+        _refuse_misspelt([x for x in unknown if not (x.is_remark or x.own)])
+    return roles
+
+
+def _refuse_misspelt(columns: Sequence[Column]) -> None:
+    for name in (x.heading for x in columns[:100]):
+        if hint := suggest(name[:40], COLUMNS):
+            raise InputError(
+                f"It has a column {quote(name)}.{hint} A targets file has {some(COLUMNS, 20)}; "
+                "keep remarks in a column 'note'."
+            )
+
+
+def called(figures: Sequence[Column], wanted: str) -> list[Column]:
+    """The columns with that heading, or else with that in their heading."""
+    wanted = wanted.strip().casefold()
+    exact = [x for x in figures if x.heading.casefold() == wanted]
+    return exact or [x for x in figures if wanted in x.heading.casefold()]
+
+
+def _narrow(roles: Roles, wanted: str) -> bool:
+    """Keep only the figures with that heading, if there are any; and the limits."""
+    numeric = [x for x in (*roles.labels[1:], *roles.spare) if x.has_figures]
+    found = called([*roles.figures, *numeric], wanted)
+    if found := [x for x in found if x.role != ASIDE] or found:
+        chosen = set(found)
+        rest = [x for x in roles.figures if x not in chosen]
+        roles.leave(*(x for x in rest if x.own in (None, *VALUES)))
+        roles.labels, roles.spare = (
+            [x for x in own if x not in chosen] for own in (roles.labels, roles.spare)
+        )
+        roles.figures = [replace(x, role=None) if x.role == ASIDE else x for x in found]
+        roles.figures += [x for x in rest if x.own not in (None, *VALUES)]
+    return bool(found)
+
+
+def choose(roles: Roles, wanted: str | None) -> bool:
+    """Keep one column of counts and one of shares at most. True if the `wanted` heading is there."""
+    chosen = wanted is not None and _narrow(roles, wanted)
+    figures = roles.figures
+    if len({x.own for x in figures if x.own}) < sum(bool(x.own) for x in figures):
+        raise InputError("It has two columns that mean the same. Remove one.")
+    limiting = [x for x in figures if x.own in NUMBERS and x.own not in VALUES]
+    main = [x for x in figures if x not in limiting]
+    if "level" in roles.own and not chosen:
+        main = [x for x in main if x.own] or main
+    if not chosen:
+        main = [x for x in main if not _SAMPLE.search(x.heading)] or main
+        targets = [x for x in main if _TARGET.search(x.heading)]
+        main = targets if any("target" in x.heading.casefold() for x in targets) else main
+    shares = [x for x in main if x.role in ("share", "percent")]
+    counts = [x for x in main if x.role not in ("share", "percent")]
+    if (len(counts) > 1 or len(shares) > 1) and not all(x.own for x in main):
+        headings = [x.heading or f"number {x.place + 1}" for x in main]
+        raise InputError(
+            f"It has figures in the columns {some(headings, 8)}. Say which has the targets, as in "
+            f'column="{headings[-1]}"; or if they are levels, name both variables: variable="a*b".'
+        )
+    main = [replace(x, role=x.role or EITHER) for x in main]
+    kept = {x.place for x in (*main, *limiting)}
+    roles.leave(*(x for x in figures if x.place not in kept))
+    roles.figures = [*main, *limiting]
+    return chosen
