@@ -45,10 +45,7 @@ def _is_total(table: FileTable, cells: list[str], last: bool) -> bool:
     words = [k for k, cell in enumerate(cells) if cell and not is_number(cell)]
     if len(words) > 1 or (words and figures and words[0] > figures[0]):
         return False
-    named, others = (
-        bool(words) and names_a_sum(cells[words[0]]),
-        slice(not last, -1 if last else None),
-    )
+    named = bool(words) and names_a_sum(cells[words[0]])
     if named:
         own = table.converting(table.columns[words[0]]).labels()
         adds = any(_adds_up(table, k, last, 2) for k in figures)
@@ -58,7 +55,7 @@ def _is_total(table: FileTable, cells: list[str], last: bool) -> bool:
     if not (figures and all(_adds_up(table, k, last, 2) for k in figures)):
         return False
     blank = table.converting(table.columns[cells.index("")]).labels()
-    return bool(blank.iloc[others].notna().all()) and len(table.rows) > 3
+    return bool(blank.isna().sum() == 1) and len(table.rows) > 3
 
 
 def _adds_up(table: FileTable, position: int, last: bool, fewest: int) -> bool:

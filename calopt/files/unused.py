@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from calopt.guesses import warn
-from calopt.wording import quote
+from calopt.wording import some
 
 _SHOWN = 40
 _FOOTNOTE = re.compile(
@@ -20,8 +20,8 @@ def is_footnote(text: str) -> bool:
     return bool(_FOOTNOTE.match(text))
 
 
-def short(text: str) -> str:
-    return quote(text if len(text) <= 50 else f"{text[:47]}…")
+def _short(text: str) -> str:
+    return text if len(text) <= 80 else f"{text[:77]}…"
 
 
 class Unused:
@@ -29,23 +29,24 @@ class Unused:
 
     def __init__(self, place: str) -> None:
         self.place = place
-        self._rows: list[tuple[int, str, str]] = []
+        self._rows: dict[tuple[int, str], list[str]] = {}
         self._others: dict[str, None] = {}
 
     def add(self, number: int, cells: Sequence[str], reason: str = "") -> None:
         """A row, or a part of one."""
-        self._rows.append((number, " ".join(filter(None, map(str.strip, cells))), reason))
+        text = " ".join(filter(None, map(str.strip, cells)))
+        self._rows.setdefault((number, reason), []).append(text)
 
     def other(self, what: str) -> None:
         self._others[what] = None
 
     def tell(self) -> None:
-        rows = sorted(self._rows)
+        rows = sorted(self._rows.items())
         parts = [
-            f"row {number}, {short(text)}" + f" ({reason})" * bool(reason)
-            for number, text, reason in rows[:_SHOWN]
+            f"row {number}, {some([_short(x) for x in texts], 4)}" + f" ({reason})" * bool(reason)
+            for (number, reason), texts in rows[:_SHOWN]
         ]
-        if rest := dict.fromkeys(number for number, _, _ in rows[_SHOWN:]):
+        if rest := dict.fromkeys(number for (number, _), _ in rows[_SHOWN:]):
             parts.append(f"rows {_ranges(list(rest))}")
         if parts := [*self._others, *parts]:
             warn(f"Not used in {self.place}: {'; '.join(parts)}.")

@@ -14,6 +14,7 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, diagonal_table
 from calopt.errors import InputError
+from calopt.guesses import warn
 from calopt.tables.cells import absent_labels, cells_of, sums_among
 from calopt.tables.columns import headed, on_other_names, same_name, spelling
 from calopt.tables.sums import ROUNDING, absent_sums, names_a_sum
@@ -136,8 +137,11 @@ class Margin:
         if sums.any():
             dropped = some([kept.labels[k] for k in np.flatnonzero(sums)], 20)
             notes.append(
-                f"In {quote(kept.name)}, {dropped} was taken for the sum of the other levels."
+                f"In {quote(kept.name)}, {dropped} was taken for the sum of the other levels, or "
+                "of some: the sample has no such level, and the others make up the whole."
             )
+            if self.other_names is not None:
+                warn(notes[-1], noted=True)
             kept = kept.part(np.flatnonzero(~sums), list(range(len(kept.variables))))
         if not notes and self.other_names is None:
             return self

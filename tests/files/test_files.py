@@ -51,11 +51,6 @@ seeded = settings(
 )
 
 
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def workbook(name, formats=(), **sheets):
     book = openpyxl.Workbook()
     for title, rows in sheets.items():
@@ -369,64 +364,3 @@ def test_a_saved_table_is_read_as_it_was_meant(rows, delimiter, marks, encoding,
     Path("s.csv").write_bytes((title + stream.getvalue()).encode(encoding))
     found = read_sample("s.csv", categorical="label", numeric="x")
     assert found.to_numpy().tolist() == [[label, cents / 100] for label, cents in rows]
-
-
-PIECES = st.sampled_from(
-    [
-        *',,;\n\n"*%. \t',
-        "variable",
-        "level",
-        "total",
-        "percent",
-        "se",
-        "low",
-        "a",
-        "1",
-        "1,234",
-        "1e999",
-        "\0",
-        "é",
-    ]
-)
-KEYS = st.sampled_from(
-    [
-        "totals",
-        "within",
-        "targets",
-        "population",
-        "variable",
-        "level",
-        "total",
-        "value",
-        "se",
-        "a*b",
-        "a",
-        "",
-    ]
-)
-DOCUMENTS = st.recursive(
-    st.none() | st.booleans() | st.floats() | st.integers() | KEYS,
-    lambda x: st.lists(x, max_size=2) | st.dictionaries(KEYS, x, max_size=3),
-)
-
-
-@unheard
-@settings(seeded, max_examples=200)
-@given(
-    st.sampled_from(["", "variable,level,total\n", "a*b,c\n", "a,percent,se\n"]),
-    st.lists(PIECES, max_size=14),
-    DOCUMENTS,
-)
-def test_any_file_gives_a_result_or_a_clear_error(head, pieces, document):
-    text("t.csv", head + "".join(pieces))
-    text("t.json", json.dumps(document))
-    for read, name, kind in [
-        (read_sample, "t.csv", pd.DataFrame),
-        (read_targets, "t.csv", Targets),
-        (read_targets, "t.json", Targets),
-    ]:
-        try:
-            found = read(name)
-        except InputError:
-            continue
-        assert isinstance(found, kind)

@@ -571,7 +571,7 @@ def others(w):
             [
                 [O("effect", **reading), O("effect", path="targets.xlsx", sheet="first")],
                 O("effect", unit="person"),
-                O(path="years.csv", variable="sex", column="2020"),
+                O(path="unnamed.csv", variable="sex", column="total"),
             ],
         ),
         "write_sample": Entry(

@@ -12,7 +12,7 @@ def folder(tmp_path_factory):
     for name, table in (("rows", rows), ("targets", targets)):
         table.to_csv(folder / f"{name}.csv", index=False)
         table.iloc[::-1].to_excel(folder / f"{name}.xlsx", sheet_name="first", index=False)
-    (folder / "years.csv").write_text("level,2019,2020\nf,50000,51000\nm,56000,57000\n")
+    (folder / "unnamed.csv").write_text("level,total\nf,510\nm,570\n")
     return Path(folder)
 
 

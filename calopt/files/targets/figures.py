@@ -40,6 +40,10 @@ class Entry(NamedTuple):
     cells: Mapping[str, Cell]
     column: str | None = None
 
+    @property
+    def texts(self) -> list[str]:
+        return [*self.level, *(cell.text for cell in self.cells.values())]
+
 
 @dataclass(eq=False)
 class Part:
@@ -101,6 +105,8 @@ class Part:
 
     def rename(self, old: str, new: str | None) -> None:
         numbers, signed = self.numbers.pop(old), self.signed.pop(old)
+        others = {role: x for role, x in self.headings.items() if role != old}
+        self.headings = others | ({new: self.headings[old]} if new else {})
         if new:
             self.numbers[new], self.signed[new] = numbers, signed
 
@@ -211,7 +217,7 @@ def _drop_sums(part: Part) -> None:
         if not sums.any() and suspects.shape[1] > 1:
             sums = summed_cells(levels, values, blank, _ROUNDING / 4, covering=False)
     for entry in (part.entries[k] for k in np.flatnonzero(sums)):
-        part.grid.unused.add(entry.row, [*entry.level, entry.cells[role].text], "it adds up others")
+        part.grid.unused.add(entry.row, entry.texts, "it adds up others")
     part.keep(~sums)
 
 
@@ -249,7 +255,7 @@ def _settle_kinds(parts: Sequence[Part]) -> None:
             warn(f"{part.subject} sum to {number(total)}, and were read as {PLURALS[other]}.")
             part.rename(role, other)
     for part in (x for x in parts if "total" in x.filled):
-        texts = (part.headings.get("total") or part.headings.get(EITHER, ""), *part.titles)
+        texts = (part.headings["total"], *part.titles)
         if found := next(filter(None, map(_SCALED.search, texts)), None):
             warn(f"{part.grid.place} says {quote(found[0])}; its figures were not multiplied.")
 
@@ -293,8 +299,7 @@ def _without_lone_totals(parts: Sequence[Part]) -> list[Part]:
             kept.append(part)
         else:
             for entry in part.entries:
-                texts = [part.variable, *entry.level, *(x.text for x in entry.cells.values())]
-                part.grid.unused.add(entry.row, texts, "a total")
+                part.grid.unused.add(entry.row, [part.variable, *entry.texts], "a total")
     return kept
 
 

@@ -6,6 +6,8 @@ import functools
 import re
 from typing import Any, TypeAlias
 
+from calopt.tables.sums import speaks_of_a_sum
+
 CROSS = "*"
 
 # calopt's own columns.
@@ -65,6 +67,7 @@ _ABOUT = re.compile(
     r"year|date|wave|version|updated|last updated?|created|time|period|source|author|units?|n|page"
 )
 _BASE = re.compile(r"((un)?weighted )?(base|sample size)\b.{0,30}|(un)?weighted n")
+_WHOLE = re.compile(r"(?i)\(?(population|universe)( size)?\)?:?")
 _NOTES = re.compile(
     r"(?i).*\b(notes?|read.?me|about|metadata|contents|cover|info|information|sources?|summary"
     r"|structure|instructions|documentation|changelog|flags)\b.*"
@@ -101,6 +104,10 @@ def is_about_the_table(key: str, below: bool) -> bool:
     """Whether it starts a line such as "Year, 2021" above a table, or "Base, 1000" below one."""
     key = key.casefold().rstrip(": ")
     return bool(_BASE.fullmatch(key) or (not below and _ABOUT.fullmatch(key)))
+
+
+def names_the_whole(label: str) -> bool:
+    return speaks_of_a_sum(label) or bool(_WHOLE.fullmatch(label))
 
 
 def holds_notes(title: str) -> bool:

@@ -18,6 +18,7 @@ from calopt.files.targets.vocabulary import (
     VARIABLE_WORDS,
     YEAR,
     figure_role,
+    is_a_name,
     is_about_the_table,
     own_role,
 )
@@ -108,6 +109,12 @@ def _is_prose(text: str) -> bool:
     return is_footnote(text) or len(text.split()) > 7 or (text.endswith(".") and " " in text)
 
 
+def _is_remarked_name(line: Line, row: Line) -> bool:
+    """Whether it has a name just above the row's label, and its other cells beyond the row's end."""
+    above = line.number + 1 == row.number and line.left == row.left
+    return above and list(line.cells)[1] > max(row.cells) and is_a_name(line.first)
+
+
 class _Scan:
     """Goes down a strip. Lines of words wait until the next header or row shows what they are."""
 
@@ -167,6 +174,8 @@ class _Scan:
             or _has_years(below) > (len(line.cells) > 2)
         ):
             return False
+        if line.first == "TIME":  # as Eurostat has it
+            return True
         if block and block.header and _has_years(block.header):
             return line.texts[-1] == block.header.texts[-1]
         if block and not (apart and block.rows):
@@ -177,8 +186,11 @@ class _Scan:
             return len(steps) == 1 and abs(steps.pop()) in range(1, 12)
         if is_about_the_table(line.first, below=False):
             return False
+        if below.number > line.number + 1 or speaks_of_a_sum(below.first):
+            return True
+        named = any(x.number + 1 == line.number and " " not in x.first for x in self._waiting[-1:])
         alike = 0.2 < below.cells[max(below.cells)].roughly / years[0] < 5
-        return not alike or below.number > line.number + 1 or speaks_of_a_sum(below.first)
+        return years[0] > 2000 and not (alike or (named and is_a_name(self._waiting[-1].first)))
 
     def _is_row(self, line: Line, apart: bool) -> bool:
         block = self._block
@@ -222,6 +234,10 @@ class _Scan:
 
     def _add(self, row: Line) -> None:
         block, line = self._block, self._waiting[-1] if self._waiting else None
+        if line and line.texts[1:] and _is_remarked_name(line, row):
+            (left, name), *others = line.cells.items()
+            self.unused.append(Line(line.number, dict(others)))
+            line = self._waiting[-1] = Line(line.number, {left: name})
         if line and len(line.cells) == 1 and not is_footnote(line.first):
             if (
                 block
@@ -238,12 +254,19 @@ class _Scan:
                 self._block = Block(
                     header, line, over, section=header is not None or block is not None
                 )
-        if self._block is None:
+        if self._block is None or self._is_parted(self._block, row):
             self._close()
             self._block = Block()
         self._flush(row)
         self._block.rows.append(row)
         self._last = row.number
+
+    def _is_parted(self, block: Block, row: Line) -> bool:
+        """Whether a gap, and words that are not understood, stand between it and the row."""
+        return not block.is_listed and any(
+            x.texts[1:] and block.rows and self._last + 1 < x.number == row.number - 1
+            for x in self._waiting[-1:]
+        )
 
     def _opens_section(self, block: Block, line: Line, row: Line) -> bool:
         """Whether a line of one cell names the rows below it, and is no row whose figure is lacking."""

@@ -58,28 +58,36 @@ def _is_table(band: Sequence[Line], start: int) -> bool:
     """Whether it has figures, and labels of its own before them."""
     top = band[0]
     roles = [figure_role(text) for text in top.texts]
-    if top.left == start and roles[0] and len(roles) > 1 and (own_role(top.first) or all(roles)):
-        return False  # further columns of the table on its left
-    headed = len(roles) == 1 or CROSS in top.first or any(role in MAIN for role in roles[1:])
+    measured = any(role in MAIN for role in roles[1:])
+    further = top.left == start and roles[0] and roles[1:] and (own_role(top.first) or all(roles))
+    if further and not (measured and any(line.at(start).is_word for line in band[1:3])):
+        return False  # more columns of the table on its left
+    headed = len(roles) == 1 or CROSS in top.first or measured
     for line in band[1:] if headed else band:
         first, *others = line.cells.values()
         if any(cell.digits for cell in others) and (first.is_word or headed):
             return True
-    return headed and any(role in MAIN for role in roles[1:])
+    return measured
 
 
 def _seams(lines: Sequence[Line]) -> list[int]:
     """The columns at which a header starts again with no gap, as in sex, percent, age, percent."""
     for k, line in enumerate(lines[:5]):
-        if len(line.cells) < 4 or line.has_figures or CROSS in line.first:
+        if len(line.cells) < 2 or line.has_figures or CROSS in line.first:
+            continue
+        below = lines[k + 1] if k + 1 < len(lines) else line
+        if all(_names_a_pair(line, below, column) for column in line.cells):
+            return list(line.cells)[1:]
+        if len(line.cells) < 4:
             continue
         roles = {column: figure_role(cell.text) for column, cell in line.cells.items()}
         last = {role: column for column, role in roles.items() if role and role in MAIN}
-        below = lines[k + 1] if k + 1 < len(lines) else line
         cuts, seen = [], set[str]()
         for column, role in list(roles.items())[1:]:
             again = any(last[own] > column for own in seen)
-            words = below.at(column).is_word and not own_role(line.cells[column].text)
+            text = line.cells[column].text
+            labels = below.at(column).is_word or _has_codes(lines[k + 1 : k + 4], column)
+            words = labels and (not own_role(text) or text.casefold() == line.first.casefold())
             if (
                 seen
                 and (role is None or words)
@@ -92,3 +100,15 @@ def _seams(lines: Sequence[Line]) -> list[int]:
         if cuts:
             return cuts
     return []
+
+
+def _names_a_pair(line: Line, below: Line, column: int) -> bool:
+    """Whether the cell stands alone above a label and its figure."""
+    alone = column + 1 not in line.cells and figure_role(line.cells[column].text) not in MAIN
+    return alone and bool(below.at(column).text and below.at(column + 1).digits)
+
+
+def _has_codes(lines: Sequence[Line], column: int) -> bool:
+    """Whether the column counts up, as levels do that are numbered."""
+    texts = [line.at(column).text for line in lines]
+    return any(pair in (("0", "1"), ("1", "2")) for pair in itertools.pairwise(texts))

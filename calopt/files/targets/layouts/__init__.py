@@ -8,6 +8,7 @@ from calopt.files.targets.layouts.long import long_parts
 from calopt.files.targets.layouts.offices import calmar_parts
 from calopt.files.targets.layouts.table import Table
 from calopt.files.targets.layouts.wide import is_wide, wide_parts
+from calopt.files.targets.vocabulary import without_office_marks
 
 
 def parts_of(table: Table) -> list[Part]:
@@ -17,4 +18,11 @@ def parts_of(table: Table) -> list[Part]:
         raise InputError(f"{table.place}: {error}") from error
     if (caption := table.block.caption) and not table.caption_used:
         table.grid.unused.add(caption.number, caption.texts)
+    if over := table.block.over:
+        used = [*(x.heading for x in table.columns), *(x.variable for x in parts)]
+        idle = [
+            x for x in over.texts if not any(without_office_marks(x) in own for own in used[:500])
+        ]
+        if idle:
+            table.grid.unused.add(over.number, idle)
     return parts

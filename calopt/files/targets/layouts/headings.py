@@ -108,7 +108,7 @@ class Roles:
 
     def leave(self, *columns: Column) -> None:
         """Name them as unused."""
-        for column in (x for x in columns if any(x.texts) and not x.is_remark):
+        for column in (x for x in columns if not x.is_remark and (any(x.texts) or not x.own)):
             name = quote(column.heading[:80]) if column.heading else f"number {column.place + 1}"
             self.grid.unused.other(f"the column {name}")
 
@@ -200,6 +200,8 @@ def choose(roles: Roles, wanted: str | None) -> bool:
         main = targets if any("target" in x.heading.casefold() for x in targets) else main
     shares = [x for x in main if x.role in ("share", "percent")]
     counts = [x for x in main if x.role not in ("share", "percent")]
+    if len(counts) == 1 and not any(x.own for x in shares[1:]):  # as SPSS has Valid Percent too
+        main, shares = [x for x in main if x in (*counts, *shares[:1])], shares[:1]
     if (len(counts) > 1 or len(shares) > 1) and not all(x.own for x in main):
         headings = [x.heading or f"number {x.place + 1}" for x in main]
         raise InputError(

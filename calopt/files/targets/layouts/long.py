@@ -17,6 +17,7 @@ from calopt.files.targets.vocabulary import (
     LEVEL_WORDS,
     VARIABLE_WORDS,
     VARIABLES_FOR_SURE,
+    names_the_whole,
     split_cross,
 )
 from calopt.tables.sums import speaks_of_a_sum
@@ -64,14 +65,16 @@ def _lists_variables(table: Table, roles: Roles) -> bool:
     if len(roles.labels) != 2 or table.given:
         return False
     first, second = (x.heading.casefold() for x in roles.labels)
-    if first not in VARIABLE_WORDS | {""} or second not in LEVEL_WORDS | {""}:
+    usual = first in VARIABLE_WORDS | {""} and second in LEVEL_WORDS | {""}
+    if not (usual or first in VARIABLES_FOR_SURE):
         return False
     groups: dict[str, dict[str, float]] = {}
     for (name, level), cell in zip(table.levels(roles.labels), roles.figures[0].cells, strict=True):
         if level and not speaks_of_a_sum(level):
             groups.setdefault(name, {})[level] = cell.roughly
     sums = [sum(own.values()) for own in groups.values()] or [0]
-    if first in VARIABLES_FOR_SURE or all(min(abs(x - 1), abs(x / 100 - 1)) < 0.05 for x in sums):
+    sure = first in VARIABLES_FOR_SURE and (usual or not roles.is_ours)
+    if sure or all(min(abs(x - 1), abs(x / 100 - 1)) < 0.05 for x in sums):
         return True
     if len(set(map(frozenset, groups.values()))) == 1 < len(groups):
         return False
@@ -128,7 +131,7 @@ def _labelled(table: Table, roles: Roles) -> Iterator[_Found]:
         ):
             levels = [_split(text, count) for text in column.texts]
             labels = [replace(column, heading=name) for name in names]
-    if len(levels) == 1 and not table.request.alone and any(map(speaks_of_a_sum, levels[0] or ())):
+    if len(levels) == 1 and not table.request.alone and any(map(names_the_whole, levels[0] or ())):
         yield _Found(0, (), levels[0] or ())
         return
     named = table.names(labels, depth_of(levels))

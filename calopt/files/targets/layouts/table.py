@@ -124,7 +124,7 @@ class Table:
     def needed(self, roles: Roles) -> list[Column]:
         """The columns of labels, less those that say nothing more. The others are named as unused."""
         labels = [x for x in roles.labels if x.heading] or list(roles.labels)
-        spare = [*(x for x in roles.labels if x not in labels), *roles.spare]
+        spare = [*(x for x in roles.labels if labels[0].heading and not x.heading), *roles.spare]
         headed = {without_office_marks(x.heading).casefold(): x for x in labels}
         if self.given and all(name.casefold() in headed for name in self.given):
             labels = [headed[name.casefold()] for name in self.given]
@@ -139,7 +139,8 @@ class Table:
             if not (known and count == sum(map(any, known))) and column.role not in MAIN:
                 wider = sorted([*labels, column], key=lambda x: x.place)
                 labels = wider if len(set(filter(any, self.levels(wider)))) > count else labels
-        roles.leave(*(x for x in (*roles.labels, *roles.spare) if x not in set(labels)))
+        used = set(labels)
+        roles.leave(*(x for x in (*roles.labels, *roles.spare) if x not in used))
         if not labels:
             raise InputError("It has no column of labels.")
         return labels

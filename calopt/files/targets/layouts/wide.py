@@ -43,7 +43,7 @@ def is_wide(table: Table) -> bool:
     if (wanted and called(figures, wanted)) or sum(bool(x.heading) for x in figures) < 2:
         return False
     sums = [x for x in figures if speaks_of_a_sum(x.heading)]
-    levels = [x for x in figures if x not in set(sums)]
+    levels = [x for x in figures if not speaks_of_a_sum(x.heading)]
     if sums and (len(levels) < 2 or not _adds_across(sums[0], levels)):
         return False
     # Low and High are levels too, beside a total or with another level between them.

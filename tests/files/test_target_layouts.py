@@ -1,0 +1,82 @@
+"""Tables of targets in the layouts of layouts.txt."""
+
+import csv
+import itertools
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import calopt
+from calopt import read_targets
+from files.sheets import save_workbook
+
+pytestmark = pytest.mark.filterwarnings("ignore::calopt.CaloptWarning")
+
+COUNTS = {
+    "sex": {"Female": 52000, "Male": 48000},
+    "age": {"18-34": 30000, "35-54": 45000, "55+": 25000},
+    "region": {"North East": 20000, "South": 35000, "West": 45000},
+}
+PEOPLE = pd.DataFrame(list(itertools.product(*COUNTS.values())) * 2, columns=list(COUNTS))
+PEOPLE["x"] = 1 + np.arange(len(PEOPLE)) % 5 * 0.75
+for name in ("sex", "age"):
+    PEOPLE[f"{name}code"] = PEOPLE[name].factorize()[0] + 1
+    COUNTS[f"{name}code"] = dict(enumerate(COUNTS[name].values(), 1))
+CELLS = itertools.product(COUNTS["sex"], COUNTS["age"])
+COUNTS["sex*age"] = dict(zip(CELLS, [15000, 23000, 14000, 15000, 22000, 11000], strict=True))
+
+_, *_parts = re.split(
+    r"(?m)^== (.*): (.*)\n", Path(__file__).with_name("layouts.txt").read_text("utf-8")
+)
+LAYOUTS = {name: (_parts[3 * k + 1], _parts[3 * k + 2]) for k, name in enumerate(_parts[::3])}
+
+
+def expected_weights(wanted):
+    totals, shares = {}, {}
+    for word in wanted:
+        name = word.rstrip("%")
+        key = tuple(name.split("*")) if "*" in name else name
+        if word.endswith("%"):
+            shares[key] = {level: count / 1e5 for level, count in COUNTS[name].items()}
+        else:
+            totals[key] = COUNTS.get(name, 250000)
+    return calopt.calibrate(PEOPLE, calopt.Targets(totals, shares)).weights
+
+
+def saved(content, ending):
+    path = Path(f"t.{ending}")
+    if ending == "csv":
+        path.write_text(content, "utf-8")
+    else:
+        _, *parts = re.split(
+            r"(?m)^-- (.*)\n", content if "-- " in content else f"-- Sheet1\n{content}"
+        )
+        rows = (list(csv.reader(part.splitlines())) for part in parts[1::2])
+        save_workbook(path, dict(zip(parts[::2], rows, strict=True)))
+    return path
+
+
+CASES = [
+    (name, ending)
+    for name, (_, content) in LAYOUTS.items()
+    for ending, unfit in (("csv", "^-- "), ("xlsx", r"^\w+;|\t"))
+    if not re.search(unfit, content)
+]
+
+
+@pytest.mark.parametrize(("name", "ending"), CASES)
+def test_a_layout_gives_its_targets_in_python_and_to_the_command(name, ending, command):
+    words, content = LAYOUTS[name]
+    options = dict(word.split("=") for word in words.split() if "=" in word)
+    expected = expected_weights([word for word in words.split() if "=" not in word])
+    path = saved(content, ending)
+    assert_allclose(calopt.calibrate(PEOPLE, read_targets(path, **options)).weights, expected)
+    PEOPLE.to_csv("s.csv", index=False)
+    flags = " ".join(f"--targets-{key} {value}" for key, value in options.items())
+    done = command(f"calibrate s.csv --targets {path} {flags} --out w.csv")
+    assert done.exit_code == 0, done.stderr
+    assert_allclose(pd.read_csv("w.csv")["weight"], expected)
