@@ -103,7 +103,7 @@ def run(wanted):
         rows = (row for ending in FORMATS if ending in wanted for row in long(folder, ending))
         print_table(["Format", "By", "Seconds", "× plain", "Added MB", "× plain"], rows)
         if "wide" in wanted:
-            rows = (wide(folder, ending, count) for ending in FORMATS for count in (2000, 20_000))
+            rows = (wide(folder, ending, count) for ending in FORMATS for count in (2000, 8000))
             print_table(["Format", "Columns", "read_sample, seconds", "× the library"], rows)
 
 

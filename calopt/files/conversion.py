@@ -9,7 +9,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from calopt.convex.arrays import Ints, Mask
 from calopt.errors import InputError
 from calopt.files.dialect import Dialect
 from calopt.files.numerals import Numerals
@@ -80,25 +82,41 @@ class Conversion:
         return self.stored.variable.valid(self._cells)
 
     @cached_property
-    def _native(self) -> tuple[pd.Series[float] | None, pd.Series | None]:
-        """The cells that are stored as numbers; and the others as text. None if there are none."""
-        column = self._valid
+    def _native(self) -> pd.Series[float] | None:
+        """The cells that are stored as numbers, if any are."""
         if isinstance(self.stored, Texts):
-            return None, column
-        if columns.is_numeric(column) or pd.api.types.is_bool_dtype(column):
-            return pd.Series(columns.to_floats(column, "A column"), copy=False), None
-        cells = column.to_numpy(dtype=object, na_value="")
-        held = np.array(
-            [isinstance(x, int | float | Decimal) and type(x) is not bool for x in cells]
-        )
-        numbers = pd.Series(np.where(held, cells, np.nan).astype(float)) if held.any() else None
-        return numbers, objects(map(str, np.where(held, "", cells)))
+            return None
+        if self._has_no_text:
+            return pd.Series(columns.to_floats(self._valid, "A column"), copy=False)
+        cells, held = self._mixed
+        return pd.Series(np.where(held, cells, np.nan).astype(float)) if held.any() else None
+
+    @property
+    def _has_no_text(self) -> bool:
+        return columns.is_numeric(self._valid) or pd.api.types.is_bool_dtype(self._valid)
+
+    @cached_property
+    def _mixed(self) -> tuple[NDArray[np.object_], Mask]:
+        """The cells, and which of them are numbers."""
+        cells = self._valid.to_numpy(dtype=object, na_value="")
+        held = [isinstance(x, int | float | Decimal) and type(x) is not bool for x in cells]
+        return cells, np.array(held, dtype=bool)
+
+    @cached_property
+    def _distinct(self) -> tuple[Ints, list[str]]:
+        """Each row's place among the distinct texts of the cells that are no numbers, and those."""
+        if isinstance(self.stored, Texts):
+            return self.stored.distinct()
+        cells, held = self._mixed
+        codes, found = pd.factorize(objects(map(str, np.where(held, "", cells))))
+        return codes, found.tolist()
 
     @cached_property
     def numerals(self) -> Numerals | None:
         """Those of the cells that are text."""
-        _, texts = self._native
-        return None if texts is None else Numerals.of(texts)
+        if not isinstance(self.stored, Texts) and self._has_no_text:
+            return None
+        return Numerals.of_distinct(*self._distinct)
 
     def _moments(self) -> Portable | None:
         if (clock := self.stored.variable.clock) is None:
@@ -123,38 +141,42 @@ class Conversion:
         """NaN where a cell is empty."""
         if self.stored.variable.clock:
             raise InputError(f"{self._subject} must hold numbers, but holds dates or times.")
-        (native, texts), numerals = self._native, self.numerals
-        if texts is None or numerals is None:
+        native, numerals = self._native, self.numerals
+        if numerals is None:
             assert native is not None
             return native
-        allowed = frozenset(self.dialect.decimal or ".,")
+        (codes, texts), allowed = self._distinct, frozenset(self.dialect.decimal or ".,")
         if numerals.marks & allowed:
             mark = decimal_mark(numerals, self.dialect, self.evidence, self._subject)
             found = pd.Series(numerals.values(mark), copy=False)
             if "None" in numerals.gaps:
                 warn(f"{self._subject} has 'None', which was read as a missing number.")
         elif {text.lower() for text in numerals.texts} <= {"true", "false"}:
-            found = texts.str.strip().str.lower().map({"true": 1.0, "false": 0.0}).astype(float)
+            truths = [{"true": 1, "false": 0}.get(x.strip().lower()) for x in texts]
+            found = pd.Series(np.array(truths, dtype=float)[codes])
         else:
-            bad = numerals.misfits(sorted(allowed, reverse=True))
+            bad = int(numerals.misfits(sorted(allowed, reverse=True)).argmax())
             raise InputError(
-                f"{self._subject} must hold numbers, but has {quote(texts[bad].iloc[0])} in row "
-                f"{self.rows[bad][0]}. Correct that cell."
+                f"{self._subject} must hold numbers, but has {quote(texts[codes[bad]])} in row "
+                f"{self.rows[bad]}. Correct that cell."
             )
         return found if native is None else native.fillna(found)
 
     def labels(self) -> pd.Series:
         """Value labels, or else the text of each cell. They are categories if the file orders them."""
-        column, variable = self._meant, self.stored.variable
+        variable = self.stored.variable
         names = {} if variable.clock else variable.names
-        found = columns.Categories.of(column, sort=True)
-        texts = objects(names.get(x) or spelt(x).strip() or None for x in found.labels)
-        codes, distinct = pd.factorize(texts)
-        values = pd.Categorical.from_codes(
-            np.append(codes, -1)[found.codes], pd.Index(list(distinct))
-        )
-        ordered = names or isinstance(column.dtype, pd.CategoricalDtype)
-        return pd.Series(values if ordered else values.astype(values.categories.dtype))
+        if isinstance(self.stored, Texts):
+            (places, own), ordered = self._distinct, False
+        else:
+            found = columns.Categories.of(self._meant, sort=True)
+            places, own = found.codes, [names.get(x) or spelt(x) for x in found.labels]
+            ordered = bool(names) or isinstance(self._meant.dtype, pd.CategoricalDtype)
+        codes, distinct = pd.factorize(objects(x.strip() or None for x in own))
+        labels, rows = pd.Index(distinct.tolist()), np.append(codes, -1)[places]
+        if ordered:
+            return pd.Series(pd.Categorical.from_codes(rows, labels))
+        return pd.Series(labels.array.take(rows, allow_fill=True), copy=False)
 
     def codes(self) -> list[int]:
         """Which rows are alike: the same in any format that the column is saved in."""
@@ -166,15 +188,14 @@ class Conversion:
 
     def looks_numeric(self) -> bool:
         """Whether the column holds amounts, and not labels or codes such as 007."""
-        column, variable = self._valid, self.stored.variable
-        labelled = variable.names and column.dropna().isin(variable.names).all()
-        if labelled or variable.clock or pd.api.types.is_bool_dtype(column):
-            return False
         if self.stored.typed:
-            return columns.is_numeric(column)
-        (native, _), numerals = self._native, self.numerals
+            column, variable = self._valid, self.stored.variable
+            labelled = variable.names and column.dropna().isin(variable.names).all()
+            coded = labelled or variable.clock or pd.api.types.is_bool_dtype(column)
+            return not coded and columns.is_numeric(column)
+        native, numerals = self._native, self.numerals
         if numerals is None:
-            return pd.api.types.infer_dtype(column) not in ("boolean", "empty")
+            return pd.api.types.infer_dtype(self._valid) not in ("boolean", "empty")
         if not numerals.marks or not (numerals.texts or native is not None) or numerals.are_codes:
             return False
         counts = numerals.are_whole and (native is None or (native.dropna() % 1 == 0).all())
@@ -251,8 +272,7 @@ class Conversion:
         return found
 
     def _is_plainly_numeric(self, numerals: Numerals) -> bool:
-        native, _ = self._native
-        if not isinstance(self.stored, Texts) and native is None:
+        if not isinstance(self.stored, Texts) and self._native is None:
             return False
         if len(numerals.gaps) > 1 or numerals.gaps & _ANSWERS or numerals.have_signs:
             return False

@@ -66,7 +66,11 @@ class Numerals:
     @classmethod
     def of(cls, cells: pd.Series) -> Numerals:
         codes, found = pd.factorize(cells.to_numpy(dtype=object))
-        texts = list(map(str.strip, found.tolist()))
+        return cls.of_distinct(codes, found.tolist())
+
+    @classmethod
+    def of_distinct(cls, codes: Ints, found: Iterable[str]) -> Numerals:
+        texts = list(map(str.strip, found))
         present = np.ones(len(texts), dtype=bool)
         if gaps := MISSING.intersection(texts):
             present = np.array([text not in gaps for text in texts])

@@ -162,6 +162,8 @@ def cell_text(cell: object, decimal: str = ".") -> str | None:
         return repr(float(cell)).removesuffix(".0").replace(".", decimal)
     if isinstance(cell, datetime.timedelta):
         return _hours(cell // datetime.timedelta(microseconds=1))
+    if isinstance(cell, datetime.datetime | datetime.time) and not cell.tzinfo:
+        return _trimmed(str(cell))
     return None if cell is None else str(cell)
 
 

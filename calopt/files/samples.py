@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import json
 import os
+import weakref
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ from calopt.convex.arrays import Ints
 from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.dialect import Dialect
+from calopt.files.formats import delimited
 from calopt.files.formats.labelled.writing import PROGRAMS
 from calopt.files.output import check_outputs, joined, table_writer, write_all
 from calopt.files.portable import Losses
@@ -32,6 +35,10 @@ _NOT_WRITTEN = (
     "The labels or user-missing codes of {} are not written: the columns were dropped, renamed or "
     "recoded, or the rows renumbered."
 )
+
+
+# The text file that was read last, while its frame lives. Parsing it takes longer than writing it.
+_LAST: dict[tuple[object, ...], _Source] = {}
 
 
 def read_sample(
@@ -67,6 +74,15 @@ def read_sample(
     roles = [[table.column(name).name for name in names] for names in (amounts, labels)]
     origin = {"path": str(table.path.resolve()), "dialect": asdict(dialect), "roles": roles}
     frame.attrs[_ORIGIN] = json.dumps(origin)
+    _LAST.clear()
+    if table.origin.format == delimited.TEXT:
+        prints = {
+            x: _fingerprint(own) for x, (_, own) in zip(table.columns, frame.items(), strict=True)
+        }
+        _LAST[key := _key(frame.attrs[_ORIGIN], table.path)] = _Source(
+            table, roles[0], roles[1], prints
+        )
+        weakref.finalize(frame, _LAST.pop, key, None)
     return frame
 
 
@@ -80,20 +96,20 @@ def write_sample(
     replaced only with `overwrite`.
     """
     data, out = columns.as_frame(data).rename(columns=str), check_path(path)
-    origin = json.loads(data.attrs.get(_ORIGIN, "null"))
+    origin = json.loads(noted := data.attrs.get(_ORIGIN, "null"))
     data.attrs = {}
     source = origin and Path(origin["path"])
     check_outputs([("table", out)], [source], check_flag("overwrite", overwrite))
     table, amounts, losses, found = joined(data), list[str](), Losses(), None
     if origin:
         numeric, labels = origin["roles"]
-        with listening("none"), contextlib.suppress(InputError):
-            found = _Source(
+        with listening("none"), contextlib.suppress(InputError, OSError):
+            found = _LAST.get(_key(noted, source)) or _Source(
                 formats.read(source, Dialect(**origin["dialect"]), numeric + labels),
                 numeric,
                 labels,
             )
-            table, amounts = found.as_stored(data, PROGRAMS.get(formats.ending_of(out)), losses)
+            table, amounts = found.as_stored(data, formats.ending_of(out), losses)
         if found is None:
             warn(f"The labels and codes of {source} cannot be copied, as it cannot be read again.")
     with listening():
@@ -103,14 +119,19 @@ def write_sample(
 
 @dataclass(frozen=True)
 class _Source:
-    """The file that a frame was read from, and the columns that were named for that."""
+    """The file that a frame was read from, and the columns that were named for that.
+
+    Attributes:
+        prints: The fingerprints of its columns as they were read, if those are known.
+    """
 
     table: FileTable
     numeric: list[str]
     labels: list[str]
+    prints: Mapping[Stored, bytes | None] = field(default_factory=dict)
 
     def as_stored(
-        self, data: pd.DataFrame, program: str | None, losses: Losses
+        self, data: pd.DataFrame, ending: str, losses: Losses
     ) -> tuple[FileTable, list[str]]:
         """The data, each column as the source has it if it can; and the columns whose text is numbers."""
         theirs, ours = _by_name(self.table.columns), _by_name(columns_of(data))
@@ -123,14 +144,14 @@ class _Source:
                 continue
             column = ours[key].cells()
             if rows is not None and self._is_unchanged(stored, column, rows):
-                if not stored.typed and columns.is_numeric(column):
+                if not (stored.typed or formats.is_text(ending)) and columns.is_numeric(column):
                     amounts += [stored.name] * (
                         stored.name in self.numeric or self.table.converting(stored).keeps_digits
                     )
                 kept = _taken(stored, rows, len(self.table.rows))
             else:
                 kept = _edited(stored, column, rows, losses)
-            ours[key] = _for_program(kept, column, program, losses)
+            ours[key] = _for_program(kept, column, PROGRAMS.get(ending), losses)
         index = data.index if rows is None else self.table.rows[rows]
         return replace(self.table, columns=list(ours.values()), rows=index), amounts
 
@@ -144,12 +165,31 @@ class _Source:
         return rows if len(index) == len(rows) and all(same) else None
 
     def _is_unchanged(self, stored: Stored, column: pd.Series, rows: Ints) -> bool:
+        whole = self.prints.get(stored) and np.array_equal(rows, np.arange(len(self.table.rows)))
+        if whole and self.prints[stored] == _fingerprint(column):
+            return True
         try:
             read = self.table.meaning(stored, self.numeric, self.labels)
         except InputError:  # the file has changed since
             return False
         read = read.iloc[rows].reset_index(drop=True)
         return read.dtype == column.dtype and read.equals(column)
+
+
+def _key(origin: str, path: Path) -> tuple[object, ...]:
+    about = path.stat()
+    return origin, about.st_size, about.st_mtime_ns
+
+
+def _fingerprint(column: pd.Series) -> bytes | None:
+    """That of numbers, texts or truth values."""
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else np.zeros(0, object)
+    if values.dtype == object:
+        if pd.api.types.infer_dtype(column) not in ("string", "boolean", "empty"):
+            return None
+        values, distinct = pd.factorize(column)
+        return hashlib.sha256(repr(distinct.tolist()).encode() + values.tobytes()).digest()
+    return hashlib.sha256(values.dtype.str.encode() + values.tobytes()).digest()
 
 
 def _by_name(stored: Iterable[Stored]) -> dict[tuple[str, int], Stored]:

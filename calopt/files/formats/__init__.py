@@ -41,6 +41,10 @@ def ending_of(path: Path) -> str:
     return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffix).lower()
 
 
+def is_text(ending: str) -> bool:
+    return ending.removesuffix(".gz") in TEXT
+
+
 @contextlib.contextmanager
 def opened(path: Path, dialect: Dialect) -> Iterator[tuple[Path, str, Dialect]]:
     """The file, unpacked if need be, and its ending. A reader's errors become ours."""
@@ -107,10 +111,12 @@ def read_typed(path: Path, dialect: Dialect) -> FileTable:
 def write(draft: Path, out: Path, table: FileTable, amounts: Collection[str] = ()) -> Losses:
     """Write the table in the format of `out`. The text of `amounts` is known to stand for numbers."""
     ending, losses = ending_of(out), Losses()
-    text = ending.removesuffix(".gz") in TEXT
+    text = is_text(ending)
     twice = [name for name, count in Counter(table.names).items() if count > 1]
     if twice and not (text or ending == ".xlsx"):
         raise InputError(f"Several columns are named {quote(twice[0])}. Rename them, or write CSV.")
+    if table.origin.others and ending != ".xlsx":
+        workbook_writing.name_other_sheets(table, losses)
     if ending in labelled_writing.PROGRAMS:
         labelled_writing.write(draft, ending, table, amounts, losses)
         return losses

@@ -49,7 +49,7 @@ class ArrowValues(Stored):
             array, kind = array.cast(kind.value_type), kind.value_type
         # As floats, long identifiers would lose digits.
         if _is_simple(kind) and not (types.is_integer(kind) and array.null_count):
-            found: pd.Series = array.to_pandas().rename(None)
+            found: pd.Series = array.to_pandas().rename(None).copy()  # Arrow's memory is read-only
             return found
         if isinstance(kind, pa.BaseExtensionType) or types.is_nested(kind):
             return pd.Series(np.fromiter(array.to_pylist(), object, len(array)), dtype=object)

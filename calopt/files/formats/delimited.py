@@ -80,15 +80,15 @@ def write(path: Path, ending: str, table: FileTable, losses: Losses) -> None:
     elif not source.decimal and delimiter != "," and table.marks_in_use == {","}:
         decimal = ","
     # An empty line would be no row, and a lone carriage return the end of one.
-    lone = len(table.columns) == 1
-    special = re.compile(f'[{re.escape(delimiter)}"\r\n]' + "|^$|^\0|\0\0|\0$" * lone)
+    special = [delimiter, '"', "\r", "\n", *["\0\0"] * (len(table.columns) == 1)]
     sizes = (each.size for each in table.columns if isinstance(each, Texts))
     size = next(sizes, _batch_size(len(table.columns)))
     parts = [_batches(table, each, size, decimal, special, losses) for each in table.columns]
+    names = "\0".join(_without_nulls(table.names, "the names", losses))
     opener = gzip.open if ending.endswith(".gz") else open
     try:
         with opener(path, "wt", encoding=dialect.encoding, newline="\n") as stream:
-            stream.write(delimiter.join(_quoted(table.names, special)) + "\n")
+            stream.write(delimiter.join(_quoted(names, special)) + "\n")
             for batch in zip(*parts, strict=True):
                 stream.write("\n".join(map(delimiter.join, zip(*batch, strict=True))) + "\n")
     except UnicodeEncodeError as error:
@@ -98,8 +98,13 @@ def write(path: Path, ending: str, table: FileTable, losses: Losses) -> None:
         ) from error
 
 
-def _quoted(cells: list[str], special: re.Pattern[str]) -> list[str]:
-    return ['"' + x.replace('"', '""') + '"' if special.search(x) else x for x in cells]
+def _quoted(joined: str, special: Sequence[str]) -> list[str]:
+    """The cells of a batch. Two null characters in `special` stand for an empty one."""
+    cells, whole = joined.split("\0"), f"\0{joined}\0"
+    if not (signs := [x for x in special if x in whole]):
+        return cells
+    found = re.compile("|".join(map(re.escape, signs)).replace("\0\0", "^$")).search
+    return ['"' + x.replace('"', '""') + '"' if found(x) else x for x in cells]
 
 
 def _batches(
@@ -107,7 +112,7 @@ def _batches(
     stored: Stored,
     size: int,
     decimal: str,
-    special: re.Pattern[str],
+    special: Sequence[str],
     losses: Losses,
 ) -> Iterator[list[str]]:
     """The column's cells as they are written, so many at a time."""
@@ -118,9 +123,7 @@ def _batches(
             "\0".join(_without_nulls(cells, stored.name, losses))
             for cells in _texts(table, stored, size, decimal, losses)
         )
-    for joined in batches:
-        cells = joined.split("\0")
-        yield _quoted(cells, special) if special.search(joined) else cells
+    return (_quoted(joined, special) for joined in batches)
 
 
 def _without_nulls(cells: list[str], name: str, losses: Losses) -> list[str]:

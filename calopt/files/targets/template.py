@@ -72,7 +72,7 @@ def _rows(margin: Margin, filled: bool, percent: bool) -> pd.DataFrame:
 
 def kept_as_text(rows: pd.DataFrame, out: Path) -> pd.DataFrame:
     """For a text file that a spreadsheet will open: an apostrophe before what would be a formula."""
-    if formats.ending_of(out).removesuffix(".gz") not in formats.TEXT:
+    if not formats.is_text(formats.ending_of(out)):
         return rows
 
     def guarded(label: object) -> object:

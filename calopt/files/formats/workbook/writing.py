@@ -41,7 +41,7 @@ def write(
                 f"The sheets {others} of {table.path.name} would be lost, since more is changed than "
                 "new columns at the end. Write to another file."
             )
-        losses.add(f"The sheets {others} of {table.path.name} are not copied.")
+        name_other_sheets(table, losses)
     openpyxl = need("openpyxl", "An Excel file")
     columns = [_cells(table, each, each.name in amounts, losses) for each in table.columns]
     book = openpyxl.Workbook(write_only=True)
@@ -64,6 +64,10 @@ def write(
     for row in zip(*columns, strict=True):
         sheet.append([cell(value) for value in row])
     book.save(path)
+
+
+def name_other_sheets(table: FileTable, losses: Losses) -> None:
+    losses.add(f"The sheets {some(table.origin.others, 12)} of {table.path.name} are not copied.")
 
 
 def _extended(path: Path, table: FileTable, losses: Losses) -> bool:

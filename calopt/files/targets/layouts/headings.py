@@ -90,6 +90,7 @@ def columns_of(block: Block) -> list[Column]:
             spans = bool(heading and figure_role(heading) and k > places[0] and over)
             heading = f"{over} {heading}" if spans else heading or upper
         found.append(Column(k, heading, [row.cells.get(k, EMPTY) for row in block.rows], role))
+        over *= found[-1].has_figures
     return found
 
 
