@@ -42,7 +42,7 @@ def adding_up(values: Floats, suspects: Mask, tolerance: float, covering: bool =
     found, covered = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
     whole = sum(figures)
     for k in (k for k in (count - 1, 0) if count > 1 and suspects[k]):
-        if abs(whole - 2 * figures[k]) <= tolerance * abs(figures[k]):
+        if abs(whole - 2 * figures[k]) <= (tolerance if count > 2 else 0) * abs(figures[k]):
             found[k] = True
             return found
     if not (values >= 0).all():
@@ -77,7 +77,8 @@ def _run(
     while 0 <= row < len(figures) and abs(total + figures[row] - goal) <= abs(total - goal):
         rows.append(row)
         total, row = total + figures[row], link[row]
-    return abs(total - goal) / (goal or 1), rows
+    miss = abs(total - goal) / (goal or 1)
+    return np.inf if miss and len(rows) == 1 else miss, rows  # a single row is rounded alike
 
 
 def summed_cells(

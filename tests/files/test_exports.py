@@ -69,6 +69,18 @@ def test_the_parts_of_a_question_of_surveymonkey_get_its_name():
     assert list(data)[1:] == ["Do you own? - Car", "Do you own? - Bike"]
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["Car", "Bike"], ["Car", ""], ["Car", "Bike"], ["", "Bike"]],
+        [["age", "said"], ["34", "ok"], ["", "Source: my aunt"]],
+        [["said"], ["ok"], ["Note: too long"]],
+    ],
+)
+def test_answers_that_look_like_a_header_or_a_footnote_are_kept(rows):
+    assert len(read_sample(save_csv("s.csv", rows))) == len(rows) - 1
+
+
 def test_a_file_without_a_header_is_refused():
     with pytest.raises(InputError, match="looks like a respondent"):
         read_sample(save_csv("s.csv", KEYED))

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import calopt
 from calopt import read_targets
-from files.sheets import save_workbook
+from files.sheets import save_csv, save_workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::calopt.CaloptWarning")
 
@@ -80,3 +80,35 @@ def test_a_layout_gives_its_targets_in_python_and_to_the_command(name, ending, c
     done = command(f"calibrate s.csv --targets {path} {flags} --out w.csv")
     assert done.exit_code == 0, done.stderr
     assert_allclose(pd.read_csv("w.csv")["weight"], expected)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "names", [("base", "target", "wave"), ("question", "n", "band"), ("n", "weight", "value")]
+)
+def test_a_variable_may_be_named_as_figures_are_headed(names, order):
+    levels = [["0", "1"] if name in ("n", "wave") else ["x", "y"] for name in names]
+    cells = {key[::order]: 300 + k**2 for k, key in enumerate(itertools.product(*levels))}
+    rows = [[*names, "total", "note"][::order]]
+    rows += [[*key[::order], count, ""][::order] for key, count in cells.items()]
+    assert str(read_targets(save_csv("t.csv", rows))) == str(
+        calopt.Targets({names[::order]: cells})
+    )
+
+
+def test_the_usual_unit_may_be_given_in_some_rows_only():
+    rows = [["sex", "share", "unit"], ["f", 0.4, "person"], ["m", 0.6, ""], ["Total", 1, ""]]
+    expected = calopt.Targets(shares={"sex": {"f": 0.4, "m": 0.6}})
+    assert str(read_targets(save_csv("t.csv", rows))) == str(expected)
+
+
+def test_a_level_that_the_sample_has_is_no_total_though_it_adds_up():
+    rows = [["region", "count"], ["North East", 2000], ["South", 3000], ["West", 5000]]
+    found = calopt.calibrate(PEOPLE, read_targets(save_csv("t.csv", rows)))
+    assert_allclose(found.weights.groupby(PEOPLE["region"]).sum(), [2000, 3000, 5000])
+
+
+def test_a_level_that_the_sample_lacks_is_no_total_unless_it_adds_up():
+    rows = [["sex", "count"], ["Female", 5200], ["Male", 4700], ["Diverse", 100]]
+    with pytest.raises(calopt.CaloptError, match="Diverse"):
+        calopt.calibrate(PEOPLE, read_targets(save_csv("t.csv", rows)))

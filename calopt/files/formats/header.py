@@ -60,8 +60,8 @@ class Body:
             unused.add(row.number, row.cells, "part of the header")
         if count == 1:
             self._refuse_respondent(top, first, expected)
-        if len(self.names) == 1:
-            self._headers = []  # the name may be an answer too
+        if len(self.names) == 1 or top.has_only_ticks(first):
+            self._headers = []  # the names may be answers too
         self._rows = itertools.chain(head[first + count :], filled)
 
     def _more_headers(self, top: _Top, first: int) -> int:
@@ -146,10 +146,13 @@ class Body:
 
     def _footnotes(self, rows: Sequence[Row]) -> int:
         """Where the lines of prose begin that end the file. A gap or a word such as Source opens them."""
-        start = len(rows)
+        start, left = len(rows), next(k for k, name in enumerate(self.names) if name)
         for k in range(len(rows) - 1, 0, -1):
             cells = [cell for cell in rows[k].cells if cell.strip()]
-            marked, apart = is_footnote(cells[0]), rows[k].number > rows[k - 1].number + 1
+            apart = rows[k].number > rows[k - 1].number + 1
+            marked = is_footnote(cells[0]) and (apart or len(self.names) > 1)
+            if not any(map(str.strip, rows[k].cells[: left + 1])):
+                break  # an answer, in a row that has no other
             # Prose falls apart at its commas, and each part then starts with a space.
             prose = all(cell.startswith(" ") for cell in cells[1:]) and not _is_figure(cells[0])
             spaced = any(cell.startswith(" ") for cell in rows[0].cells[1:])
@@ -186,7 +189,15 @@ class _Top:
         below = self.rows[k + 1] if k + 1 < len(self.rows) else []
         # The wording of a question, in the next row, can be its name again.
         twice = {(j, x) for j, x in enumerate(below) if self._counts[j, x] == 2 * copies}
-        return sum(not _is_figure(x) and (j, x) not in twice for j, x in words)
+        return sum(not (_is_figure(x) or (j, x) in twice or self._is_tick(j, x)) for j, x in words)
+
+    def _is_tick(self, column: int, text: str) -> bool:
+        """Whether the column has just this word or nothing, as for one answer of several."""
+        gaps = self._counts[column, ""]
+        return gaps > 0 and gaps + self._counts[column, text] == len(self.rows)
+
+    def has_only_ticks(self, k: int) -> bool:
+        return all(_is_figure(x) or self._is_tick(j, x) for j, x in enumerate(self.rows[k]))
 
     def _could_name(self, k: int) -> bool:
         return k < len(self.rows) and not (any(map(_is_figure, self.rows[k])) or self.recurring(k))

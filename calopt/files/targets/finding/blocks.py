@@ -195,7 +195,8 @@ class _Scan:
     def _is_row(self, line: Line, apart: bool) -> bool:
         block = self._block
         listed = bool(block and block.is_listed)
-        if is_about_the_table(line.first, below=block is not None) and (apart or not listed):
+        ours = listed and (not apart or len(line.cells) > 2)
+        if is_about_the_table(line.first, below=block is not None) and not ours:
             return False
         left = min(line.left, block.left) if block else line.left
         own = block.own_figures if block and not (self._waiting and not listed) else None

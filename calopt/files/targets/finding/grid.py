@@ -69,6 +69,13 @@ class Cell(NamedTuple):
 EMPTY = Cell("")
 
 
+def are_codes(cells: Iterable[Cell]) -> bool:
+    """Whether their figures count up from 0 or 1, as levels do that are numbered."""
+    found = {cell.text for cell in cells if cell.digits}
+    counted = ({str(k + start) for k in range(len(found))} for start in (0, 1))
+    return len(found) > 1 and found in counted
+
+
 class Line(NamedTuple):
     """The cells of a row that hold something, by column from left to right."""
 

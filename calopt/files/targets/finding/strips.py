@@ -6,8 +6,8 @@ import bisect
 import itertools
 from collections.abc import Iterator, Sequence
 
-from calopt.files.targets.finding.grid import Line
-from calopt.files.targets.vocabulary import CROSS, MAIN, figure_role, own_role
+from calopt.files.targets.finding.grid import Line, are_codes
+from calopt.files.targets.vocabulary import CROSS, MAIN, VALUES, figure_role, own_role
 
 
 def strips_of(lines: Sequence[Line]) -> Iterator[list[Line]]:
@@ -78,37 +78,33 @@ def _seams(lines: Sequence[Line]) -> list[int]:
         below = lines[k + 1] if k + 1 < len(lines) else line
         if all(_names_a_pair(line, below, column) for column in line.cells):
             return list(line.cells)[1:]
-        if len(line.cells) < 4:
-            continue
-        roles = {column: figure_role(cell.text) for column, cell in line.cells.items()}
-        last = {role: column for column, role in roles.items() if role and role in MAIN}
-        cuts, seen = [], set[str]()
-        for column, role in list(roles.items())[1:]:
-            again = any(last[own] > column for own in seen)
-            text = line.cells[column].text
-            labels = below.at(column).is_word or _has_codes(lines[k + 1 : k + 4], column)
-            words = labels and (not own_role(text) or text.casefold() == line.first.casefold())
-            if (
-                seen
-                and (role is None or words)
-                and (again or (words and max(last.values()) > column))
-            ):
-                cuts.append(column)
-                seen = set()
-            elif role and role in MAIN:
-                seen.add(role)
-        if cuts:
+        if len(line.cells) > 3 and (cuts := _restarts(line, lines[k + 1 : k + 100])):
             return cuts
     return []
+
+
+def _restarts(header: Line, below: Sequence[Line]) -> list[int]:
+    """The columns of labels that have a column of figures both before and after them."""
+    texts, first = {k: cell.text for k, cell in header.cells.items()}, below[0] if below else header
+    coded = (
+        k for k in texts if own_role(texts[k]) not in VALUES and are_codes(x.at(k) for x in below)
+    )
+    labels = {*coded, *(k for k in texts if first.at(k).is_word)}
+    roles = {k: role for k in texts if k not in labels and (role := figure_role(texts[k])) in MAIN}
+    last, end = {role: k for k, role in roles.items()}, max(roles, default=0)
+    cuts, seen = [], set[str]()
+    for k, text in list(texts.items())[1:]:
+        words = k in labels and (not own_role(text) or text.casefold() == header.first.casefold())
+        again = figure_role(text) is None and any(last[role] > k for role in seen)
+        if seen and (again or (words and k < end)):
+            cuts.append(k)
+            seen = set()
+        elif k in roles:
+            seen.add(roles[k])
+    return cuts
 
 
 def _names_a_pair(line: Line, below: Line, column: int) -> bool:
     """Whether the cell stands alone above a label and its figure."""
     alone = column + 1 not in line.cells and figure_role(line.cells[column].text) not in MAIN
     return alone and bool(below.at(column).text and below.at(column + 1).digits)
-
-
-def _has_codes(lines: Sequence[Line], column: int) -> bool:
-    """Whether the column counts up, as levels do that are numbered."""
-    texts = [line.at(column).text for line in lines]
-    return any(pair in (("0", "1"), ("1", "2")) for pair in itertools.pairwise(texts))

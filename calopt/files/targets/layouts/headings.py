@@ -10,7 +10,7 @@ from functools import cached_property
 from calopt.errors import InputError
 from calopt.files.formats import limits
 from calopt.files.targets.finding.blocks import Block
-from calopt.files.targets.finding.grid import EMPTY, Cell, Grid
+from calopt.files.targets.finding.grid import EMPTY, Cell, Grid, are_codes
 from calopt.files.targets.vocabulary import (
     ASIDE,
     COLUMNS,
@@ -127,6 +127,7 @@ def roles_of(grid: Grid, columns: Sequence[Column]) -> Roles:
     words = {x.own for x in rest}
     ours, listed = bool(words & set(NUMBERS)), "variable" in words
     named = [x for x in rest[1:] if x.role in MAIN and (x.has_figures or x.own)]
+    named = [x for x in named if x.own or not (ours and are_codes(x.cells))]
     # Before another column of figures, a heading such as Value stands above the levels.
     if named[1:] and named[0].heading.casefold() in LEVEL_WORDS and "level" not in words:
         named.pop(0)
@@ -139,14 +140,18 @@ def roles_of(grid: Grid, columns: Sequence[Column]) -> Roles:
             if roles.own.setdefault(own, column) is not column:
                 raise InputError("It has two columns that mean the same. Remove one.")
         elif column.role == ASIDE or column.is_remark:
-            (roles.labels if first and not listed else roles.spare).append(column)
+            leading = first and not (listed or (ours and column.is_remark))
+            (roles.labels if leading else roles.spare).append(column)
         elif first or column.place < start:
             roles.labels.append(column)
         elif column.has_figures and not (named or ours):
             roles.figures.append(column)
         else:
-            later = roles.figures and not (ours and column.heading and not column.has_figures)
+            worded = not column.has_figures or are_codes(column.cells) or not roles.labels
+            later = roles.figures and not (ours and column.heading and worded)
             (roles.spare if later else roles.labels).append(column)
+    if not (roles.labels or listed) and roles.spare[:1] == rest[:1]:
+        roles.labels.append(roles.spare.pop(0))
     if "level" in roles.own:
         unknown = (*roles.labels, *roles.spare) if ours else (x for x in rest if not x.role)
         _refuse_misspelt([x for x in unknown if not (x.is_remark or x.own)])

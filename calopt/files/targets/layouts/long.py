@@ -52,6 +52,8 @@ def long_parts(table: Table) -> list[Part]:
     headings, parts = {role: x.heading for role, x in figures.items()}, dict[object, Part]()
     for k, names, level, others in (_listed if listed else _labelled)(table, roles):
         more: dict[str, str] = {key: own[k] for key, own in extras.items() if own[k]}
+        if more.get("unit", "").casefold() == "person":
+            del more["unit"]
         if (key := (names, *more.items())) not in parts:
             part = table.part(names, [], headings)
             parts[key] = replace(part, more=more, other_names=others, listed=listed)

@@ -17,6 +17,7 @@ from calopt.files.targets.vocabulary import (
     CROSS,
     EITHER,
     MAIN,
+    VALUES,
     YEAR,
     figure_role,
     names_in,
@@ -37,6 +38,8 @@ def is_wide(table: Table) -> bool:
         return False
     if table.block.is_crossed:
         return not (all(x.role for x in columns[1:]) and CROSS in columns[0].texts[0])
+    if table.rows[1:] and columns[0].own in VALUES and columns[0].has_figures:
+        return False
     figures = [x for x in columns[len(table.rows) > 1 :] if x.has_figures and x.role != ASIDE]
     if len(_of_an_office(figures)) > 1:
         return True
