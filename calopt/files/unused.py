@@ -13,6 +13,15 @@ _FOOTNOTE = re.compile(
     r"(?i)\s*(?:(?:data )?(?:source|note|footnote|base|quelle|fuente|fonte|nota|champ|lecture)s?"
     r"\s?\d{0,2}\s*:|[*†‡©¹²³]+\s*\w|[(\[](?:note )?\w{1,2}[)\]]\s+\w)"
 )
+_NOTES = re.compile(
+    r"(?i)\b(notes?|read.?me|about|metadata|contents|cover|info|information|sources?|summary"
+    r"|structure|instructions|documentation|changelog|flags|codebook|dictionary)\b"
+)
+
+
+def holds_notes(title: str) -> bool:
+    """Whether the name of a sheet says that it only describes the others."""
+    return bool(_NOTES.search(title))
 
 
 def is_footnote(text: str) -> bool:

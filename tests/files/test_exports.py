@@ -81,6 +81,12 @@ def test_answers_that_look_like_a_header_or_a_footnote_are_kept(rows):
     assert len(read_sample(save_csv("s.csv", rows))) == len(rows) - 1
 
 
+def test_a_sheet_of_notes_is_not_the_sample():
+    path = save_workbook("s.xlsx", {"Read me": [["Wave 3"], ["By phone"]], "Data": [NAMES, *KEYED]})
+    with pytest.warns(CaloptWarning, match="other sheets, 'Read me'"):
+        assert len(read_sample(path)) == 4
+
+
 def test_a_file_without_a_header_is_refused():
     with pytest.raises(InputError, match="looks like a respondent"):
         read_sample(save_csv("s.csv", KEYED))

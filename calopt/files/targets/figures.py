@@ -283,13 +283,12 @@ def _without_lone_totals(parts: Sequence[Part]) -> list[Part]:
     """A total that stands apart is the population, if all else is shares; or else it is not used."""
     sums = [np.nansum(_in_percent(x, x.filled[0])) if x.filled else 0.0 for x in parts]
     sized = any("total" in x.filled for x in parts if x.variable)
-    kept = []
+    kept, whole = [], sum(sums)
     for k, part in enumerate(parts):
         named = not part.has_levels and len(part.entries) == 1 and speaks_of_a_sum(part.variable)
         beside = (j for j in (k - 1, k + 1) if 0 <= j < len(parts) and parts[j].has_levels)
-        if part.variable and not (
-            named and any(np.isclose(sums[k], sums[j], 0.005) for j in beside)
-        ):
+        wholes = [*(sums[j] for j in beside), whole - sums[k]]
+        if part.variable and not (named and np.isclose(sums[k], wholes, 0.005).any()):
             kept.append(part)
         elif not (sized or part.variable or part.entries[1:]) and sums[k] > 102 and len(parts) > 1:
             part.rename(part.filled[0], "total")

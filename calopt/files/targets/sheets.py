@@ -12,7 +12,8 @@ from calopt.files.targets.finding.blocks import Block, blocks_of
 from calopt.files.targets.finding.grid import Grid, grids_of
 from calopt.files.targets.layouts import parts_of
 from calopt.files.targets.layouts.table import Request, Table
-from calopt.files.targets.vocabulary import COLUMNS, Row, holds_notes, own_role
+from calopt.files.targets.vocabulary import COLUMNS, Row, own_role
+from calopt.files.unused import holds_notes
 from calopt.guesses import warn
 from calopt.wording import plural, quote, some
 

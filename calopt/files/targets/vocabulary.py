@@ -68,10 +68,6 @@ _ABOUT = re.compile(
 )
 _BASE = re.compile(r"((un)?weighted )?(base|sample size)\b.{0,30}|(un)?weighted n")
 _WHOLE = re.compile(r"(?i)\(?(population|universe)( size)?\)?:?")
-_NOTES = re.compile(
-    r"(?i).*\b(notes?|read.?me|about|metadata|contents|cover|info|information|sources?|summary"
-    r"|structure|instructions|documentation|changelog|flags)\b.*"
-)
 _NO_NAME = re.compile(
     r"(?i)(sheet|tabelle|feuil|feuille|hoja|blad|table|data|targets?|totals?|margins?|population"
     r"|census|weights?|export|book|.?)[ _]?\d*"
@@ -108,10 +104,6 @@ def is_about_the_table(key: str, below: bool) -> bool:
 
 def names_the_whole(label: str) -> bool:
     return speaks_of_a_sum(label) or bool(_WHOLE.fullmatch(label))
-
-
-def holds_notes(title: str) -> bool:
-    return bool(_NOTES.fullmatch(title))
 
 
 def without_office_marks(heading: str) -> str:

@@ -23,7 +23,7 @@ from calopt.files.formats.workbook.package import CHOSEN, Package
 from calopt.files.portable import cell_text
 from calopt.files.stored import Percentage, SheetCells, Variable, objects
 from calopt.files.table import FileTable, Origin
-from calopt.files.unused import Unused
+from calopt.files.unused import Unused, holds_notes
 from calopt.wording import quote, some, suggest
 
 EXCEL, OTHERS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods")
@@ -69,7 +69,9 @@ class Sheet:
 def sheets_of(path: Path, indented: bool = False) -> Iterator[list[Sheet]]:
     """If `indented`, the indent of a cell is given as spaces."""
     names: list[str] = []
-    if zipfile.is_zipfile(path) and path.read_bytes()[:2] == b"PK":
+    with path.open("rb") as file:
+        packed = file.read(2) == b"PK"  # an .xls file can hold an archive further on
+    if packed:
         with zipfile.ZipFile(path) as archive:
             size, names = sum(x.file_size for x in archive.infolist()), archive.namelist()
             advice = "Save it as CSV or Parquet."
@@ -166,12 +168,13 @@ def named(path: Path, sheets: Sequence[Sheet], title: str) -> Sheet:
 
 
 def read(path: Path, given: Dialect, expected: Collection[Hashable], unused: Unused) -> FileTable:
-    """The sheet that the dialect names, or the only visible one that has a table."""
+    """The sheet that the dialect names, or the only visible one that has a table and is not of notes."""
     with sheets_of(path) as sheets:
         # The top of a sheet tells whether it holds a table.
         sizes = {x.title: len(x.filled(path, 2)) for x in sheets}
         visible = [x for x in sheets if x.visible]
         found = [x for x in visible if x.chosen] or [x for x in visible if sizes[x.title] > 1]
+        found = [x for x in found if not holds_notes(x.title)] or found
         found = [named(path, sheets, given.sheet)] if given.sheet is not None else found
         if len(found) > 1:
             titles = some([sheet.title for sheet in found], 12)
