@@ -28,14 +28,13 @@ class _Listener:
 _LISTENER: ContextVar[_Listener | None] = ContextVar("listener", default=None)
 
 
-def warn(message: str, noted: bool = False) -> None:
-    """Give a `CaloptWarning` at the caller's own line; and log it, unless a result has it `noted`."""
+def warn(message: str) -> None:
+    """Log it, and give a `CaloptWarning` at the caller's own line."""
     listener = _LISTENER.get() or _Listener()
     if message in listener.heard or listener.voice == "none":
         return
     listener.heard[message] = None
-    if not noted:
-        _log.warning("%s", message)
+    _log.warning("%s", message)
     if listener.voice == "warning":
         frame, level = inspect.currentframe(), 1
         while frame and frame.f_globals.get("__package__", "") and _is_ours(frame.f_globals):

@@ -42,6 +42,7 @@ from calopt.estimation.estimate import Estimate
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Gradient, Statistic, numbered
 from calopt.tables import Lazy, Names, columns
+from calopt.targets.fitting import for_sample, needs_labels, on_columns
 from calopt.targets.margin import Margin
 from calopt.targets.targets import GivenTargets, margins_of
 from calopt.variance import Weights
@@ -62,11 +63,11 @@ def _on_partitions(held: Partitioned, targets: GivenTargets, options: Options) -
         raise unsupported("A second calibration")
     description, empty = held.description, no_rows(held.data)
     _check_description(description)
-    margins = [m.on_columns(list(empty.columns)) for m in margins_of(targets)]
+    margins = [on_columns(m, list(empty.columns)) for m in margins_of(targets)]
     labels = distinct_labels(
-        held.data, [x for m in margins if m.may_have_sums for x in m.variables]
+        held.data, [x for m in margins if needs_labels(m) for x in m.variables]
     )
-    margins = [m.for_sample(labels if m.may_have_sums else empty) for m in margins]
+    margins = [for_sample(m, labels if needs_labels(m) else empty) for m in margins]
     weighting = named_by(description, "weights", "probabilities")
     names = [*weighting, *_columns(margins, options)]
     rows, parts = narrowed(held.data, names), narrowed(held.data, weighting).to_delayed()

@@ -261,6 +261,8 @@ class Conversion:
         if numerals is not None and (amount or self._is_plainly_numeric(numerals)):
             for gap in sorted(numerals.gaps - {""}):
                 losses.add(f"In {{}}, {quote(gap)} is written as a missing number.", name)
+            if numerals.may_be_numbered:
+                losses.add("It holds {} as numbers, so that 1.10 would be 1.1.", name)
             numbers = self.numbers()
             whole = numerals.are_whole and not ((numbers % 1 > 0) | (numbers.abs() >= 2**53)).any()
             found = Portable.of(name, numbers.astype("Int64") if whole else numbers, variable)
@@ -274,7 +276,12 @@ class Conversion:
     def _is_plainly_numeric(self, numerals: Numerals) -> bool:
         if not isinstance(self.stored, Texts) and self._native is None:
             return False
-        if len(numerals.gaps) > 1 or numerals.gaps & _ANSWERS or numerals.have_signs:
+        if (
+            len(numerals.gaps) > 1
+            or numerals.gaps & _ANSWERS
+            or numerals.have_signs
+            or numerals.may_be_numbered
+        ):
             return False
         if not (self.looks_numeric() and self.keeps_digits):
             return False

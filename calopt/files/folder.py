@@ -198,6 +198,8 @@ def _listed(folder: Path) -> Iterator[Path]:
     for path in sorted(folder.iterdir()):
         if path.name[0] not in "._" or (path.is_dir() and "=" in path.name):
             yield from _listed(path) if path.is_dir() else [path]
+        elif path.suffix == ".parquet" or (path.is_dir() and any(path.rglob("*.parquet"))):
+            warn(f"Not used in {folder.name}: {quote(path.name)}, as it starts with {path.name[0]}")
 
 
 def _is_parquet(path: Path) -> bool:

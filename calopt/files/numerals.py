@@ -76,7 +76,7 @@ class Numerals:
             present = np.array([text not in gaps for text in texts])
             texts = [text for text in texts if text not in gaps]
         joined = "\0".join(["", *texts, ""])
-        sound = joined.count("\0") == len(texts) + 1
+        sound = joined.count("\0") == len(texts) + 1 and sum(x in joined for x in _SIGNS) < 2
         marks = frozenset(mark for mark in ".," if sound and _ALL[mark].fullmatch(joined))
         return cls(codes, present, texts, gaps, joined, marks)
 
@@ -128,6 +128,12 @@ class Numerals:
         return next(((x.rstrip("0"), x) for x in self.padded if x.rstrip("0") in known), None)
 
     @property
+    def may_be_numbered(self) -> bool:
+        """Whether they could be a few codes such as 1.10 and 1.11."""
+        few = bool(self.padded) and len(self.texts) <= 50
+        return few and all(re.fullmatch(r"\d\d?\.[1-9]\d", text) for text in self.texts)
+
+    @property
     def decimals(self) -> int | None:
         """How many every cell has, if zeros fill them up to the same number."""
         if not self.padded:
@@ -145,7 +151,11 @@ class Numerals:
 
     def misfits(self, marks: Iterable[str]) -> Mask:
         """The rows that are not numbers, under whichever of the marks fits the most."""
-        failures = ([not _ONE[mark].fullmatch(text) for text in self.texts] for mark in marks)
+        foreign = set(_SIGNS).difference(re.findall(f"[{_SIGNS}]", self.joined)[:1])  # one currency
+        failures = (
+            [not (_ONE[mark].fullmatch(text) and foreign.isdisjoint(text)) for text in self.texts]
+            for mark in marks
+        )
         bad = np.zeros(len(self.present), dtype=bool)
         bad[self.present] = min(failures, key=sum)
         return np.asarray(bad[self.codes])

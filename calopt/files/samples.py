@@ -38,7 +38,7 @@ _NOT_WRITTEN = (
 
 
 # The text file that was read last, while its frame lives. Parsing it takes longer than writing it.
-_LAST: dict[tuple[object, ...], _Source] = {}
+_LAST: dict[str, _Source] = {}
 
 
 def read_sample(
@@ -73,15 +73,14 @@ def read_sample(
         frame = table.whole(amounts, labels)
     roles = [[table.column(name).name for name in names] for names in (amounts, labels)]
     origin = {"path": str(table.path.resolve()), "dialect": asdict(dialect), "roles": roles}
+    origin["stamp"] = _stamp(table.path)
     frame.attrs[_ORIGIN] = json.dumps(origin)
     _LAST.clear()
     if table.origin.format == delimited.TEXT:
         prints = {
             x: _fingerprint(own) for x, (_, own) in zip(table.columns, frame.items(), strict=True)
         }
-        _LAST[key := _key(frame.attrs[_ORIGIN], table.path)] = _Source(
-            table, roles[0], roles[1], prints
-        )
+        _LAST[key := frame.attrs[_ORIGIN]] = _Source(table, roles[0], roles[1], True, prints)
         weakref.finalize(frame, _LAST.pop, key, None)
     return frame
 
@@ -104,14 +103,18 @@ def write_sample(
     if origin:
         numeric, labels = origin["roles"]
         with listening("none"), contextlib.suppress(InputError, OSError):
-            found = _LAST.get(_key(noted, source)) or _Source(
+            same = _stamp(source) == origin.get("stamp")
+            found = _LAST.get(noted) or _Source(
                 formats.read(source, Dialect(**origin["dialect"]), numeric + labels),
                 numeric,
                 labels,
+                same,
             )
             table, amounts = found.as_stored(data, formats.ending_of(out), losses)
         if found is None:
             warn(f"The labels and codes of {source} cannot be copied, as it cannot be read again.")
+    for name in (x for x in data.index.names if x not in (None, "row", *data.columns)):
+        losses.add("The index {} is not written. To keep it, use reset_index().", str(name))
     with listening():
         losses.tell(out.name)
         write_all({out: table_writer(out, table, amounts)})
@@ -122,12 +125,14 @@ class _Source:
     """The file that a frame was read from, and the columns that were named for that.
 
     Attributes:
+        same: Whether it is as it was then.
         prints: The fingerprints of its columns as they were read, if those are known.
     """
 
     table: FileTable
     numeric: list[str]
     labels: list[str]
+    same: bool
     prints: Mapping[Stored, bytes | None] = field(default_factory=dict)
 
     def as_stored(
@@ -137,48 +142,77 @@ class _Source:
         theirs, ours = _by_name(self.table.columns), _by_name(columns_of(data))
         pairs = [(theirs[key], own) for key, own in ours.items() if key in theirs]
         rows, amounts = self._rows(data.index, pairs), list[str]()
-        for key, stored in theirs.items():
-            if key not in ours:
-                if stored.variable.has_codes:
-                    losses.add(_NOT_WRITTEN, stored.name)
+        for (key, stored), new in zip(theirs.items(), [*ours, *theirs], strict=False):
+            if key not in ours and stored.variable.has_codes:
+                losses.add(_NOT_WRITTEN, stored.name)
+            if key not in ours and (stored.typed or new in theirs):
                 continue
-            column = ours[key].cells()
-            if rows is not None and self._is_unchanged(stored, column, rows):
+            # In the place of a column of text that is gone, it may stand under another name.
+            name, _ = own = key if key in ours else new
+            column = ours[own].cells()
+            if (kept := self._unchanged(stored, column, rows, own == key, losses)) is not None:
                 if not (stored.typed or formats.is_text(ending)) and columns.is_numeric(column):
-                    amounts += [stored.name] * (
-                        stored.name in self.numeric or self.table.converting(stored).keeps_digits
-                    )
-                kept = _taken(stored, rows, len(self.table.rows))
-            else:
+                    sure = stored.name in self.numeric or self.table.converting(stored).keeps_digits
+                    amounts += [name] * sure
+                kept = kept if own == key else replace(kept, name=name)
+                ours[own] = _for_program(kept, column, PROGRAMS.get(ending), losses)
+            elif own == key:
                 kept = _edited(stored, column, rows, losses)
-            ours[key] = _for_program(kept, column, PROGRAMS.get(ending), losses)
+                ours[own] = _for_program(kept, column, PROGRAMS.get(ending), losses)
         index = data.index if rows is None else self.table.rows[rows]
         return replace(self.table, columns=list(ours.values()), rows=index), amounts
 
     def _rows(self, index: pd.Index, pairs: list[tuple[Stored, Stored]]) -> Ints | None:
         """The position of each row in the source, if that is known."""
-        rows = self.table.rows.get_indexer(index) if index.nlevels == 1 else np.array([-1])
-        if (rows >= 0).all():
-            return rows
-        rows = np.arange(len(self.table.rows))  # after reset_index, the same rows in order will do
-        same = (self._is_unchanged(stored, own.cells(), rows) for stored, own in pairs)
-        return rows if len(index) == len(rows) and all(same) else None
+        count = len(self.table.rows)
+        numbered = self.table.rows.get_indexer(index) if index.nlevels == 1 else np.array([-1])
+        if (numbered >= 0).all() and self.same and index.name == self.table.rows.name:
+            return numbered
+        # Another index may fit by chance, so all columns must bear it out. So too after reset_index.
+        for rows in (numbered, np.arange(count)):
+            fits = len(rows) == len(index) and (rows >= 0).all()
+            if fits and all(self._is_unchanged(x, own.cells(), rows) for x, own in pairs):
+                return rows
+        return None
+
+    def _unchanged(
+        self, stored: Stored, column: pd.Series, rows: Ints | None, named: bool, losses: Losses
+    ) -> Stored | None:
+        """The source's cells for the column, if it has them. Text is found again by its values."""
+        if rows is not None:
+            unchanged = self._is_unchanged(stored, column, rows)
+            return _taken(stored, rows, len(self.table.rows)) if unchanged else None
+        read = None if stored.typed or not named else self._as_read(stored)
+        if read is None or read.dtype != column.dtype or not columns.is_numeric(column):
+            return None
+        distinct = read[~stored.cells().duplicated()]
+        if not distinct.is_unique:
+            losses.add(
+                "The rows were renumbered, so the numbers of {} are spelt anew.", stored.name
+            )
+            return None
+        places = pd.Index(distinct).get_indexer(pd.Index(column))
+        return stored.take(distinct.index.to_numpy()[places]) if (places >= 0).all() else None
+
+    def _as_read(self, stored: Stored) -> pd.Series | None:
+        try:
+            return self.table.meaning(stored, self.numeric, self.labels)
+        except InputError:  # the file has changed since
+            return None
 
     def _is_unchanged(self, stored: Stored, column: pd.Series, rows: Ints) -> bool:
         whole = self.prints.get(stored) and np.array_equal(rows, np.arange(len(self.table.rows)))
         if whole and self.prints[stored] == _fingerprint(column):
             return True
-        try:
-            read = self.table.meaning(stored, self.numeric, self.labels)
-        except InputError:  # the file has changed since
+        if (read := self._as_read(stored)) is None:
             return False
         read = read.iloc[rows].reset_index(drop=True)
         return read.dtype == column.dtype and read.equals(column)
 
 
-def _key(origin: str, path: Path) -> tuple[object, ...]:
+def _stamp(path: Path) -> str:
     about = path.stat()
-    return origin, about.st_size, about.st_mtime_ns
+    return f"{about.st_size} {about.st_mtime_ns}"
 
 
 def _fingerprint(column: pd.Series) -> bytes | None:

@@ -21,6 +21,7 @@ from calopt.tables.labels import match_column
 from calopt.targets.agreement import agree
 from calopt.targets.coding import Coder
 from calopt.targets.constraints import Constraints
+from calopt.targets.fitting import for_sample, on_columns
 from calopt.targets.margin import Margin
 from calopt.targets.targets import margins_of
 from calopt.wording import plural, quote, some
@@ -65,9 +66,11 @@ def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
             weights = design_state(Design(data, **design)).weights
     for margins in (list(margins_of(each)) for each in pipeline.targets if each):
         for k, margin in enumerate(margins):
-            if all(columns.spelling(data, x) is not None for x in margin.on_columns(known).columns):
+            if all(
+                columns.spelling(data, x) is not None for x in on_columns(margin, known).columns
+            ):
                 with _noted(found):
-                    margins[k] = margin.for_sample(data)
+                    margins[k] = for_sample(margin, data)
                     _check_levels(found, data, weights, margins[k], options, thin)
         rules, sound = (options.rescale, options.tol or 1e-9, options.best_effort), list[Margin]()
         for margin in margins if options.by is None else ():  # or the sums are those of each group

@@ -17,6 +17,7 @@ from calopt.design.state import unsupported
 from calopt.distributed.partitions import connected, consume, from_parts
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.estimate import Estimate, estimate_state
+from calopt.files import formats
 from calopt.files.folder import Folder
 from calopt.files.output import (
     check_new_columns,
@@ -26,7 +27,7 @@ from calopt.files.output import (
     write_all,
     write_table,
 )
-from calopt.guesses import heard
+from calopt.guesses import heard, warn
 from calopt.jobs import schema
 from calopt.jobs.pipeline import Pipeline
 from calopt.jobs.record import check_record, digest, estimate_records, plain, provenance, results_of
@@ -108,6 +109,8 @@ def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
         raise InputError(
             f"{out} cannot be written. Name a new folder, in one that exists, outside the input."
         )
+    if out and formats.ending_of(out) in set(formats.WRITTEN) - {".parquet", ".pq"}:
+        warn(f"{out.name} will be a folder of Parquet files, whatever its name ends in.")
     folder, name = Folder.at(source), job.output.weight_name
     if out:
         check_new_columns(source, folder.names, [name])

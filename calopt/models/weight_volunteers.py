@@ -23,6 +23,7 @@ from calopt.models.nonignorable import Nonignorable, NonignorableStep
 from calopt.response.volunteers import DebiasedStep, VolunteersRequest, ignorable_models
 from calopt.tables import Names, columns
 from calopt.tables.copies import frozen
+from calopt.targets.fitting import for_sample
 from calopt.targets.tabulation import as_keys
 from calopt.targets.targets import Margins, Tables, Targets, margins_of
 from calopt.variance import Step
@@ -86,7 +87,7 @@ def weight_volunteers(
     if targets is not None:
         if propensity is not None or variables is not None:
             raise InputError("Known `targets` name their own variables, and allow no `propensity`.")
-        goals = Targets(Margins([m.for_sample(data) for m in margins_of(targets)]))
+        goals = Targets(Margins([for_sample(m, data) for m in margins_of(targets)]))
     else:
         if frame is None:
             starting_state(reference, "reference")

@@ -28,7 +28,9 @@ def names_a_sum(label: str) -> bool:
 
 def speaks_of_a_sum(label: str) -> bool:
     """Whether it is a word for one, or has such a word in it, as "North, total" has."""
-    return names_a_sum(label) or bool(re.search(r"(?i)\b(sub)?totals?\b|^all categories\b", label))
+    return names_a_sum(label) or bool(
+        re.search(r"(?i)\b(sub)?totals?\b|^all categories\b|^net:", label)
+    )
 
 
 def adding_up(values: Floats, suspects: Mask, tolerance: float, covering: bool = False) -> Mask:
@@ -104,8 +106,13 @@ def summed_cells(
     return found
 
 
-def absent_sums(levels: Sequence[tuple[Hashable, ...]], values: Floats, absent: Mask) -> Mask:
-    """Totals under any name: cells that add up others, and have a label that the sample lacks."""
+def absent_sums(
+    levels: Sequence[tuple[Hashable, ...]], values: Floats, absent: Mask, whole: float | None
+) -> Mask:
+    """Totals under any name: cells that add up others, and have a label that the sample lacks.
+
+    `whole` is what the plain cells must add up to, if that is known.
+    """
     lacking = np.asarray(absent.any(axis=1))
     # Beside a single level, one that is as large is just another level.
     present = [
@@ -114,15 +121,32 @@ def absent_sums(levels: Sequence[tuple[Hashable, ...]], values: Floats, absent: 
     ]
     suspects = absent & np.array([len(own) > 1 for own in present])
     found = summed_cells(levels, values, suspects, ROUNDING, covering=True)
-    if (lacking & ~found).sum() <= 1 and found.any():
+    if found.any() and (lacking & ~found).sum() <= 1:
         return found
     # Bands may overlap. Then those that the sample has make up the total by themselves.
-    whole = np.isclose(values, values[~lacking].sum(), ROUNDING / 5, 0) & suspects.any(axis=1)
-    if (whole & (values == values.max())).any():
+    plain, totals = (
+        values[~lacking],
+        [whole] if whole else values[lacking & (values == values.max())],
+    )
+    complete = len(plain) > 1 and np.isclose(totals, plain.sum(), ROUNDING / 5, 0).any()
+    said = any(
+        speaks_of_a_sum(str(levels[k][0]))
+        for k in np.flatnonzero(np.isclose(values, plain.sum(), ROUNDING / 5, 0)).tolist()
+    )
+    if complete and absent.shape[1] == 1 and (said or are_runs(values[lacking], plain)):
         return lacking
+    if found.any():
+        return found
     # A sum of just some rows shows by being exact, in a figure with three digits or more.
     sharp = np.array([len(f"{x:.12e}".partition("e")[0].strip("0.-")) > 3 for x in values])
-    rest = np.flatnonzero(~found)
-    own = [levels[k] for k in rest.tolist()]
-    found[rest] = summed_cells(own, values[rest], (suspects & sharp[:, None])[rest], 1e-12, False)
-    return found
+    return summed_cells(levels, values, suspects & sharp[:, None], 1e-12, covering=False)
+
+
+def are_runs(sums: Floats, values: Floats) -> bool:
+    """Whether each is the sum of two or more values in a row."""
+    if len(sums) * len(values) > 10**7:
+        return False
+    ends = np.append(0, values.cumsum())
+    low, high = (ends + sums[:, None] * (1 + x * ROUNDING / 2) for x in (-1, 1))
+    first = np.maximum(ends.searchsorted(low), np.arange(len(ends)) + 2)
+    return bool((first < ends.searchsorted(high, "right")).any(axis=1).all())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -12,14 +12,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, diagonal_table
+from calopt.convex.arrays import Floats, Ints, PerRow, Table, diagonal_table
 from calopt.errors import InputError
-from calopt.guesses import warn
-from calopt.tables.cells import absent_labels, cells_of, sums_among
-from calopt.tables.columns import headed, on_other_names, same_name, spelling
-from calopt.tables.sums import ROUNDING, absent_sums, names_a_sum
+from calopt.tables.cells import cells_of
 from calopt.targets.sources import Source
-from calopt.wording import check_number, number, quote, some
+from calopt.wording import check_number, number, quote
 
 POPULATION = "(population)"
 
@@ -58,6 +55,21 @@ class Near:
         check_number("The se of Near", self.se, closed=True)
 
 
+@dataclass(frozen=True)
+class Published:
+    """What a sheet says of its targets, beyond their levels and figures.
+
+    Attributes:
+        other_names: What else the variable may be called.
+        other_labels: For each level, its code beside its label, or the reverse.
+        total: The one that the sheet gives for all its levels, as a multiple of their sum.
+    """
+
+    other_names: tuple[str, ...] = ()
+    other_labels: tuple[str, ...] = ()
+    total: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Margin:
     """Targets for the total of one amount in each cell of a table.
@@ -75,8 +87,7 @@ class Margin:
         loadings: Cells × those totals: how each target moves with them.
         notes: What was assumed in reading them.
         names: Those that their table had on its axes.
-        other_names: None unless the targets are from a sheet, and not yet fitted to a sample. Then
-            what else the variable may be called.
+        published: Unless they are from a sheet and not yet fitted to a sample, None.
     """
 
     variables: tuple[Hashable, ...]
@@ -91,7 +102,7 @@ class Margin:
     loadings: Table | None = None
     notes: tuple[str, ...] = ()
     names: frozenset[Hashable] = frozenset()
-    other_names: tuple[str, ...] | None = None
+    published: Published | None = None
 
     @classmethod
     def read(
@@ -125,83 +136,6 @@ class Margin:
                 "A count or share cannot be negative."
             )
         return cls(variables, amount, levels, low, high, se, shares, names=frozenset(names))
-
-    def for_sample(self, data: pd.DataFrame) -> Margin:
-        """Less each level such as "Total" that adds up the others, unless the sample has it."""
-        if self.other_names is None:
-            kept, sums = self, sums_among(self.levels, self.low, self.variables, data)
-        else:
-            kept = self.on_columns(list(data.columns))
-            sums = kept._published_sums(data)
-        notes = [*kept.notes, *on_other_names(quote(self.name), self.names, self.columns, data)]
-        if sums.any():
-            dropped = some([kept.labels[k] for k in np.flatnonzero(sums)], 20)
-            notes.append(
-                f"In {quote(kept.name)}, {dropped} was taken for the sum of the other levels, or "
-                "of some: the sample has no such level, and the others make up the whole."
-            )
-            if self.other_names is not None:
-                warn(notes[-1], noted=True)
-            kept = kept.part(np.flatnonzero(~sums), list(range(len(kept.variables))))
-        if not notes and self.other_names is None:
-            return self
-        return replace(kept, notes=tuple(notes), names=frozenset(), other_names=None)
-
-    @property
-    def may_have_sums(self) -> bool:
-        """Whether `for_sample` needs the sample's labels, and not only its columns."""
-        if self.other_names is not None or self.variables[1:]:
-            return bool(self.variables)
-        return any(isinstance(x, str) and names_a_sum(x) for x in self.labels)
-
-    def on_columns(self, known: Sequence[Hashable]) -> Margin:
-        """Targets from a sheet, under the sample's names, and less the labels that it can do without."""
-        if self.other_names is None or not self.variables:
-            return self
-        others, notes = self.other_names * (len(self.variables) == 1), list(self.notes)
-        found = [headed([name, *others], known) for name in self.variables]
-        kept = [k for k, name in enumerate(found) if name is not None]
-        if (
-            len({tuple(level[k] for k in kept) for level in self.levels}) < len(self.levels)
-            or not kept
-        ):
-            kept = list(range(len(found)))
-        names = [
-            old if new is None or same_name(old, new) else new
-            for old, new in zip(self.variables, found, strict=True)
-        ]
-        for k, (old, new) in enumerate(zip(self.variables, names, strict=True)):
-            if k not in kept:
-                notes.append(
-                    f"The targets' column {quote(old)} is not used: the sample has none such."
-                )
-            elif old != new:
-                notes.append(
-                    f"The targets for {quote(old)} were taken for the column {quote(new)}."
-                )
-        renamed = replace(self, variables=tuple(names), notes=tuple(notes))
-        return renamed if len(kept) == len(names) else renamed.part(np.arange(len(self.low)), kept)
-
-    def _published_sums(self, data: pd.DataFrame) -> Mask:
-        """The totals and subtotals of a sheet, under any name that is no level in the sample."""
-        none = np.zeros(len(self.levels), dtype=bool)
-        if not self.variables or any(spelling(data, name) is None for name in self.variables):
-            return none
-        absent, strangers = absent_labels(self.levels, self.variables, data)
-        complete = self.shares and abs(self.low.sum() - 1) <= ROUNDING
-        if complete or strangers or not absent.any() or (self.low != self.high).any():
-            return none
-        lacking, sums = np.asarray(absent.any(axis=1)), absent_sums(self.levels, self.low, absent)
-        if self.shares and not sums.any() and abs(self.low[~lacking].sum() - 1) <= ROUNDING / 5:
-            return lacking if self.low.sum() > 1.05 else none
-        for k, axis in zip(*np.nonzero(absent & ~sums[:, None]), strict=True):
-            if self.low[k] and names_a_sum(str(self.levels[k][axis])):
-                raise InputError(
-                    f"{_place(quote(self.name), self.levels[k])} is no level of the sample, and its "
-                    f"{number(self.low[k])} does not add up the other targets. Correct the figures, or "
-                    "remove that row."
-                )
-        return sums
 
     @property
     def name(self) -> Hashable:

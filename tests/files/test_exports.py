@@ -44,6 +44,24 @@ EXPORTS = {
     "footnotes": ([NAMES, *KEYED, [], ["Source: our panel"], ["All four replied."]], [7, 8]),
     "total": ([NAMES, *KEYED, ["Total", "", "172"]], [6]),
     "total without a label": ([NAMES, *KEYED, ["", "", "172"]], [6]),
+    "total out of date": ([NAMES, *KEYED, ["Total", "", "180"]], [6]),
+    "statistics": (
+        [NAMES, *KEYED, ["Sum", "", "172"], ["Mean", "", "43"], ["Max", "", "60"]],
+        [6, 7, 8],
+    ),
+    "subtotals": (
+        [
+            NAMES,
+            *KEYED[:2],
+            ["A total", "", "85"],
+            *KEYED[2:],
+            ["B total", "", "87"],
+            ["Total", "", "172"],
+        ],
+        [4, 7, 8],
+    ),
+    "groups above the names": ([["Panel", "Person", "Person"], NAMES, *KEYED], [2]),
+    "joined in capitals": ([NAMES, *KEYED[:2], ["ID", "Sex", "Age"], *KEYED[2:]], [4]),
     "two files joined": ([NAMES, *KEYED[:2], NAMES, *KEYED[2:]], [4]),
 }
 
@@ -222,3 +240,49 @@ def test_a_template_keeps_text_as_text_and_is_read_back(command):
     template.assign(total=500).to_csv("t.csv", index=False)
     command("calibrate s.csv --targets t.csv --out w.csv")
     assert pd.read_csv("w.csv")["weight"].tolist() == pytest.approx([500] * 6)
+
+
+def test_joined_files_may_each_have_a_byte_order_mark_but_not_another_order():
+    part = "\ufeffid,sex\n1,f\n2,m\n"
+    Path("s.csv").write_text(part * 2, "utf-8")
+    assert heard(read_sample, "s.csv")[0]["id"].tolist() == [1, 2, 1, 2]
+    Path("s.csv").write_text(part + "sex,id\nf,3\n", "utf-8")
+    with pytest.raises(InputError, match="row 4 has the header again, in another order"):
+        read_sample("s.csv")
+
+
+def test_a_formula_of_an_xls_file_needs_a_value_too():
+    sheet = (book := xlwt.Workbook()).add_sheet("a")
+    for k, cell in enumerate(["x", 1, xlwt.Formula("1+1"), 3]):
+        sheet.write(k, 0, cell)
+    book.save("s.xls")
+    with pytest.raises(InputError, match="formula without a saved value"):
+        read_sample("s.xls")
+
+
+def test_amounts_in_two_currencies_are_no_numbers():
+    with pytest.raises(InputError, match="has '€6' in row 3"):
+        read_sample(save_csv("s.csv", [["pay"], ["$5"], ["€6"]]), numeric="pay")
+
+
+@pytest.mark.parametrize(
+    ("rows", "sizes", "said"),
+    [
+        ("n,f,100/n,m,120/s,f,50/s,m,70/Total,f,150/Total,m,190", [100, 120, 50, 70], "adds up"),
+        (
+            "n,f,100/n,m,120/n,All,220/s,f,50/s,m,70/s,All,120/All,All,340",
+            [100, 120, 50, 70],
+            "adds up",
+        ),
+        ("a,,100/b,,200/All other,,300", [100, 200, 300], "row 4 may be a total"),
+        (
+            "North,,350/a,,150/b,,200/South,,90/c,,40/d,,50",
+            [350, 150, 200, 90, 40, 50],
+            "row 2, 5 may",
+        ),
+    ],
+)
+def test_totals_are_no_strata_and_doubtful_ones_are_named(rows, sizes, said, command):
+    Path("s.csv").write_text("region,sex,N,S\n" + rows.replace("/", ",1\n") + ",1")
+    assert said in command("allocate s.csv --n 30 --out a.csv").stderr
+    assert pd.read_csv("a.csv")["N"].tolist() == sizes

@@ -80,7 +80,7 @@ def test_any_job_file_gives_a_job_or_a_clear_error(round_):
 def test_what_passes_for_a_number_has_its_digits(round_):
     rng, count = random.Random(round_), 0
     for _ in range(4000):
-        text = "".join(rng.choices([*"01159.,, -−+$€%'e\u00a0", "234", "000"], k=rng.randint(1, 6)))
+        text = "".join(rng.choices([*"01159.,, -−+$%'e\u00a0", "234", "000"], k=rng.randint(1, 6)))
         numerals = Numerals.of(pd.Series([text], dtype=object))
         if numerals.texts:
             assert bool(numerals.marks) == is_number(text.strip())

@@ -239,6 +239,7 @@ def test_stata_notes_on_the_file_and_on_columns_are_kept(weigh):
     assert "notes" in weigh("a.dta", "b.csv")
 
 
+VIEWS = int(pa.__version__.split(".")[0]) > 20  # earlier ones cannot write them
 ARROW = pa.table(
     {
         "sex": pa.array(SEX).dictionary_encode(),
@@ -248,7 +249,7 @@ ARROW = pa.table(
         "lists": [[1, 2], [], None, [3]],
         "parts": [{"a": 1}, None, {"a": 2}, {"a": None}],
         "bytes": [b"\0\1", None, b"", b"x"],
-        "view": pa.array(["a", None, "", "b"], pa.string_view()),
+        "view": pa.array(["a", None, "", "b"], pa.string_view() if VIEWS else pa.string()),
         "nothing": pa.nulls(4),
         "nan": [float("nan"), None, float("inf"), 0.0],
     },
@@ -291,7 +292,7 @@ def test_the_index_of_pandas_survives(weigh):
 
 def test_a_workbook_gets_its_weights_and_keeps_all_else(weigh):
     book = openpyxl.Workbook()
-    for row in [["Wave 3"], [], ["sex", "pay"], *([sex, 1234.5] for sex in SEX)]:
+    for row in [["Wave 3"], [], ["sex", "pay"], *([sex, 1234.5] for sex in SEX), ["Total", 4938]]:
         book.active.append(row)
     book.active["B4"].number_format, book.active.column_dimensions["B"].width = "#,##0.00", 31
     book.create_sheet("Codes").append(["=1+1", "f"])
@@ -299,7 +300,9 @@ def test_a_workbook_gets_its_weights_and_keeps_all_else(weigh):
     weigh("a.xlsx", "a.xlsx", "--overwrite")
     found = openpyxl.load_workbook("a.xlsx")
     sheet = found.active
-    assert [cell.value for cell in sheet["C"]] == pytest.approx([None, None, "weight", 3, 7, 3, 7])
+    assert [cell.value for cell in sheet["C"]] == pytest.approx(
+        [None, None, "weight", 3, 7, 3, 7, None]
+    )
     assert (sheet["B4"].number_format, sheet.column_dimensions["B"].width) == ("#,##0.00", 31)
     assert (sheet["A1"].value, found["Codes"]["A1"].value) == ("Wave 3", "=1+1")
     assert "'Codes'" in weigh("a.xlsx", "b.csv", "--weight-name again")
@@ -329,3 +332,57 @@ def test_a_failure_in_a_later_file_leaves_the_earlier_ones(command, weigh, monke
     monkeypatch.setattr(calopt.files.output.os, "replace", locked)
     assert "job.record.json cannot be written" in command("run job.toml").stderr
     assert (set(Path().iterdir()), Path("w.csv").read_text()) == (before, "old")
+
+
+def test_an_index_that_fits_by_chance_gives_nobody_anothers_missing_code():
+    rows = pd.DataFrame({"id": [2, 3, 1, 4.0], "pay": [-8, -9, 100, -8.0]})
+    pyreadstat.write_sav(rows, "a.sav", missing_ranges={"pay": [-8, -9]})
+    write_sample(read_sample("a.sav").set_index("id", drop=False), "b.sav")
+    assert pyreadstat.read_sav("b.sav", user_missing=True)[0].equals(rows)
+    _, said = heard(write_sample, read_sample("a.sav").iloc[::-1].set_axis([1, 2, 3, 4]), "b.sav")
+    assert "'pay' are not written" in said
+    assert pyreadstat.read_sav("b.sav", user_missing=True)[0]["pay"].dropna().tolist() == [100]
+
+
+def test_a_source_that_was_replaced_is_not_trusted_for_its_rows():
+    rows = pd.DataFrame({"id": [3, 1, 2.0], "pay": [-8, -9, 100.0]})
+    pyreadstat.write_sav(rows, "a.sav", missing_ranges={"pay": [-8, -9]})
+    data = read_sample("a.sav").sort_values("id")
+    for _ in range(2):
+        write_sample(data, "a.sav", overwrite=True)
+        assert pyreadstat.read_sav("a.sav", user_missing=True)[0]["pay"].tolist() == [-9, 100, -8]
+
+
+def test_text_keeps_its_spelling_when_rows_are_renumbered_or_columns_renamed():
+    save_csv("a.csv", [["id", "x"], [7, "1.50"], [8, "NA"], [9, "5%"]])
+    data = read_sample("a.csv")
+    write_sample(data.iloc[:0:-1].reset_index(drop=True), "b.csv")
+    assert load("b.csv")["x"] == ["5%", "NA"]
+    write_sample(data.rename(columns={"x": "y"}), "b.csv")
+    assert load("b.csv")["y"] == ["1.50", "NA", "5%"]
+    assert "index 'id' is not written" in heard(write_sample, data.set_index("id"), "b.csv")[1]
+
+
+def test_a_range_that_names_the_rows_is_kept(weigh, command):
+    frame = pd.DataFrame({"sex": SEX, "k": range(101, 105)}, pd.RangeIndex(101, 105, name="id"))
+    frame.to_parquet("a.parquet")
+    weigh("a.parquet", "b.parquet"), weigh("a.parquet", "b.csv")
+    assert list(load("b.parquet")) == ["sex", "k", "weight"]
+    assert load("b.csv")["id"] == load("b.csv")["k"]
+    command("draw a.parquet --n 2 --seed 1 --out c.parquet")
+    for name in ("b.parquet", "c.parquet"):
+        found = pd.read_parquet(name)
+        assert (found.index.name, found.index.tolist()) == ("id", found["k"].tolist())
+
+
+def test_a_timestamp_that_stata_shows_as_hours_is_no_duration(weigh):
+    rows = pd.DataFrame({"sex": SEX, "at": 1.9e12})
+    pyreadstat.write_dta(rows, "a.dta", variable_format={"at": "%tcHH:MM"})
+    weigh("a.dta", "b.csv")
+    assert load("b.csv")["at"][0] == str(STATA_ZERO + dt.timedelta(milliseconds=1.9e12))
+
+
+def test_numbered_codes_stay_text_though_all_have_two_decimals(weigh):
+    codes = ["1.10", "1.11", "1.12", "2.10"]
+    weigh(save_csv("a.csv", [["sex", "code"], *zip(SEX, codes, strict=True)]), "b.parquet")
+    assert load("b.parquet")["code"] == codes

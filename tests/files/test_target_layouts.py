@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from numpy.testing import assert_allclose
 
 import calopt
 from calopt import read_targets
-from files.sheets import save_csv, save_workbook
+from files.sheets import heard, save_csv, save_workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::calopt.CaloptWarning")
 
@@ -112,3 +113,42 @@ def test_a_level_that_the_sample_lacks_is_no_total_unless_it_adds_up():
     rows = [["sex", "count"], ["Female", 5200], ["Male", 4700], ["Diverse", 100]]
     with pytest.raises(calopt.CaloptError, match="Diverse"):
         calopt.calibrate(PEOPLE, read_targets(save_csv("t.csv", rows)))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("sex,Residents,Total income/Female,5200,9100/Male,4800,9900", "Say which has the targets"),
+        ("sex,n,ACS/Female,330,5200/Male,270,4800", "Say which has the targets"),
+        ("sex,%/Female,52/Male,48//Owner,64/Renter,36", "does not name its variable"),
+        ("sex,%/Female,52/Male,48/Owner,64/Renter,36", "Owner|sum"),
+        ("sex,Target/Female,52/Male,48//x,250000", "a total or a mean"),
+        ("sex,n/Female,520/Male,480//Variable,Mean/x,2.5", "no totals"),
+        ("sex,%/Female,52/Male,48/Total,90", "does not add up"),
+        ("sex,n/Female,5250/Male,4825/Other,10075/Total,20150", "Other"),
+        ("sex,agecode,target/Female,1,45/Female,2,55/Male,1,50/Male,2,50", "within each 'sex'"),
+    ],
+)
+def test_a_table_that_could_give_wrong_weights_is_refused(content, message):
+    with pytest.raises(calopt.CaloptError, match=message):
+        calopt.calibrate(PEOPLE, read_targets(saved(content.replace("/", "\n"), "csv")))
+
+
+def test_codes_that_contradict_the_samples_labels_are_refused():
+    labels = {"sex": {1: "Male", 2: "Female"}}
+    pyreadstat.write_sav(pd.DataFrame({"sex": [1.0, 2]}), "s.sav", variable_value_labels=labels)
+    path = saved("variable,level,label,total\nsex,1,Female,5200\nsex,2,Male,4800", "csv")
+    for options in ({}, {"numeric": "sex"}):
+        with pytest.raises(calopt.InputError, match="in the sample these are different levels"):
+            calopt.calibrate(calopt.read_sample("s.sav", **options), read_targets(path))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("unit,sex,OBS_VALUE/THS_PER,Female,520/THS_PER,Male,480", "not multiplied"),
+        ("sex,Persons/Female,520/Male,480//tenure,Households/Owner,640/Renter,360", "households"),
+    ],
+)
+def test_a_doubtful_unit_gets_a_warning(content, message):
+    assert message in heard(read_targets, saved(content.replace("/", "\n"), "csv"))[1]

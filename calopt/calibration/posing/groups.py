@@ -20,6 +20,7 @@ from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, columns, keyed
 from calopt.tables.labels import match_groups
+from calopt.targets.fitting import for_sample
 from calopt.targets.margin import Margin
 from calopt.targets.merging import check_merge
 from calopt.targets.targets import GivenTargets, Targets, margins_of
@@ -109,7 +110,7 @@ def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]
 
 
 def _margins(given: GivenTargets, households: bool, data: pd.DataFrame) -> list[Margin]:
-    margins = (margin.for_sample(data) for margin in margins_of(given))
+    margins = (for_sample(margin, data) for margin in margins_of(given))
     return [replace(m, households=True) if households else m for m in margins]
 
 

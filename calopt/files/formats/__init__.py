@@ -18,7 +18,6 @@ from calopt.files.formats.workbook import reading as workbook
 from calopt.files.formats.workbook import writing as workbook_writing
 from calopt.files.portable import Losses
 from calopt.files.table import FileTable
-from calopt.files.total_rows import without_totals
 from calopt.files.unused import Unused
 from calopt.wording import quote
 
@@ -95,7 +94,7 @@ def read(path: Path, dialect: Dialect, expected: Collection[Hashable] = ()) -> F
             return replace(read_typed(inner, own), path=path)
         unused = Unused(inner.name)
         reader = workbook.read if ending in WORKBOOKS else delimited.read
-        table = without_totals(reader(inner, own, expected, unused), unused)
+        table = reader(inner, own, expected, unused)
         unused.tell()
         return replace(table, path=path)
 

@@ -63,11 +63,18 @@ def _member(
         paths = {x: PurePosixPath(x.replace("\\", "/")) for x in archive.namelist() if x[-1] != "/"}
         paths = {x: own for x, own in paths.items() if own.name[:1] not in ("", ".")}
         tables = [x for x, own in paths.items() if own.suffix.lower() in endings]
-        if named := [x for x in tables if dialect.sheet in (x, paths[x].name)]:
-            tables, dialect = named, replace(dialect, sheet=None)
+        file, _, sheet = (dialect.sheet or "").rpartition("/")
+        for wanted, rest in ((dialect.sheet, None), (file, sheet)):
+            if named := [x for x in tables if wanted in (x, paths[x].name)]:
+                tables, dialect = named, replace(dialect, sheet=rest)
+                break
         tables = [x for x in tables if not _ABOUT.search(paths[x].name)] or tables
         if len(tables) != 1:
-            advice = "Choose one with sheet=…" if tables else "None of them is a table."
+            advice = (
+                "Choose one with sheet=…, or a workbook's sheet as FILE/SHEET."
+                if tables
+                else "None of them is a table."
+            )
             raise InputError(
                 f"{path.name} holds {some(tables or list(paths), 12) or 'no files'}. {advice}"
             )

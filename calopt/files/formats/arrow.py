@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,12 @@ def _arrow(part: str = "") -> Any:
 
 @dataclass(frozen=True)
 class _Native:
+    """Attributes:
+    ranges: The named indexes that pandas stored as ranges, written out as columns.
+    """
+
     schema: Any
+    ranges: Sequence[ArrowValues]
     options: Mapping[str, object]
 
 
@@ -102,7 +107,14 @@ def parquet_options(file: Any) -> dict[str, object]:
 def read(path: Path, dialect: Dialect) -> FileTable:
     ending, options = path.suffix.lower(), {}
     if ending in FEATHER:
-        table = _arrow(".feather").read_table(path, memory_map=False)
+        with path.open("rb") as source:
+            streamed = source.read(4) == b"\xff" * 4
+        ipc, feather = _arrow(".ipc"), _arrow(".feather")
+        table = (
+            ipc.open_stream(path.read_bytes()).read_all()
+            if streamed
+            else feather.read_table(path, memory_map=False)
+        )
     else:
         with parquet_file(path) as file:
             limits.check_columns(path, len(file.schema_arrow))
@@ -112,8 +124,20 @@ def read(path: Path, dialect: Dialect) -> FileTable:
         ArrowValues(x.name, own, x, variable=Variable(_label(x)))
         for x, own in zip(table.schema, table.columns, strict=True)
     ]
-    origin = Origin(FORMATS[ending in FEATHER], ending, native=_Native(table.schema, options))
-    return FileTable.counted(path, stored, table.num_rows, dialect, origin)
+    ranges = list(_ranges(table))
+    origin = Origin(
+        FORMATS[ending in FEATHER], ending, native=_Native(table.schema, ranges, options)
+    )
+    return FileTable.counted(path, [*stored, *ranges], table.num_rows, dialect, origin)
+
+
+def _ranges(table: Any) -> Iterator[ArrowValues]:
+    pa = _arrow()
+    for own in (table.schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(own, dict) and isinstance(name := own["name"], str):
+            numbers = range(own["start"], own["stop"], own["step"])
+            if len(numbers) == table.num_rows and name not in ("row", *table.column_names):
+                yield ArrowValues(name, pa.chunked_array([numbers]), pa.field(name, pa.int64()))
 
 
 def _label(field: Any) -> str | None:
@@ -124,7 +148,8 @@ def write(
     path: Path, ending: str, table: FileTable, amounts: Collection[str], losses: Losses
 ) -> None:
     pa, fields, arrays = _arrow(), [], []
-    for stored in table.columns:
+    native = table.origin.native if isinstance(table.origin.native, _Native) else None
+    for stored in (x for x in table.columns if not (native and x in native.ranges)):
         if isinstance(stored, ArrowValues):
             array, field = stored.array, stored.field
         else:
@@ -133,8 +158,7 @@ def write(
             field = pa.field(stored.name, array.type, metadata={"label": label} if label else None)
         fields.append(field)
         arrays.append(array)
-    native = table.origin.native if isinstance(table.origin.native, _Native) else None
-    schema = pa.schema(fields, native and _metadata(native.schema, table))
+    schema = pa.schema(fields, native and _metadata(native, table))
     written = pa.Table.from_arrays(arrays, schema=schema)
     if ending in FEATHER:
         _arrow(".feather").write_feather(written.unify_dictionaries(), path)
@@ -142,14 +166,18 @@ def write(
         _arrow(".parquet").write_table(written, path, **(native.options if native else {}))
 
 
-def _metadata(schema: Any, table: FileTable) -> dict[bytes, bytes]:
+def _metadata(native: _Native, table: FileTable) -> dict[bytes, bytes]:
     """That of the source. What pandas noted there holds only for columns that are as they came."""
-    found = dict(schema.metadata or {})
-    kept = {each.name for each in table.columns if isinstance(each, ArrowValues)}
-    if b"pandas" in found and not kept.issuperset(schema.names):
-        noted = json.loads(found[b"pandas"])
+    found = dict(native.schema.metadata or {})
+    kept = {x.name for x in table.columns if isinstance(x, ArrowValues) and x not in native.ranges}
+    taken = [x.name for x in native.ranges if x.name in kept]  # some of its rows are no range
+    if b"pandas" in found and (taken or not kept.issuperset(native.schema.names)):
+        noted, kind = json.loads(found[b"pandas"]), {"pandas_type": "int64", "numpy_type": "int64"}
         noted["columns"] = [x for x in noted["columns"] if x.get("field_name", x["name"]) in kept]
-        noted["index_columns"] = [x for x in noted["index_columns"] if type(x) is dict or x in kept]
+        noted["columns"] += [{"name": x, "field_name": x, **kind, "metadata": None} for x in taken]
+        noted["index_columns"] = taken or [
+            x for x in noted["index_columns"] if type(x) is dict or x in kept
+        ]
         found[b"pandas"] = json.dumps(noted).encode()
     return found
 

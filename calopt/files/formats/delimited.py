@@ -18,6 +18,7 @@ from calopt.files.formats.header import HEAD, Body, Row
 from calopt.files.portable import Losses, Portable, cell_text
 from calopt.files.stored import SheetCells, Stored, Texts, Variable, with_none
 from calopt.files.table import FileTable, Origin
+from calopt.files.total_rows import without_totals
 from calopt.files.unused import Unused
 from calopt.guesses import warn
 from calopt.wording import quote
@@ -53,7 +54,7 @@ def read(path: Path, given: Dialect, expected: Collection[Hashable], unused: Unu
     stored = [x for x in found if x.name or any(each.strip("\0 ") for each in x.joined())]
     index = pd.Index(np.concatenate(numbers), name="row")
     origin = Origin(TEXT, path.suffix.lower(), header=body.header)
-    return FileTable(path, stored, index, dialect, origin)
+    return without_totals(FileTable(path, stored, index, dialect, origin), unused)
 
 
 def _has_row_names(path: Path, dialect: Dialect, head: Sequence[Row]) -> bool:
@@ -77,7 +78,7 @@ def write(path: Path, ending: str, table: FileTable, losses: Losses) -> None:
     delimiter, decimal = dialect.delimiter or ",", source.decimal or "."
     if table.origin.format != TEXT:
         decimal = "."
-    elif not source.decimal and delimiter != "," and table.marks_in_use == {","}:
+    elif not source.decimal and source.delimiter != "," and table.marks_in_use == {","}:
         decimal = ","
     # An empty line would be no row, and a lone carriage return the end of one.
     special = [delimiter, '"', "\r", "\n", *["\0\0"] * (len(table.columns) == 1)]

@@ -55,7 +55,7 @@ class Body:
         self.header, self.names = head[first].number, texts[first]
         self.labels = [""] * len(self.names)
         count = self._more_headers(top, first)
-        self._headers = [row.cells for row in head[first : first + count]]
+        self._headers = [_folded(row.cells) for row in head[first : first + count]]
         for row in head[first + 1 : first + count]:
             unused.add(row.number, row.cells, "part of the header")
         if count == 1:
@@ -70,7 +70,7 @@ class Body:
         second = (below[0] if below else []) + [""] * len(names)
         ours, theirs = ({x.casefold() for x in row} for row in (names, second))
         if top.has_answers_below(first):
-            questions = itertools.accumulate(names, _or_before)
+            questions = itertools.accumulate(names, or_before)
             self.names = [
                 question if not part or part.casefold() in _ONLY_ANSWER else f"{question} - {part}"
                 for question, part in zip(questions, second, strict=False)
@@ -80,7 +80,8 @@ class Body:
             if any(re.match(r"""\{['"]ImportId['"]""", cell) for cell in row):
                 self.labels = second[: len(names)] if k else self.labels
                 return k + 2
-        if {"id", "submitdate"} <= theirs:
+        grouped = len(ours) < len(names) and all(names) and top.is_wording(first + 1)
+        if {"id", "submitdate"} <= theirs or (grouped and len(set(below[0])) == len(names)):
             self.names, self.labels = second[: len(names)], names
             return 2
         if (ours & _CODES and theirs & _WORDING and ours != theirs) or top.is_wording(first + 1):
@@ -107,8 +108,9 @@ class Body:
 
     def __iter__(self) -> Iterator[Row]:
         tail, short, gaps, last = deque[Row](), list[int](), 0, None
+        names = {name for own in self._headers for name in own}
         for row in self._rows:
-            if row.cells in self._headers:
+            if row.cells[0].strip().casefold() in names and self._is_header_again(row):
                 self._unused.add(row.number, row.cells, "the header again")
                 continue
             tail.append(row)
@@ -130,6 +132,15 @@ class Body:
             )
         if gaps and len(self.names) == 1:
             warn(f"{place} has one column, and its empty cells were skipped as empty rows.")
+
+    def _is_header_again(self, row: Row) -> bool:
+        cells = _folded(row.cells)
+        if cells not in self._headers and sorted(cells) == sorted(self._headers[0]):
+            raise InputError(
+                f"{self._unused.place}: row {row.number} has the header again, in another order. Give "
+                "all rows their columns in one order."
+            )
+        return cells in self._headers
 
     def _fitted(self, row: Row, short: list[int]) -> Row:
         cells, width = row.cells, len(self.names)
@@ -164,7 +175,11 @@ class Body:
         return start
 
 
-def _or_before(before: str, own: str) -> str:
+def _folded(cells: Sequence[str]) -> list[str]:
+    return [cell.strip().casefold() for cell in cells]
+
+
+def or_before(before: str, own: str) -> str:
     return own or before
 
 
@@ -220,7 +235,7 @@ class _Top:
             x for x, own in zip(row, columns, strict=True) if own and all(map(_is_figure, own))
         }
         words -= MISSING
-        return len(words) > 2 or (len(words) > 0 and any(x.endswith("?") for x in row))
+        return len(words) > 1 or (len(words) > 0 and any(x.endswith("?") for x in row))
 
     def header(self, wanted: set[str]) -> int:
         """The first row that is no title, unless another has more of the wanted names."""

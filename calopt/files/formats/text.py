@@ -83,7 +83,8 @@ def _lines(path: Path, encoding: str | None) -> Iterator[str]:
         first = stream.readline().lstrip("\ufeff")
         declared = _DECLARED.match(first)
         for line in itertools.chain([first[declared.end() :] if declared else first], stream):
-            yield line.removesuffix("\x1a")  # the end-of-file mark of DOS
+            # Files that were joined have more byte-order marks, and DOS had one for the end.
+            yield line.removeprefix("\ufeff").removesuffix("\x1a")
 
 
 def dialect_of(path: Path, given: Dialect) -> Dialect:
@@ -175,7 +176,7 @@ class _Rows:
             widths = [len(self._split(each)) for each in self._taken if each.strip()]
             if self._delimiter == "\t" and set(widths) == {self._width}:
                 return self._mended(number)
-            self._long += [number] * (min(widths) >= self._width)
+            self._long += [number] * (sum(width >= self._width for width in widths) > 1)
         return cells
 
     def _mended(self, number: int) -> list[str]:

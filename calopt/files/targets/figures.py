@@ -9,6 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from calopt.convex.arrays import Floats, Mask
 from calopt.errors import InputError
@@ -16,16 +17,19 @@ from calopt.files.conversion import decimal_mark
 from calopt.files.numerals import Numerals
 from calopt.files.stored import objects
 from calopt.files.targets.finding.grid import Cell, Grid
-from calopt.files.targets.vocabulary import EITHER, MAIN, VALUES, Row, own_role
+from calopt.files.targets.vocabulary import EITHER, MAIN, VALUES, Row, own_role, split_cross
 from calopt.guesses import warn
-from calopt.tables.sums import speaks_of_a_sum, summed_cells
-from calopt.targets.margin import POPULATION
+from calopt.tables.sums import ROUNDING, adding_up, are_runs, speaks_of_a_sum, summed_cells
+from calopt.targets.margin import POPULATION, Published
 from calopt.wording import number, quote
 
 # Published figures are rounded one by one.
 _ROUNDING = 0.02
 PLURALS = {"percent": "percentages", "share": "shares", "total": "counts"}
-_SCALED = re.compile(r"(?i)thousands?\b|millions?\b|['’(]000s?\b|\b000s\b|x ?1[,. ]?000\b|\bths\b")
+_MEAN = re.compile(r"(?i)\b(mean|average|median)s?\b")
+_SCALED = re.compile(
+    r"(?i)thousands?\b|millions?\b|['’(]000s?\b|\b000s\b|x ?1[,. ]?000\b|\bths(\b|_)"
+)
 
 
 class Entry(NamedTuple):
@@ -33,12 +37,14 @@ class Entry(NamedTuple):
     level: A label for each variable; empty ones for a numeric total.
     cells: By role.
     column: Its heading, in a wide table.
+    other: Its code beside its label, or the reverse.
     """
 
     row: int
     level: tuple[str, ...]
     cells: Mapping[str, Cell]
     column: str | None = None
+    other: str = ""
 
     @property
     def texts(self) -> list[str]:
@@ -59,6 +65,7 @@ class Part:
         listed: Whether a row without a level is for a numeric variable.
         has_means: Whether the figure of such a row could be a mean.
         corner: The variables of a cross-table whose corner has to say if it holds shares.
+        total: That of all its rows, if it had one, as a multiple of their sum.
     """
 
     grid: Grid
@@ -72,6 +79,7 @@ class Part:
     listed: bool = False
     has_means: bool = True
     corner: str | None = None
+    total: float | None = None
     numbers: dict[str, Floats] = field(default_factory=dict)
     signed: dict[str, Mask] = field(default_factory=dict)
 
@@ -114,11 +122,13 @@ class Part:
 def rows_of_parts(parts: Sequence[Part]) -> Iterator[Row]:
     """Those of all the tables of a file."""
     _read_numbers(parts)
-    for part in parts:
-        _drop_second_measure(part)
-        _drop_sums(part)
-    _settle_kinds([part for part in parts if part.variable])
-    parts = _without_lone_totals(parts)
+    with np.errstate(all="ignore"):  # an infinite figure is refused later, with its row
+        for part in parts:
+            _drop_second_measure(part)
+            _drop_sums(part)
+        _settle_kinds([part for part in parts if part.variable])
+        parts = _without_lone_totals(parts)
+    _doubt_units(parts)
     usual: dict[Hashable, str] = {}
     for role, part in ((x, own) for x in VALUES for own in parts if x in own.filled):
         usual.setdefault(part.table, role)
@@ -185,12 +195,9 @@ def _drop_second_measure(part: Part) -> None:
     # The Census Bureau repeats the count as the percentage of a total.
     both = np.isfinite(first) & np.isfinite(second) & (first != second)
     if counts in ("total", EITHER) and not (np.isnan(first) & ~np.isnan(second)).any():
-        with np.errstate(all="ignore"):
-            ours, theirs = (x[both] / x[both].max(initial=0) for x in (first, second))
-            unit = 100 if part.signed[shares].any() or not (second[both] > 1).any() else 1
-            slack = 1.01 / (
-                unit * second[both].max(initial=0)
-            )  # each is rounded to a whole percent
+        ours, theirs = (x[both] / x[both].max(initial=0) for x in (first, second))
+        unit = 100 if part.signed[shares].any() or not (second[both] > 1).any() else 1
+        slack = 1.01 / (unit * second[both].max(initial=0))  # each is rounded to a whole percent
         if both.sum() != 1 and (np.abs(ours - theirs) <= slack).all():
             part.grid.unused.other(f"the column {quote(part.headings[shares])}, as it has counts")
             part.rename(shares, None)
@@ -211,13 +218,20 @@ def _drop_sums(part: Part) -> None:
     if role != "total" and np.isclose(values.sum(), [1, 100], 1e-3, 0).any():
         return
     suspects = np.array([[not label or says(label) for label in level] for level in levels])
-    with np.errstate(all="ignore"):
-        sums = summed_cells(levels, values, suspects, _ROUNDING, covering=True)
+    sums = summed_cells(levels, values, suspects, _ROUNDING, covering=True)
+    if not sums.any() and suspects.shape[1] > 1:
         blank = np.array([[not x or "total" in x.casefold() for x in level] for level in levels])
-        if not sums.any() and suspects.shape[1] > 1:
-            sums = summed_cells(levels, values, blank, _ROUNDING / 4, covering=False)
+        sums = summed_cells(levels, values, blank, _ROUNDING / 4, covering=False)
+    nets = np.array(
+        [not x[1:] and x[0].casefold().startswith("net:") for x in levels]
+    )  # they may overlap
+    if nets.any() and are_runs(values[nets], values[~nets]):
+        sums = nets.copy()
+        sums[~nets] = adding_up(values[~nets], suspects[~nets, 0], _ROUNDING, covering=True)
     for entry in (part.entries[k] for k in np.flatnonzero(sums)):
         part.grid.unused.add(entry.row, entry.texts, "it adds up others")
+    ratios = (values[sums] / values[~sums].sum()).tolist()
+    part.total = next((x for x in ratios if abs(x - 1) <= ROUNDING), None)
     part.keep(~sums)
 
 
@@ -240,6 +254,10 @@ def _settle_kinds(parts: Sequence[Part]) -> None:
             part.rename(EITHER, "percent")
         elif part.has_levels:
             part.rename(EITHER, _guessed(part, whole, usual))
+        elif _MEAN.search(part.headings[EITHER]):
+            raise InputError(
+                f"{part.subject} are no totals. Multiply a mean by the population size."
+            )
         elif usual and part.variable.casefold() != POPULATION and part.has_means:
             raise InputError(
                 f"{part.subject} may be a total or a mean. Head its columns total and share."
@@ -254,14 +272,46 @@ def _settle_kinds(parts: Sequence[Part]) -> None:
         if other and not part.signed[role].any() and "of" not in part.more:
             warn(f"{part.subject} sum to {number(total)}, and were read as {PLURALS[other]}.")
             part.rename(role, other)
+
+
+def _doubt_units(parts: Sequence[Part]) -> None:
+    """Warn of figures that say they are thousands, or households where others do not."""
+    said = {
+        x: " ".join([*x.headings.values(), x.titles[0]]).casefold() for x in parts if x.has_levels
+    }
+    homes = [x for x, text in said.items() if "households" in text and "unit" not in x.more]
+    for part in homes * (len(homes) < len(said)):
+        warn(
+            f"{part.subject} speak of households, and were taken for rows of the sample. To count each "
+            "household once, add a column `unit` that says household."
+        )
     for part in (x for x in parts if "total" in x.filled):
         texts = (part.headings["total"], *part.titles)
         if found := next(filter(None, map(_SCALED.search, texts)), None):
             warn(f"{part.grid.place} says {quote(found[0])}; its figures were not multiplied.")
 
 
+def _groups_of_shares(part: Part) -> str | None:
+    """The variable of a cross-table in each of whose levels the figures make up a whole."""
+    names, values = split_cross(part.variable), part.numbers[EITHER]
+    for axis, name in enumerate(names if names[1:] else ()):
+        groups, _ = pd.factorize(objects(entry.level[axis] for entry in part.entries))
+        sums = np.bincount(groups, values)
+        if len(sums) > 1 and any(np.allclose(sums, x, 0.011, 0) for x in (1, 2, 100, 200)):
+            return name
+    return None
+
+
 def _guessed(part: Part, whole: float | None, usual: float | None) -> str:
     total = float(np.nansum(part.numbers[EITHER]))
+    if within := _groups_of_shares(part):
+        said = f"{part.subject} sum to the same 100 or 1 within each {quote(within)}"
+        if part.corner is None:
+            raise InputError(
+                f"{said}. If they are counts, head them total. If they are shares of each group, give "
+                "counts or shares of the whole population."
+            )
+        warn(f"{said}, and were read as counts, so that the groups weigh the same.")
     if part.corner is not None:
         if min(abs(total - 1), abs(total / 100 - 1)) < _ROUNDING:
             raise InputError(
@@ -271,7 +321,7 @@ def _guessed(part: Part, whole: float | None, usual: float | None) -> str:
         return "total"
     whole = whole or (usual if usual and total < 2 * usual else None)
     kind = {1.0: "share", 100.0: "percent"}.get(whole or 0, "total")
-    if kind == "percent" or (kind == "total" and total < 200):
+    if kind == "percent" or (kind == "total" and np.nanmax(part.numbers[EITHER], initial=0) <= 100):
         warn(
             f"{part.subject} sum to {number(total)}, and were read as {PLURALS[kind]}. A heading "
             "total, share or percent says what they are."
@@ -314,8 +364,8 @@ def _rows(part: Part, usual: str) -> Iterator[Row]:
         kind = next((role for role in VALUES if role in given), usual)
         if kind == "percent":
             given = {x: value if part.signed[x][k] else value / 100 for x, value in given.items()}
-        level = entry.level if entry.level[1:] or not part.listed else entry.level[0]
-        labels = {"variable": part.variable, "other_names": part.other_names, **part.more} | (
-            {"level": level} if level else {}
-        )
+        level = entry.level[0] if part.listed and len(entry.level) == 1 else entry.level
+        published = Published(part.other_names, (entry.other,) * bool(entry.other), part.total)
+        labels = {"variable": part.variable, "published": published, **part.more}
+        labels |= {"level": level} if level else {}
         yield part.place(entry), labels | given, kind

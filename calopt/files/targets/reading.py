@@ -16,7 +16,8 @@ from calopt.files.targets.layouts.table import Request
 from calopt.files.targets.sheets import rows_of_sheets
 from calopt.files.targets.vocabulary import VALUES, Row, split_cross
 from calopt.guesses import listening
-from calopt.targets.margin import POPULATION, Between, Near
+from calopt.targets.fitting import on_columns
+from calopt.targets.margin import POPULATION, Between, Margin, Near, Published
 from calopt.targets.targets import Margins, Targets, margins_of
 from calopt.wording import check_choice, check_path, check_text, quote, some
 
@@ -42,7 +43,7 @@ def read_targets(
         path: The file.
         unit: If it has targets for households, which to read: `"person"` or `"household"`.
         variable: The variable of a table that does not name it; several as `"sex*age"`.
-        column: The heading of the figures to read, or a part of it, if a table has several.
+        column: The year or area to read, if a table has several: words of a heading, or a cell.
         sheet: The one sheet of a workbook to read; by default all of them.
         encoding: As for `read_sample`, like `delimiter` and `decimal`.
     """
@@ -67,7 +68,7 @@ class BothTargets(NamedTuple):
     def on_columns(self, known: Sequence[Hashable]) -> BothTargets:
         """With the names that a sample with these columns has for the variables."""
         margins = (
-            [x.on_columns(known) for x in margins_of(each)] if each else None for each in self
+            [on_columns(x, known) for x in margins_of(each)] if each else None for each in self
         )
         return BothTargets(*(Targets(Margins(own)) if own else None for own in margins))
 
@@ -134,7 +135,7 @@ class _Collected:
     def __init__(self) -> None:
         self._tables: dict[str, dict[Hashable, dict[Hashable, float | Between | Near]]] = {}
         self._spellings: dict[str, str] = {}
-        self._other_names: dict[Hashable, tuple[str, ...]] = {}
+        self._published: dict[Hashable, list[Published]] = {}
 
     def _name(self, text: str) -> str:
         return self._spellings.setdefault(text.strip().casefold(), text.strip())
@@ -157,8 +158,8 @@ class _Collected:
                 raise InputError("A row with `of` needs a level and a total.")
             kind, names = "within", (self._name(row["of"]), *names)
         key = names if len(names) > 1 else names[0]
-        if "other_names" in row:
-            self._other_names[key] = row["other_names"]
+        if "published" in row:
+            self._published.setdefault(key, []).append(row["published"])
         cells = self._tables.setdefault(kind, {}).setdefault(key, {})
         if level in cells or (cells and (level is None or None in cells)):
             raise InputError(
@@ -179,9 +180,16 @@ class _Collected:
             (totals.pop(k) for k in list(totals) if str(k).lower() == POPULATION), None
         )
         margins = margins_of(Targets(totals, given.get("shares"), size, within=given.get("within")))
-        return Targets(
-            Margins([replace(x, other_names=self._other_names.get(x.name)) for x in margins])
-        )
+        return Targets(Margins([self._with_its_sheet(margin) for margin in margins]))
+
+    def _with_its_sheet(self, margin: Margin) -> Margin:
+        """What each of its rows says, as one."""
+        if not (rows := self._published.get(margin.name)):
+            return margin
+        labels = tuple(label for row in rows for label in row.other_labels)
+        fits = len(margin.variables) == 1 and len(set(labels)) == len(margin.levels) == len(rows)
+        total = rows[0].total if len({row.total for row in rows}) == 1 else None
+        return replace(margin, published=Published(rows[0].other_names, labels * fits, total))
 
 
 def columns_used(*targets: Targets | None) -> tuple[list[Hashable], list[Hashable]]:

@@ -11,6 +11,7 @@ from calopt.files.targets.figures import PLURALS, Part, rows_of_parts
 from calopt.files.targets.finding.blocks import Block, blocks_of
 from calopt.files.targets.finding.grid import Grid, grids_of
 from calopt.files.targets.layouts import parts_of
+from calopt.files.targets.layouts.selection import selected
 from calopt.files.targets.layouts.table import Request, Table
 from calopt.files.targets.vocabulary import COLUMNS, Row, own_role
 from calopt.files.unused import holds_notes
@@ -33,12 +34,15 @@ def rows_of_sheets(path: Path, dialect: Dialect, request: Request) -> Iterator[R
     if notes:
         warn(f"Not used in {path.name}: the sheets {some([x.titles[0] for x in notes], 20)}.")
     tables = [
-        Table(grid, block, marks, request)
+        selected(Table(grid, block, marks, request, request.column))
         for grid, (blocks, marks) in sheets.items()
         for block in blocks * (grid not in notes)
     ]
     request.alone = len(tables) == 1
     parts = {table: parts_of(table) for table in tables}
+    named = {part.variable.casefold() for own in parts.values() for part in own}
+    if request.variable and request.variable.casefold() in named:
+        request.used.add("variable")
     _refuse_idle(path, request)
     yield from rows_of_parts([part for own in parts.values() for part in own])
     for grid in (x for x in sheets if x not in notes):
@@ -57,7 +61,7 @@ def _has_no_targets(grid: Grid, blocks: Sequence[Block]) -> bool:
 
 def _refuse_idle(path: Path, request: Request) -> None:
     if request.column is not None and "column" not in request.used:
-        raise InputError(f"{path.name} has no column of figures headed {quote(request.column)}.")
+        raise InputError(f"{path.name} has no figures under or beside {quote(request.column)}.")
     if request.variable is not None and "variable" not in request.used:
         raise InputError(
             f"{path.name} names its variables, or has several tables. Leave out `variable`, or put "

@@ -37,13 +37,14 @@ FORMULA = re.compile(r"'*(?:[=+@]|-(?![\d.]+$))")
 
 _KINDS = {
     ASIDE: r"margin of error|\bmoe\b|standard error|std\.? ?err|\bcv\b|flag|status|footnote|cumul"
-    r"|^comments$|^remark$|^sources$",
+    r"|^comments$|^remark$|^sources$|^cum\b|\b(ci|rse|rank)\b|confidence|\b(lower|upper) \d\d"
+    r"|^record (offset|count)$",
     "percent": r"%|per ?cent|\bpct\b|^perc$|prozent|pourcent|porcent",
     "share": r"\bshares?\b|proportion|\bprop\b|fraction|relative freq",
     "total": r"\bcounts?\b|\bfreq\b|frequenc|\bnumbers?\b|\btotals?\b|^n$"
     r"|^persons$|^people$|anzahl|effectif",
     EITHER: r"\btargets?\b|^values?$|\bpop\b|population|estimate|^obs value$|^observation$|^weights?$"
-    r"|benchmark|control|^quota$|^margin$|^sum of|anteil",
+    r"|^universe$|benchmark|control|^quota$|^margin$|^sum of|anteil",
 }
 VARIABLES_FOR_SURE = frozenset(
     "variable variables var varname variable_name question dimension characteristic "  # noqa: SIM905
@@ -102,8 +103,12 @@ def is_about_the_table(key: str, below: bool) -> bool:
     return bool(_BASE.fullmatch(key) or (not below and _ABOUT.fullmatch(key)))
 
 
+def names_the_population(label: str) -> bool:
+    return bool(_WHOLE.fullmatch(label))
+
+
 def names_the_whole(label: str) -> bool:
-    return speaks_of_a_sum(label) or bool(_WHOLE.fullmatch(label))
+    return speaks_of_a_sum(label) or names_the_population(label)
 
 
 def without_office_marks(heading: str) -> str:

@@ -74,7 +74,8 @@ def _column(path: Path, r: _Objects, name: str, found: Any) -> Stored:
         {"data.frame", "POSIXlt"} & set(classes)
     ):
         raise InputError(
-            f"{path.name}: column {quote(name)} is a matrix or a table. In R, make it plain columns."
+            f"{path.name}: column {quote(name)} is a matrix, a table or a POSIXlt. In R, make it plain "
+            "columns, or use as.POSIXct."
         )
     values, clock, label = r.values(found), None, None if label is None else str(label)
     if "factor" in classes:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +58,9 @@ def read(path: Path, dialect: Dialect) -> FileTable:
     if program == "SAS":
         labels = _from_catalogue(package, path, dialect, meta.original_variable_types)
     stored = [
-        Values(str(name), column, variable=_variable(program, meta, str(name), labels))
+        Values(
+            str(name), column, variable=_dated(_variable(program, meta, str(name), labels), column)
+        )
         for name, column in cells.items()
     ]
     sets = {
@@ -83,6 +85,14 @@ def _variable(program: str, meta: Any, name: str, labels: Mapping[str, Any]) -> 
         alignment=meta.variable_alignment.get(name),
         clock=None if storage == "string" else clock_of(program, display),
     )
+
+
+def _dated(variable: Variable, column: pd.Series) -> Variable:
+    """Stata shows durations and timestamps alike as hours. Ten years of milliseconds are no duration."""
+    hours = variable.clock and variable.clock.kind == "duration" and variable.clock.unit < 1
+    if hours and variable.without_letters(column).abs().max() > 3e11:
+        return replace(variable, clock=clock_of("Stata", "%tc"))
+    return variable
 
 
 def _from_catalogue(

@@ -23,7 +23,9 @@ from calopt.files.formats.workbook.package import CHOSEN, Package
 from calopt.files.portable import cell_text
 from calopt.files.stored import Percentage, SheetCells, Variable, objects
 from calopt.files.table import FileTable, Origin
+from calopt.files.total_rows import without_totals
 from calopt.files.unused import Unused, holds_notes
+from calopt.guesses import warn
 from calopt.wording import quote, some, suggest
 
 EXCEL, OTHERS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods")
@@ -32,6 +34,10 @@ _UNSAVED = "Open the file in a spreadsheet program, and save it again."
 _ODS_FORMULA = re.compile(
     rb"<table:table-cell(?=[^<>]* table:formula=)(?![^<>]* office:value-type=)[^<>]*/>"
 )
+# The record of a formula, with the kind of its value: 2 for an error, 3 for an empty text.
+_XLS_FORMULA = re.compile(rb"\x06\0.[\0-\x1f].{6}([\x02\x03])\0.\0{3}\xff\xff", re.S)
+# xlwt computes nothing. It alone writes the record of the file's owner without a length.
+_XLS_NOT_COMPUTED = re.compile(rb"\x5c\0\x70\0[ -~]{2}")
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,8 @@ def sheets_of(path: Path, indented: bool = False) -> Iterator[list[Sheet]]:
             limits.check(path, size, limits.WORKBOOK_BYTES, "bytes when unpacked", advice)
             if "content.xml" in names and _ODS_FORMULA.search(archive.read("content.xml")):
                 raise InputError(f"{path.name} has a formula without a saved value. {_UNSAVED}")
+    elif path.suffix.lower() == ".xls":
+        _check_old_formulas(path)
     with path.open("rb") as file:
         if names and not {"content.xml", "xl/workbook.bin"} & set(names):
             book = need("openpyxl", "An Excel file").load_workbook(
@@ -111,6 +119,16 @@ def sheets_of(path: Path, indented: bool = False) -> Iterator[list[Sheet]]:
             ]
         with contextlib.closing(book):
             yield sheets
+
+
+def _check_old_formulas(path: Path) -> None:
+    """calamine gives an empty cell for a formula of an .xls file whose value is lacking or an error."""
+    raw = path.read_bytes()
+    results = set(_XLS_FORMULA.findall(raw))
+    if b"\x03" in results and _XLS_NOT_COMPUTED.search(raw):
+        raise InputError(f"{path.name} has a formula without a saved value. {_UNSAVED}")
+    if b"\x02" in results:
+        warn(f"{path.name} has formulas that give errors, which were read as empty cells.")
 
 
 def _refuse_unsaved(path: Path, title: str) -> None:
@@ -203,7 +221,7 @@ def read(path: Path, given: Dialect, expected: Collection[Hashable], unused: Unu
         if name or any(cell is not None for cell in cells)
     ]
     origin = Origin(WORKBOOK, path.suffix.lower(), header=body.header, others=others)
-    table = FileTable(path, stored, index, dialect, origin)
+    table = without_totals(FileTable(path, stored, index, dialect, origin), unused)
     return replace(table, origin=replace(origin, native=AsRead(table, width)))
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from calopt.files.targets.finding.grid import Grid, Line
+from calopt.files.targets.finding.grid import Grid, Line, are_codes
 from calopt.files.targets.finding.strips import strips_of
 from calopt.files.targets.vocabulary import (
     ASIDE,
@@ -20,10 +20,12 @@ from calopt.files.targets.vocabulary import (
     figure_role,
     is_a_name,
     is_about_the_table,
+    names_the_population,
+    names_the_whole,
     own_role,
 )
 from calopt.files.unused import is_footnote
-from calopt.tables.sums import speaks_of_a_sum
+from calopt.tables.sums import names_a_sum, speaks_of_a_sum
 
 _MARK = re.compile(r"[*†‡]+|[¹²³⁴⁵⁶⁷⁸⁹]|[(\[](?:note )?\w{1,2}[)\]]")
 
@@ -105,6 +107,15 @@ def _has_years(line: Line) -> bool:
     return line.has_figures and all(YEAR.fullmatch(x.text) for x in line.cells.values() if x.digits)
 
 
+def _heads_codes(line: Line, below: Line) -> bool:
+    """Whether its figures count up above other figures, as the levels of a cross-table may."""
+    places = [k for k, cell in line.cells.items() if cell.digits]
+    texts = [line.cells[k].text for k in places]
+    rising = texts in ([str(k + start) for k in range(len(texts))] for start in (0, 1))
+    filled = all(below.at(k).digits for k in places) and below.left < places[0]
+    return len(places) > 1 and rising and filled and not are_codes(map(below.at, places))
+
+
 def _is_prose(text: str) -> bool:
     return is_footnote(text) or len(text.split()) > 7 or (text.endswith(".") and " " in text)
 
@@ -141,7 +152,9 @@ class _Scan:
         if is_footnote(line.first) or line.first.endswith(":"):
             return False
         if line.has_figures:
-            return below is not None and self._heads_years(line, apart, below)
+            if below is None:
+                return False
+            return (apart and _heads_codes(line, below)) or self._heads_years(line, apart, below)
         roles = set(map(own_role, line.texts))
         if {"variable", "level"} <= roles or (
             not block and roles & set(NUMBERS) and line.texts[1:]
@@ -201,7 +214,7 @@ class _Scan:
         left = min(line.left, block.left) if block else line.left
         own = block.own_figures if block and not (self._waiting and not listed) else None
         if any(x.digits and (k in own if own else k > left) for k, x in line.cells.items()):
-            keyed = line.first.endswith(":") and not speaks_of_a_sum(line.first)
+            keyed = line.first.endswith(":") and not names_the_whole(line.first)
             return not (keyed and block is None) and not (
                 is_footnote(line.first) and (keyed or apart)
             )
@@ -263,11 +276,20 @@ class _Scan:
         self._last = row.number
 
     def _is_parted(self, block: Block, row: Line) -> bool:
-        """Whether a gap, and words that are not understood, stand between it and the row."""
-        return not block.is_listed and any(
-            x.texts[1:] and block.rows and self._last + 1 < x.number == row.number - 1
-            for x in self._waiting[-1:]
-        )
+        """Whether the row is of another table, though no header says so."""
+        if block.is_listed or not block.rows:
+            return False
+        last, apart = block.rows[-1], row.number > self._last + 1
+        if apart and any(
+            x.texts[1:] and self._last + 1 < x.number == row.number - 1 for x in self._waiting[-1:]
+        ):
+            return True  # below words that are not understood
+        if len(row.cells) > 2 or len(last.cells) > 2:
+            return False
+        if names_the_population(row.first) or not apart or speaks_of_a_sum(row.first):
+            return names_the_population(row.first)
+        ended = names_a_sum(last.first) and len(block.rows) > 2
+        return ended or names_the_population(last.first) or _is_complete(block)
 
     def _opens_section(self, block: Block, line: Line, row: Line) -> bool:
         """Whether a line of one cell names the rows below it, and is no row whose figure is lacking."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from functools import cached_property
 
 from calopt.errors import InputError
 from calopt.files.formats import limits
+from calopt.files.formats.header import or_before
 from calopt.files.targets.finding.blocks import Block
 from calopt.files.targets.finding.grid import EMPTY, Cell, Grid, are_codes
 from calopt.files.targets.vocabulary import (
@@ -21,13 +23,21 @@ from calopt.files.targets.vocabulary import (
     REMARKS,
     VALUES,
     VARIABLE_WORDS,
+    YEAR,
     figure_role,
     own_role,
 )
+from calopt.tables.sums import speaks_of_a_sum
 from calopt.wording import quote, some, suggest
 
 _TARGET = re.compile(r"(?i)target|benchmark|control|population|census")
-_SAMPLE = re.compile(r"(?i)sample|weighted|achieved|respondent")
+_SAMPLE = re.compile(
+    r"(?i)sample|weighted|achieved|respondent|interview|completes|^survey( %| n|$)"
+)
+_WEAK = re.compile(r"(?i)n|weights?")
+_CODE = re.compile(
+    r"(?i)(^|[ _])(codes?|id|no\.?|fips|mnemonic|order|offset|year|date|time)([ _]|$)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +76,20 @@ class Column:
         heading = self.heading.casefold()
         words = heading in LEVEL_WORDS or heading in VARIABLE_WORDS
         return words or bool(self.own or re.fullmatch(r"var\d|x|", heading))
+
+    @cached_property
+    def may_measure(self) -> bool:
+        """Whether it has figures that are no codes, no years, and not one and the same."""
+        named = (
+            _CODE.search(self.heading) or self.heading.casefold() in LEVEL_WORDS | VARIABLE_WORDS
+        )
+        if not self.has_figures or named or are_codes(self.cells):
+            return False
+        texts = {cell.text for cell in self.cells if cell.digits}
+        if all(map(YEAR.fullmatch, texts)) or any(re.match(r"0\d", text) for text in texts):
+            return False
+        total = sum(cell.roughly for cell in self.cells)
+        return len(texts) > 1 or min(abs(total - 1), abs(total / 100 - 1)) < 0.02
 
     @property
     def counts_rows(self) -> bool:
@@ -142,6 +166,8 @@ def roles_of(grid: Grid, columns: Sequence[Column]) -> Roles:
         elif column.role == ASIDE or column.is_remark:
             leading = first and not (listed or (ours and column.is_remark))
             (roles.labels if leading else roles.spare).append(column)
+        elif not first and column.heading and column.may_measure and _are_told_apart(roles, listed):
+            roles.figures.append(column)
         elif first or column.place < start:
             roles.labels.append(column)
         elif column.has_figures and not (named or ours):
@@ -153,9 +179,23 @@ def roles_of(grid: Grid, columns: Sequence[Column]) -> Roles:
     if not (roles.labels or listed) and roles.spare[:1] == rest[:1]:
         roles.labels.append(roles.spare.pop(0))
     if "level" in roles.own:
-        unknown = (*roles.labels, *roles.spare) if ours else (x for x in rest if not x.role)
+        unknown = [x for x in rest if not x.role] + [*roles.labels, *roles.spare] * ours
         _refuse_misspelt([x for x in unknown if not (x.is_remark or x.own)])
     return roles
+
+
+def _are_told_apart(roles: Roles, listed: bool) -> bool:
+    """Whether the labels so far suffice, so that a further column of numbers is no variable."""
+    labels = [
+        *roles.labels[:8],
+        *(x for key, x in roles.own.items() if key in ("variable", "level")),
+    ]
+    if len(labels) < 1 + listed:
+        return False
+    filled = [list(itertools.accumulate(x.texts, or_before)) for x in labels[:-1]]
+    rows = [row for row in zip(*filled, labels[-1].texts, strict=True) if row[-1]]
+    rows = [row for row in rows if not speaks_of_a_sum(row[-1])]
+    return len(set(rows)) == len(rows)
 
 
 def _refuse_misspelt(columns: Sequence[Column]) -> None:
@@ -168,10 +208,13 @@ def _refuse_misspelt(columns: Sequence[Column]) -> None:
 
 
 def called(figures: Sequence[Column], wanted: str) -> list[Column]:
-    """The columns with that heading, or else with that in their heading."""
+    """The columns with that heading, or else with those words in it."""
     wanted = wanted.strip().casefold()
-    exact = [x for x in figures if x.heading.casefold() == wanted]
-    return exact or [x for x in figures if wanted in x.heading.casefold()]
+    exact = [
+        x for x in figures if wanted in (x.heading.casefold(), *x.heading.casefold().split("!!"))
+    ]
+    words = re.compile(rf"(?<![^\W_]){re.escape(wanted)}(?![^\W_])")
+    return exact or [x for x in figures if words.search(x.heading.casefold())]
 
 
 def _narrow(roles: Roles, wanted: str) -> bool:
@@ -194,6 +237,12 @@ def choose(roles: Roles, wanted: str | None) -> bool:
     """Keep one column of counts and one of shares at most. True if the `wanted` heading is there."""
     chosen = wanted is not None and _narrow(roles, wanted)
     figures = roles.figures
+    if (
+        wanted
+        and not chosen
+        and (others := [x.heading for x in figures if x.heading and not x.role])
+    ):
+        raise InputError(f"It has figures under {some(others, 8)}, and none under {quote(wanted)}.")
     if len({x.own for x in figures if x.own}) < sum(bool(x.own) for x in figures):
         raise InputError("It has two columns that mean the same. Remove one.")
     limiting = [x for x in figures if x.own in NUMBERS and x.own not in VALUES]
@@ -206,13 +255,17 @@ def choose(roles: Roles, wanted: str | None) -> bool:
         main = targets if any("target" in x.heading.casefold() for x in targets) else main
     shares = [x for x in main if x.role in ("share", "percent")]
     counts = [x for x in main if x.role not in ("share", "percent")]
+    strong = [x for x in counts if not _WEAK.fullmatch(x.heading)]
+    if len(strong) == 1 and _TARGET.search(strong[0].heading):
+        main, counts = [x for x in main if x in (*strong, *shares)], strong
     if len(counts) == 1 and not any(x.own for x in shares[1:]):  # as SPSS has Valid Percent too
         main, shares = [x for x in main if x in (*counts, *shares[:1])], shares[:1]
     if (len(counts) > 1 or len(shares) > 1) and not all(x.own for x in main):
         headings = [x.heading or f"number {x.place + 1}" for x in main]
+        likely = max(headings, key=lambda x: (bool(_TARGET.search(x)), x * x.isdecimal()))
         raise InputError(
             f"It has figures in the columns {some(headings, 8)}. Say which has the targets, as in "
-            f'column="{headings[-1]}"; or if they are levels, name both variables: variable="a*b".'
+            f'column="{likely}"; or if they are levels, name both variables: variable="a*b".'
         )
     main = [replace(x, role=x.role or EITHER) for x in main]
     kept = {x.place for x in (*main, *limiting)}

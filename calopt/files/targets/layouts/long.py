@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from calopt.files.targets.vocabulary import (
 from calopt.tables.sums import speaks_of_a_sum
 from calopt.wording import some
 
+_CODE_OR_LABEL = re.compile(r"(?i)(^|[ _])(code|label|level|value|category)s?$")
+
 
 class _Found(NamedTuple):
     """What the labels of the row at this position say. A total that stands alone has no variables."""
@@ -31,11 +34,12 @@ class _Found(NamedTuple):
     variables: Level
     level: Level
     other_names: Level = ()
+    other_label: str = ""
 
 
 def long_parts(table: Table) -> list[Part]:
     roles = roles_of(table.grid, table.columns)
-    if choose(roles, table.request.column):
+    if choose(roles, table.wanted):
         table.request.used.add("column")
     if not roles.figures or not (roles.labels or roles.spare or "variable" in roles.own):
         raise InputError(
@@ -50,15 +54,17 @@ def long_parts(table: Table) -> list[Part]:
     listed = "variable" in roles.own
     extras = {key: roles.own[key].texts for key in ("of", "unit") if key in roles.own}
     headings, parts = {role: x.heading for role, x in figures.items()}, dict[object, Part]()
-    for k, names, level, others in (_listed if listed else _labelled)(table, roles):
+    for k, names, level, others, other in (_listed if listed else _labelled)(table, roles):
         more: dict[str, str] = {key: own[k] for key, own in extras.items() if own[k]}
         if more.get("unit", "").casefold() == "person":
             del more["unit"]
         if (key := (names, *more.items())) not in parts:
             part = table.part(names, [], headings)
-            parts[key] = replace(part, more=more, other_names=others, listed=listed)
+            parts[key] = replace(
+                part, more=more, other_names=others, listed=listed or level == ("",)
+            )
         cells = {role: x.cells[k] for role, x in figures.items()}
-        parts[key].entries.append(Entry(table.rows[k], level, cells))
+        parts[key].entries.append(Entry(table.rows[k], level, cells, other=other))
     return list(parts.values())
 
 
@@ -90,7 +96,7 @@ def _listed(table: Table, roles: Roles) -> Iterator[_Found]:
     worded = [x for x in others if x.heading.casefold() in LEVEL_WORDS] or roles.labels
     column = roles.own.get("level") or min(worded, key=lambda x: x.has_figures, default=None)
     roles.leave(*(x for x in others if x is not column))
-    name = ""
+    name, beside = "", _beside(column, others) if column else [""] * len(table.rows)
     for k, given in enumerate(roles.own["variable"].texts):
         label = table.plain(column.texts[k]) if column else ""
         if not (name := table.plain(given) or name or table.use_caption()):
@@ -101,7 +107,19 @@ def _listed(table: Table, roles: Roles) -> Iterator[_Found]:
             raise InputError(
                 f"The level in row {table.rows[k]} needs a label for each of {some(names)}."
             )
-        yield _Found(k, names, level)
+        yield _Found(k, names, level, other_label=beside[k])
+
+
+def _beside(column: Column, others: Sequence[Column]) -> list[str]:
+    """The labels beside its codes, or the codes beside its labels; or its own, where there are none."""
+    for x in others:
+        if (
+            x is not column
+            and _CODE_OR_LABEL.search(x.heading)
+            and x.has_figures != column.has_figures
+        ):
+            return [other or own for other, own in zip(x.texts, column.texts, strict=True)]
+    return [""] * len(column.cells)
 
 
 def _split(label: str, count: int) -> Level:
@@ -136,12 +154,18 @@ def _labelled(table: Table, roles: Roles) -> Iterator[_Found]:
     if len(levels) == 1 and not table.request.alone and any(map(names_the_whole, levels[0] or ())):
         yield _Found(0, (), levels[0] or ())
         return
-    named = table.names(labels, depth_of(levels))
+    if not (levels[1:] or table.request.alone or table.block.header or table.caption):
+        yield _Found(0, levels[0] or (), ("",))  # a numeric total
+        return
+    named, beside = (
+        table.names(labels, depth_of(levels)),
+        _beside(labels[0], [*roles.labels, *roles.spare]),
+    )
     for k, level in enumerate(levels):
         if level is None:
             table.grid.unused.add(table.rows[k], table.block.rows[k].texts, "it heads other rows")
         else:
-            yield _Found(k, named.variables, (*named.outer, *level), named.others)
+            yield _Found(k, named.variables, (*named.outer, *level), named.others, beside[k])
 
 
 def _named_in_rows(column: Column, paths: Sequence[Level], figures: Column) -> list[_Found]:

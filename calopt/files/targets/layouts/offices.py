@@ -12,7 +12,7 @@ from calopt.files.targets.finding.grid import Cell
 from calopt.files.targets.layouts.headings import Roles
 from calopt.files.targets.layouts.table import Table
 from calopt.files.targets.vocabulary import EITHER
-from calopt.tables.sums import speaks_of_a_sum
+from calopt.tables.sums import names_a_sum, speaks_of_a_sum
 from calopt.wording import plural, quote
 
 Path = tuple[str, ...]
@@ -95,6 +95,7 @@ def levels_of(paths: Sequence[Path]) -> list[Path | None]:
     parents = {path[:-1] for path in paths}
     roots = {path[0] for path in paths}
     start = int(len(roots) == 1 and len(paths[0]) == 1 and paths[0] in parents)
+    parents |= {path for path in paths if len(path) == start + 1 and names_a_sum(path[-1])}
     return [None if path in parents else path[start:] for path in paths]
 
 

@@ -60,6 +60,7 @@ class Names:
 class Table:
     """Attributes:
     marks: Those of the sheet's footnotes, the longer ones first.
+    wanted: The heading of the figures that the user asks for.
     form: Its layout, in words.
     """
 
@@ -67,6 +68,7 @@ class Table:
     block: Block
     marks: Sequence[str]
     request: Request
+    wanted: str | None
     form: str = "a row for each target"
     caption_used: bool = False
 
@@ -108,8 +110,13 @@ class Table:
     def part(self, names: Level, entries: list[Entry], headings: Mapping[str, str]) -> Part:
         header = self.block.header
         shared = (header.number, header.left) if header else self.block
-        titles = (self.caption, self.grid.lines[0].first[:200], self.grid.titles[0])
-        return Part(self.grid, CROSS.join(names), entries, headings, shared, titles=titles)
+        return Part(self.grid, CROSS.join(names), entries, headings, shared, titles=self._titles)
+
+    @cached_property
+    def _titles(self) -> list[str]:
+        """Its caption; and what else may give its unit, such as a column with one text."""
+        constant = (x.texts[0] for x in self.columns if x.texts[1:] and len(set(x.texts)) == 1)
+        return [self.caption, self.grid.lines[0].first[:200], self.grid.titles[0], *constant]
 
     def levels(self, labels: Sequence[Column]) -> list[Level]:
         """Those of each row. A label is often given in the first of its rows only."""
@@ -208,6 +215,7 @@ def depth_of(levels: Iterable[Level | None]) -> int:
 
 def _is_code(column: Column, columns: Mapping[str, Column]) -> bool:
     """Whether it is headed as the code of another, and says the same."""
-    other = columns.get(re.sub(r"[ _]code$", "", column.heading.casefold()), column)
+    heading = column.heading.casefold()
+    other = columns.get(f"{heading}_name") or columns.get(re.sub("[ _]code$", "", heading), column)
     pairs = set(zip(column.texts, other.texts, strict=True))
     return other is not column and len(pairs) == len(set(other.texts))

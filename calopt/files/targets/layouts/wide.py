@@ -33,7 +33,7 @@ _BOTH = re.compile(r" ?[\\/×] ?| (?:by|x) ")
 
 
 def is_wide(table: Table) -> bool:
-    columns, wanted = table.columns, table.request.column
+    columns, wanted = table.columns, table.wanted
     if table.block.header is None or table.block.is_listed:
         return False
     if table.block.is_crossed:
@@ -45,8 +45,10 @@ def is_wide(table: Table) -> bool:
         return True
     if (wanted and called(figures, wanted)) or sum(bool(x.heading) for x in figures) < 2:
         return False
-    sums = [x for x in figures if speaks_of_a_sum(x.heading)]
-    levels = [x for x in figures if not speaks_of_a_sum(x.heading)]
+    summing = {
+        x: speaks_of_a_sum(x.heading) or bool(table.given[1:] and x.role in MAIN) for x in figures
+    }
+    sums, levels = ([x for x in figures if summing[x] == kind] for kind in (True, False))
     if sums and (len(levels) < 2 or not _adds_across(sums[0], levels)):
         return False
     # Low and High are levels too, beside a total or with another level between them.
