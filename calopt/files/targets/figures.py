@@ -294,8 +294,9 @@ def _doubt_units(parts: Sequence[Part]) -> None:
 def _groups_of_shares(part: Part) -> str | None:
     """The variable of a cross-table in each of whose levels the figures make up a whole."""
     names, values = split_cross(part.variable), part.numbers[EITHER]
-    for axis, name in enumerate(names if names[1:] else ()):
-        groups, _ = pd.factorize(objects(entry.level[axis] for entry in part.entries))
+    axes = list(zip(*(entry.level for entry in part.entries), strict=False))
+    for name, labels in zip(names, axes if axes[1:] else (), strict=False):
+        groups, _ = pd.factorize(objects(labels))
         sums = np.bincount(groups, values)
         if len(sums) > 1 and any(np.allclose(sums, x, 0.011, 0) for x in (1, 2, 100, 200)):
             return name
