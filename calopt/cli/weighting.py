@@ -16,7 +16,7 @@ from calopt.errors import InputError
 from calopt.files.output import check_outputs, write_table
 from calopt.files.targets.template import kept_as_text, template
 from calopt.jobs import schema
-from calopt.jobs.check import findings_on
+from calopt.jobs.check import accounts_of, findings_on
 from calopt.jobs.execution import execute, execute_comparison, execute_on_dask
 from calopt.jobs.notation import number_or_column
 from calopt.jobs.pipeline import Pipeline
@@ -180,7 +180,7 @@ def check(thin: int, **flags: Any) -> None:
     """Show how SAMPLE and its targets are read, and every problem that shows without solving."""
     pipeline = pipeline_of(flags)
     found = dict.fromkeys(findings_on(pipeline, thin))
-    accounts = [pipeline.table.account(), *pipeline.accounts]
+    accounts = accounts_of(pipeline)
     findings = [replace(each, message=in_syntax_of(check, each.message)) for each in found]
     lines = [f"{each.severity.capitalize()}: {each.message}" for each in findings]
     record = {"files": accounts, "problems": [asdict(each) for each in findings]}

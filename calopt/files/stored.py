@@ -75,6 +75,7 @@ class Variable:
 
 
 PLAIN = Variable()
+_BYTES = np.array([256**count - 1 for count in range(9)], dtype=np.uint64)  # masks of so many
 
 
 class Percentage(float):
@@ -147,13 +148,13 @@ class Texts(Stored):
         raw = "\0".join([*self.joined(), "\0" * 7]).encode()
         ends = np.flatnonzero(np.frombuffer(raw, np.uint8, len(raw) - 7) == 0)
         sizes = np.diff(ends, prepend=-1) - 1
-        if sizes.max() > 7:
+        if sizes.max() > 8:
             codes, found = pd.factorize(np.array(raw[:-8].decode().split("\0"), dtype=object))
             return codes, found.tolist()
         # A short text is one integer, which spares making a string for each cell.
-        words = np.ndarray(len(raw) - 7, "<i8", raw, strides=(1,))[ends - sizes]
-        codes, keys = pd.factorize(words & ((1 << 8 * sizes) - 1))
-        return codes, b"\0".join(keys.astype("<i8").view("S8").tolist()).decode().split("\0")
+        words = np.ndarray(len(raw) - 7, "<u8", raw, strides=(1,))[ends - sizes]
+        codes, keys = pd.factorize(words & _BYTES[sizes])
+        return codes, b"\0".join(keys.astype("<u8").view("S8").tolist()).decode().split("\0")
 
     def take(self, rows: Ints) -> Stored:
         cells = self.cells().to_numpy()[rows].tolist()

@@ -44,6 +44,15 @@ def _noted(found: list[Finding]) -> Iterator[None]:
         found.append(Finding("error", str(error)))
 
 
+def accounts_of(pipeline: Pipeline) -> list[str]:
+    """How its files were understood."""
+    table = pipeline.table
+    numeric, labels = (dict.fromkeys(names) for names in pipeline.roles_on(table.names))
+    roles = {"numbers": list(numeric), "labels": [x for x in labels if x not in numeric]}
+    used = [f" As {role}: {some(names, 50)}." for role, names in roles.items() if names]
+    return [table.account() + "".join(used), *pipeline.accounts]
+
+
 def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
     """Those on a job. A level with fewer rows than `thin` gets a warning."""
     table, known, found = pipeline.table, pipeline.table.names, list[Finding]()

@@ -12,6 +12,7 @@ import pytest
 
 from calopt import InputError, Targets, read_sample, read_targets
 from calopt.files.numerals import Numerals, is_number
+from calopt.files.stored import Texts
 from calopt.jobs import schema
 from files import growing
 from files.test_target_layouts import LAYOUTS
@@ -89,6 +90,16 @@ def test_what_passes_for_a_number_has_its_digits(round_):
                 assert numerals.values(mark)[0] == float(plain) / (100 if "%" in text else 1)
                 count += 1
     assert count > 1000
+
+
+@pytest.mark.parametrize("longest", [0, 2, 4, 5])
+def test_the_distinct_texts_of_a_column_give_its_cells_back(longest):
+    rng = random.Random(longest)
+    cells = ["".join(rng.choices("aé1", k=rng.randint(0, longest))) for _ in range(500)]
+    codes, texts = Texts(
+        "x", [Texts.packed(cells[:300]), Texts.packed(cells[300:])], 300
+    ).distinct()
+    assert ([texts[code] for code in codes], len(texts)) == (cells, len(set(cells)))
 
 
 def steps(read, path):

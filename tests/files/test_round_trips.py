@@ -6,6 +6,9 @@ Each file is made and read back by another library than calopt: pyarrow, pyreads
 import csv
 import datetime as dt
 import gzip
+import signal
+import subprocess
+import sys
 from decimal import Decimal
 from pathlib import Path
 
@@ -386,3 +389,19 @@ def test_numbered_codes_stay_text_though_all_have_two_decimals(weigh):
     codes = ["1.10", "1.11", "1.12", "2.10"]
     weigh(save_csv("a.csv", [["sex", "code"], *zip(SEX, codes, strict=True)]), "b.parquet")
     assert load("b.parquet")["code"] == codes
+
+
+def test_a_process_that_is_terminated_while_it_writes_leaves_nothing():
+    code = """if True:
+        import pathlib, signal
+        from calopt.files.output import write_all
+
+        def second(path):
+            path.write_text("half")
+            signal.raise_signal(signal.SIGTERM)
+
+        write_all({pathlib.Path("a.csv"): lambda x: x.write_text("new"), pathlib.Path("b.csv"): second})
+    """
+    Path("a.csv").write_text("old")
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGTERM
+    assert {path.name: path.read_text() for path in Path().iterdir()} == {"a.csv": "old"}

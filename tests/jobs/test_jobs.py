@@ -191,7 +191,10 @@ def test_a_filled_in_template_passes_the_check(command, sample):
     )
     done = command("check s.csv --targets t.csv --weights d")
     assert (done.exit_code, done.stdout.splitlines()[-1]) == (0, "No problems found.")
-    assert "names in row 1; 1,340 rows (2 to 1,341) of 11 columns" in done.stdout
+    assert (
+        "names in row 1; 1,340 rows (2 to 1,341) of 11 columns. As numbers: 'income', 'd'."
+        in done.stdout
+    )
     assert "'sex*tenure' (4 levels, percentages)" in done.stdout
 
 

@@ -83,15 +83,19 @@ def read_both(
     """`accounts` gets a line on how each table was understood."""
     check_text("variable", variable)
     check_text("column", column)
+    accounts = [] if accounts is None else accounts
     with listening():
         if path.suffix.lower() not in (".json", ".toml"):
-            request = Request(variable, column, accounts=[] if accounts is None else accounts)
+            request = Request(variable, column, accounts=accounts)
             return _gathered(path, rows_of_sheets(path, dialect, request))
         if variable is not None or column is not None:
             raise InputError(
                 f"{path.name} names all its variables. Leave out `variable` and `column`."
             )
-        return _gathered(path, rows_of_document(path.name, documents.load(path, dialect.encoding)))
+        found = _gathered(path, rows_of_document(path.name, documents.load(path, dialect.encoding)))
+        names = [margin.name for each in found if each for margin in margins_of(each)]
+        accounts.append(f"{path.name}: targets by their keys; {some(names, 50)}.")
+        return found
 
 
 def _gathered(path: Path, rows: Iterable[Row]) -> BothTargets:

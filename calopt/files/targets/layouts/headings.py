@@ -267,6 +267,10 @@ def choose(roles: Roles, wanted: str | None) -> bool:
             f"It has figures in the columns {some(headings, 8)}. Say which has the targets, as in "
             f'column="{likely}"; or if they are levels, name both variables: variable="a*b".'
         )
+    if any(
+        "estimate" in x.heading.casefold() for x in main
+    ):  # an office's errors are no tolerances
+        limiting = []
     main = [replace(x, role=x.role or EITHER) for x in main]
     kept = {x.place for x in (*main, *limiting)}
     roles.leave(*(x for x in figures if x.place not in kept))
