@@ -82,9 +82,9 @@ def run_examples(command):
 @pytest.fixture(scope="session")
 def r(tmp_path_factory):
     """Runs R code on frames; each `give(name, numbers)` in it becomes an entry of the result."""
-    probe = ["Rscript", "-e", "library(survey); library(sampling); library(haven)"]
+    probe = ["Rscript", "-e", "library(survey); library(sampling); library(haven); library(laeken)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        pytest.skip("needs R with the packages survey, sampling and haven")
+        pytest.skip("needs R with the packages survey, sampling, haven and laeken")
 
     def run(code, **frames):
         folder = tmp_path_factory.mktemp("r")

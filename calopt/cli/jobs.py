@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
@@ -26,8 +26,10 @@ def run(job_file: Path, overwrite: bool, as_json: bool) -> None:
 @click.command()
 @click.argument("job_file", metavar="JOB", type=FILE)
 @click.argument("outcomes", metavar="COLUMN...", nargs=-1, required=True)
-@click.option("--statistic", help="mean, total, proportion, ratio or quantile.")
-@click.option("--over", metavar="COLUMN", help="The denominator of a ratio.")
+@click.option("--statistic", help=f"One of {', '.join(get_args(schema.Statistic))}.")
+@click.option(
+    "--over", metavar="COLUMN", help="The denominator of a ratio, or a crosstab's other column."
+)
 @click.option("--q", type=float, multiple=True, help="The order of a quantile.")
 @click.option("--by", metavar="COLUMN", multiple=True, help="Domains.")
 @click.option("--missing", type=click.Choice(["raise", "omit"]))

@@ -13,12 +13,22 @@ import numpy as np
 from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.estimation.delta_method import Affine, derived
+from calopt.estimation.descriptive.crosstab import Crosstab, cell_shares
+from calopt.estimation.descriptive.indicators import (
+    Gini,
+    Indicator,
+    Measure,
+    PovertyRate,
+    ShareRatio,
+    Variance,
+)
+from calopt.estimation.descriptive.quantiles import shares_below, woodruff
+from calopt.estimation.descriptive.sums import Sums
 from calopt.estimation.estimate import Estimate
-from calopt.estimation.quantiles import shares_below, woodruff
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import numbered
-from calopt.estimation.sums import Sums
 from calopt.tables import Names, Printable, columns
+from calopt.tables.columns import as_list
 from calopt.wording import check_number
 
 # Makes estimates from a sample: the design's own, or one that imputation has completed.
@@ -151,6 +161,58 @@ class Estimators(Printable):
             return woodruff(design.domains(by, missing), columns.as_list(y), marks, estimate)
 
         return Estimate(self._analyse(work, Uses(levels=by, other=y)))
+
+    def variance(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """The variance of each column in the population, with the factor n/(n − 1)."""
+        return self._measured(Variance, y, by, missing, confidence)
+
+    def gini(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """Gini's coefficient of each column, as a fraction."""
+        return self._measured(Gini, y, by, missing, confidence)
+
+    def poverty_rate(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """The share whose y is below 60% of the median, which is that of all domains together."""
+        return self._measured(PovertyRate, y, by, missing, confidence)
+
+    def share_ratio(
+        self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
+    ) -> Estimate:
+        """The total of y in its top fifth over that in its bottom fifth, by each domain's quintiles."""
+        return self._measured(ShareRatio, y, by, missing, confidence)
+
+    def _measured(
+        self, kind: type[Measure], y: Names, by: Names | None, missing: str, confidence: float
+    ) -> Estimate:
+        def work(design: DesignState) -> EstimateState:
+            jackknife = bool(design.replication and design.replication.deletes_units)
+            statistic = Indicator(kind, design.domains(by, missing), columns.as_list(y), jackknife)
+            found = design.estimate(statistic, confidence).noting(statistic.notes())
+            return replace(found, shares=kind is PovertyRate)
+
+        return Estimate(self._analyse(work, Uses(levels=by, other=y)))
+
+    def crosstab(
+        self,
+        rows: Hashable,
+        columns: Hashable,
+        *,
+        by: Names | None = None,
+        missing: str = "raise",
+        confidence: float = 0.95,
+    ) -> Crosstab:
+        """The share of each cell of two variables. Its `test` is of their independence."""
+
+        def work(design: DesignState) -> EstimateState:
+            shares = cell_shares(design.domains(by, missing), rows, columns)
+            return replace(design.estimate(shares, confidence), shares=True)
+
+        return Crosstab(self._analyse(work, Uses(levels=[rows, columns, *as_list(by)])))
 
     def difference(
         self, y: Hashable, proxy: Hashable, total: float, *, confidence: float = 0.95

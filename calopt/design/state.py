@@ -13,9 +13,9 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, each_row, marked
 from calopt.design.description import Description
 from calopt.errors import InputError
+from calopt.estimation.descriptive.sums import Domains
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Statistic
-from calopt.estimation.sums import Domains
 from calopt.tables import Names, columns
 from calopt.variance import Draw, Replication, Step, draw_of
 from calopt.variance.extents import ONE_UNIT

@@ -23,7 +23,7 @@ class HypothesisTest(Printable):
     Attributes:
         title: The test and its hypothesis.
         statistic: F or, for a likelihood ratio, 2 log LR over its mean design effect.
-        numerator_df: The number of restrictions.
+        numerator_df: The number of restrictions; or fewer, if their design effects differ.
         denominator_df: The degrees of freedom of the variance.
         p_value: The chance of a larger statistic under the hypothesis.
         notes: Those of the estimates.
@@ -31,8 +31,8 @@ class HypothesisTest(Printable):
 
     title: str
     statistic: float
-    numerator_df: int
-    denominator_df: int
+    numerator_df: float
+    denominator_df: float
     p_value: float
     notes: tuple[str, ...] = ()
     _symbol: ClassVar[str] = "F"
@@ -40,8 +40,8 @@ class HypothesisTest(Printable):
     def _summary(self) -> tuple[list[str], None]:
         return [
             self.title,
-            f"{self._symbol} = {number(self.statistic, 4)} on {self.numerator_df:,} and "
-            f"{self.denominator_df:,} degrees of freedom, p = {number(self.p_value, 3)}",
+            f"{self._symbol} = {number(self.statistic, 4)} on {round(self.numerator_df, 2):,} and "
+            f"{round(self.denominator_df, 2):,} degrees of freedom, p = {number(self.p_value, 3)}",
             *self.notes,
         ], None
 
@@ -55,10 +55,12 @@ def as_typed(term: Hashable) -> frozenset[str]:
     return frozenset(re.sub(r"\s|`|\bC\(([^()]*)\)", r"\1", str(term)).split(":"))
 
 
-def f_test(title: str, statistic: float, df: int, denominator_df: int) -> HypothesisTest:
+def f_test(
+    title: str, statistic: float, df: float, denominator_df: float, notes: tuple[str, ...] = ()
+) -> HypothesisTest:
     """The test whose statistic has Fisher's distribution."""
     p_value = float(special.fdtrc(df, denominator_df, statistic))
-    return HypothesisTest(title, statistic, df, denominator_df, p_value)
+    return HypothesisTest(title, statistic, df, denominator_df, p_value, notes)
 
 
 def wald(title: str, differences: Floats, covariance: Floats, df: int) -> HypothesisTest:

@@ -30,7 +30,15 @@ from calopt.files.output import (
 from calopt.guesses import heard, warn
 from calopt.jobs import schema
 from calopt.jobs.pipeline import Pipeline
-from calopt.jobs.record import check_record, digest, estimate_records, plain, provenance, results_of
+from calopt.jobs.record import (
+    check_record,
+    digest,
+    estimate_records,
+    independence_in,
+    plain,
+    provenance,
+    results_of,
+)
 from calopt.jobs.weighted_file import with_new_columns
 from calopt.report import page
 from calopt.studies.compare import main_columns
@@ -89,7 +97,7 @@ def execute(pipeline: Pipeline, overwrite: bool = False, job_file: Path | None =
     write_all(writers)
     misses = [f"Misses\n{render(weighted.misses)}"] * bool(len(weighted.misses))
     compared = [] if comparison is None else [_as_text(comparison)]
-    return Results(results, [weighted, *misses, *estimates, *compared])
+    return Results(results, [weighted, *misses, *_with_tests(estimates), *compared])
 
 
 def _write_record(record: dict[str, object], path: Path) -> None:
@@ -150,6 +158,12 @@ def execute_comparison(
     return Results({"comparison": table.reset_index()}, [_as_text(table)])
 
 
+def _with_tests(estimates: Sequence[Estimate]) -> list[object]:
+    return [
+        shown for each in estimates for shown in (each, independence_in(each)) if shown is not None
+    ]
+
+
 def _as_text(comparison: pd.DataFrame) -> str:
     """A comparison as text, with the reasons below it."""
     rows = main_columns(comparison)
@@ -184,4 +198,6 @@ def estimate_later(job_file: Path, wanted: Sequence[schema.Wanted], out: Path | 
             )
     if out:
         write_table(out, stacked(pipeline.estimates))
-    return Results({"estimates": estimate_records(pipeline.estimates)}, pipeline.estimates)
+    return Results(
+        {"estimates": estimate_records(pipeline.estimates)}, _with_tests(pipeline.estimates)
+    )

@@ -132,9 +132,11 @@ class Pipeline:
                 (numeric if stored else either).append(name)
         for wanted in self.job.estimates:
             labels += self._columns(wanted.by)
-            labels += [wanted.outcome] * (wanted.statistic == "proportion")
-            if wanted.statistic in ("mean", "ratio", "quantile"):
-                numeric += [wanted.outcome, *filter(None, [wanted.over])]
+            names = [wanted.outcome, *filter(None, [wanted.over])]
+            if wanted.statistic in ("proportion", "crosstab"):
+                labels += names
+            elif wanted.statistic not in (None, "total"):
+                numeric += names
             either.append(wanted.outcome)
         if self.job.comparison and self.job.comparison.outcome:
             numeric.append(self.job.comparison.outcome)

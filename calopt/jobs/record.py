@@ -7,7 +7,7 @@ import hashlib
 import math
 import platform
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,9 @@ import pandas as pd
 
 from calopt.calibration.result import Calibration
 from calopt.errors import InputError
+from calopt.estimation.descriptive.crosstab import Crosstab
 from calopt.estimation.estimate import Estimate, estimate_state
+from calopt.estimation.hypotheses import HypothesisTest
 from calopt.files.formats import documents
 from calopt.jobs.pipeline import Pipeline
 from calopt.version import __version__
@@ -51,9 +53,20 @@ def plain(value: object) -> Any:
 
 
 def estimate_records(estimates: Sequence[Estimate]) -> list[dict[str, object]]:
-    titles = (estimate_state(each).statistic.title for each in estimates)
-    pairs = zip(titles, estimates, strict=True)
-    return [{"estimand": x, "df": e.df, "table": e.table, "notes": e.notes} for x, e in pairs]
+    def record(each: Estimate) -> dict[str, object]:
+        title, test = estimate_state(each).statistic.title, independence_in(each)
+        found = {"estimand": title, "df": each.df, "table": each.table, "notes": each.notes}
+        return found | ({"test": asdict(test)} if isinstance(test, HypothesisTest) else {})
+
+    return list(map(record, estimates))
+
+
+def independence_in(estimate: Estimate) -> HypothesisTest | str | None:
+    """The test of a crosstab, or why it has none."""
+    try:
+        return replace(estimate.test(), notes=()) if isinstance(estimate, Crosstab) else None
+    except InputError as error:
+        return str(error)
 
 
 def results_of(weighted: Calibration, estimates: Sequence[Estimate]) -> dict[str, object]:

@@ -22,6 +22,10 @@ def _listed(value: object) -> object:
 
 
 Columns = Annotated[list[str], BeforeValidator(_listed)]
+Statistic = Literal[
+    "mean", "total", "proportion", "ratio", "quantile", "variance", "gini", "poverty_rate", "share_ratio",
+    "crosstab",
+]  # fmt: skip
 TwoEnds = Annotated[list[float | str], Field(min_length=2, max_length=2)]
 
 
@@ -114,7 +118,7 @@ class Wanted(Section):
     """An estimate. Without a `statistic`, the mean of numbers or the proportions of labels."""
 
     outcome: str
-    statistic: Literal["mean", "total", "proportion", "ratio", "quantile"] | None = None
+    statistic: Statistic | None = None
     over: str | None = None
     q: list[float] | float | None = None
     by: Columns = []
@@ -123,8 +127,8 @@ class Wanted(Section):
 
     @pydantic.model_validator(mode="after")
     def _complete(self) -> Wanted:
-        if (self.over is None) == (self.statistic == "ratio"):
-            raise ValueError('`over` and the statistic "ratio" go together')
+        if (self.over is None) == (self.statistic in ("ratio", "crosstab")):
+            raise ValueError('`over` and the statistic "ratio" or "crosstab" go together')
         if self.q is not None and self.statistic != "quantile":
             raise ValueError('`q` goes with the statistic "quantile"')
         return self

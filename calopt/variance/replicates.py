@@ -267,6 +267,11 @@ class Replication:
     def method(self) -> str:
         return next(iter(self.sets.values())).method
 
+    @property
+    def deletes_units(self) -> bool:
+        """Whether some are of the jackknife, which serves only for smooth statistics."""
+        return "jackknife" in (self.options.method, *(x.method for x in self.sets.values()))
+
     def failed(self, *steps: Step) -> Mask:
         """The replicates that were dropped, at these steps or before."""
         parts, behind = [], ancestry(*steps)

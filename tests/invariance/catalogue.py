@@ -314,9 +314,9 @@ def weighting(w):
 def estimates(w):
     imputed = Call("impute", design=design(w), formula="y_gaps ~ x", method="fractional", count=4)
 
-    def entry(base, *options, unlike=""):
+    def entry(base, *options, unlike="", key="y"):
         shared = [[O(by="sex"), O(by=["a", "day"]), O("derivative", by="home")], O(confidence=0.8)]
-        selves = [*starts(w, "self"), O("order", self=imputed, y="y_gaps")]
+        selves = [*starts(w, "self"), O("order", self=imputed, **{key: "y_gaps"} if key else {})]
         return Entry(O(unlike, self=design(w), **base), [selves, *options, *shared])
 
     gaps = O(y="y_gaps", missing="omit")
@@ -334,6 +334,16 @@ def estimates(w):
         "Design.ratio": entry({"y": "y", "x": "x"}, [gaps, O(y=["y", "z"], x=["x", "v"])]),
         "Design.distribution": entry({"y": "y", "at": 12}, gaps, O(at=[10, 15])),
         "Design.quantile": entry({"y": "y"}, gaps, O(q=[0.02, 0.6]), unlike="derivative"),
+        "Design.variance": entry({"y": "y"}, [gaps, O(y=["x", "y"])]),
+        "Design.gini": entry({"y": "y"}, [gaps, O(y=["x", "y"])]),
+        "Design.poverty_rate": entry({"y": "y"}, [gaps, O(y=["x", "y"])], unlike="derivative"),
+        "Design.share_ratio": entry({"y": "y"}, [gaps, O(y=["x", "y"])], unlike="derivative"),
+        "Design.crosstab": entry(
+            {"rows": "tenure", "columns": "age"},
+            O(columns="age_gaps", missing="omit"),
+            O(rows="yes"),
+            key=None,
+        ),
         "Design.difference": Entry(
             O(self=design(w), y="y", proxy="x", total=9000), [starts(w, "self"), O(confidence=0.8)]
         ),

@@ -10,9 +10,9 @@ import numpy as np
 from calopt.convex.arrays import Floats, diagonal_table, divide
 from calopt.errors import InputError
 from calopt.estimation.delta_method import Affine, Derived
+from calopt.estimation.descriptive.sums import Domains, Outcome, Sums
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Statistic
-from calopt.estimation.sums import Domains, Outcome, Sums
 from calopt.tables import columns
 
 _LARGEST = "A quantile that is its domain's largest value has no standard error."

@@ -19,6 +19,7 @@ from calopt.variance.extents import Extent, population_per_weight
 from calopt.wording import check_choice, quote
 
 _MISSING_ADVICE = 'Impute the values, or pass missing="omit" to estimate for the other rows.'
+_MOST_CELLS = 100_000
 _RESULT_COLUMNS = ("variable", "level", "estimate", "se", "ci_low", "ci_high", "n")
 
 
@@ -59,9 +60,14 @@ class Domains:
     ) -> None:
         check_choice("missing", missing, ["raise", "omit"])
         self.step, self.advice = step, _MISSING_ADVICE
-        self.data, self.omit, self.shares = data, missing == "omit", shares
+        self.data, self.omit, self.shares, self._live = data, missing == "omit", shares, live
         self.groups = Groups.of(data, by, "by", live, self.omit, _MISSING_ADVICE)
         self.codes, self.count = self.groups.codes, len(self.groups)
+
+    def whole(self) -> Domains:
+        """One domain of all rows, also those that are in none of these."""
+        missing = "omit" if self.omit else "raise"
+        return Domains(self.data, self.step, None, self._live, missing, self.shares)
 
     def _present(self, name: Hashable, known: Mask) -> Mask:
         included = self.groups.included
@@ -99,6 +105,31 @@ class Domains:
         counted = self._present(name, levels.codes >= 0).astype(float)
         levels = replace(levels, codes=np.maximum(levels.codes, 0))
         return Outcome(name, counted, counted, counted if relative else None, levels)
+
+    def crossed(self, first: Hashable, second: Hashable) -> tuple[Outcome, list[pd.Index]]:
+        """The cells of two variables as the levels of one; and the levels of each, under its name."""
+        found = [columns.find(self.data, name, "the table") for name in (first, second)]
+        down, across = both = [Categories.of(column, sort=True) for column in found]
+        counted = self._present(first, down.codes >= 0) & self._present(second, across.codes >= 0)
+        codes = (down.codes.astype(np.intp) * len(across.labels) + across.codes) * counted
+        cells = Categories(codes, pd.RangeIndex(len(down.labels) * len(across.labels)))
+        if not 0 < len(cells.labels) * self.count <= _MOST_CELLS:
+            raise InputError(
+                f"The table would have {len(cells.labels) * self.count:,} cells, and can have from 1 to "
+                f"{_MOST_CELLS:,}. Cross columns that have a few levels."
+            )
+        y, name = counted.astype(float), f"{first} × {second}"
+        levels = [own.labels.rename(column.name) for own, column in zip(both, found, strict=True)]
+        return Outcome(name, y, y, y, cells), levels
+
+    @staticmethod
+    def check_free(name: Hashable, labels: pd.DataFrame) -> None:
+        """Raise unless a table of estimates with these labels can have one more column of that name."""
+        if name in labels or name in _RESULT_COLUMNS[2:]:
+            raise InputError(
+                f"The table of estimates has a column {quote(name)} already. Name another column, or "
+                "rename that one."
+            )
 
     def labels(self, parts: Sequence[tuple[Hashable, pd.Index | None]]) -> pd.DataFrame:
         """A row for each variable, domain and level, in that order."""
@@ -174,15 +205,7 @@ class Sums(Statistic):
         return {self.steps[0]: terms}
 
     def extents(self) -> list[Extent]:
-        found, start = [], 0
-        for outcome in self._outcomes:
-            own = np.arange(self._count * outcome.width)
-            places, shape = (own // outcome.width, start + own), (self._count, len(self.labels))
-            estimates = sparse.csc_array((np.ones(len(own)), places), shape=shape)
-            centred = outcome.x is not None
-            found.append(Extent(self.steps[0], self._domain, outcome.present, estimates, centred))
-            start += len(own)
-        return found
+        return extents_of(self.steps[0], self._domain, self._count, self._outcomes)
 
     def simple_variance(self) -> Floats:
         """N² (1/n − 1/N) s² within each domain, s² being that of the linearized variable."""
@@ -203,3 +226,16 @@ class Sums(Statistic):
             unsampled = np.where(sampled < 1 - 1e-9, 1 - sampled, 1)
             parts.append(divide(scale**2 * size * unsampled * squares, n - 1))
         return np.concatenate(parts)
+
+
+def extents_of(step: Step, codes: Ints, count: int, outcomes: Sequence[Outcome]) -> list[Extent]:
+    """Those of estimates in the order of `Domains.labels`, for so many domains."""
+    found, start, shape = [], 0, (count, count * sum(outcome.width for outcome in outcomes))
+    for outcome in outcomes:
+        own = np.arange(count * outcome.width)
+        estimates = sparse.csc_array(
+            (np.ones(len(own)), (own // outcome.width, start + own)), shape
+        )
+        found.append(Extent(step, codes, outcome.present, estimates, outcome.x is not None))
+        start += len(own)
+    return found

@@ -1,0 +1,1 @@
+"""Statistics that describe a population, by domain."""
