@@ -234,18 +234,21 @@ def population_counts(data: pd.DataFrame, fpc: Column) -> Floats:
 def sampled_fractions(
     fpc: Column, values: Floats, strata: Ints, sizes: Floats, describe: Callable[[int], str]
 ) -> Floats:
-    """n/N for each stratum, from its n and from those values in rows of these strata."""
+    """n/N for each stratum, from its n and from N or n/N in rows of these strata."""
     subject, counts = columns.name_of(fpc, "fpc"), values[columns.any_row(strata, len(sizes))]
     if (varies := values != counts[strata]).any():
         raise InputError(
             f"{subject} varies within {describe(int(strata[varies][0]))}. It must be the number "
             "of units in the population of the stratum; check `strata` and `clusters`."
         )
+    if counts.min() >= 0 and counts.min() < 1 >= counts.max():  # no population is that small
+        return counts
     if (short := counts < sizes * (1 - 1e-9)).any():
         h = int(np.flatnonzero(short)[0])
         raise InputError(
             f"{subject} is {number(counts[h])} for {describe(h)}, which has {sizes[h]:,.0f} sampled "
-            "units. It must be the number of units in the population, not a sampling fraction."
+            "units. It must be the number of units in the population, or in every stratum the "
+            "sampled fraction."
         )
     return np.where(counts > sizes * (1 + 1e-9), sizes / counts, 1)
 
@@ -256,7 +259,9 @@ def _weights_from_counts(stages: list[Stage], rows: int) -> Floats:
     for stage in stages:
         if np.any(stage.probabilities):
             if not np.all(stage.probabilities):
-                raise InputError("An infinite `fpc` implies no weight. Give `weights`.")
+                raise InputError(
+                    "An `fpc` that is infinite or zero implies no weight. Give `weights`."
+                )
             weights /= stage.by_row(stage.probabilities)
     return weights
 

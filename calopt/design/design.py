@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import logging
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -39,8 +40,8 @@ class Design(Estimators):
         probabilities: The inclusion probabilities, in place of `weights`.
         strata: A column, a tuple of columns to cross, or a list of these by stage.
         clusters: The same for the sampling units. Their labels are nested in the strata.
-        fpc: The number of units in the population of each stratum, or a list of these by stage.
-            Without it, first-stage units count as drawn with replacement.
+        fpc: The number of units in the population of each stratum, or the sampled fraction; or a list
+            of these by stage. Without it, first-stage units count as drawn with replacement.
         sampling: For the first stage: `"poisson"` if each unit was drawn independently, `"hajek"`
             for unequal probabilities and a fixed size, and `"ht"` or `"syg"` with `joint`.
         joint: The joint inclusion probabilities of the sampled rows or clusters: a frame with their
@@ -103,26 +104,29 @@ class Design(Estimators):
         *,
         seed: int = 0,
         fay: float = 0,
-        weights: Sequence[Hashable] | pd.DataFrame | None = None,
+        weights: Sequence[Hashable] | str | re.Pattern[str] | pd.DataFrame | None = None,
         multipliers: float | Sequence[float] | Mapping[Any, float] | None = None,
         df: int | None = None,
         on_failure: str = "raise",
         factors: bool = False,
+        centre: str = "sample",
     ) -> Self:
         """This design with variances from replicates, on which every step before or after is redone.
 
         Args:
-            method: `"jackknife"`, `"bootstrap"` (Rao-Wu), `"brr"` or `"random_groups"`.
+            method: `"jackknife"`, `"bootstrap"` (Rao-Wu), `"brr"`, `"sdr"` (successive differences) or
+                `"random_groups"`. With `weights`, it gives their multipliers.
             count: The number of replicates: by default one for each unit, 500, the least power of 2,
-                and 20. With it, the jackknife deletes groups of units.
+                80 and 20. With it, the jackknife deletes groups of units.
             seed: Of the random choices.
             fay: For `"brr"`, the factor on the half that is left out.
-            weights: In place of `method`, replicates of the design weights: columns, or a frame.
+            weights: Replicates of the design weights: columns, a pattern of their names, or a frame.
             multipliers: With `weights`, the c of the variance Σ c (θ_r − θ)²: one, or one for each
                 column, by its name or in their order.
             df: With `weights`, the degrees of freedom; their number less one by default.
             on_failure: If a step fails on a replicate: `"raise"`, or `"drop"` that replicate.
             factors: Whether `weights` holds factors, which are still to be multiplied by the weights.
+            centre: θ is the estimate of the full `"sample"`, or the `"mean"` of the replicates.
         """
         check_choice("on_failure", on_failure, ["raise", "drop"])
         state, result = self._state, copy.copy(self)
@@ -131,16 +135,22 @@ class Design(Estimators):
             raise InputError("This design has the replicate weights that you gave it already.")
         factors, fay = check_flag("factors", factors), 0 if fay is None else fay
         if weights is None and method is not None and multipliers is None is df and not factors:
-            request = ReplicateOptions(method, count, seed, fay)
-        elif weights is not None and multipliers is not None and method is None is count:
-            request = ReplicateOptions("bootstrap", None, seed, fay)
+            request = ReplicateOptions(method, count, seed, fay, centre)
+        elif weights is not None and count is None and not (method is None is multipliers):
+            made = ReplicateOptions(
+                "bootstrap" if method is None else method, None, seed, fay, centre
+            )
+            request = ReplicateOptions("bootstrap", seed=seed)  # for other samples that join later
             if step is not draw:
                 raise InputError(
                     "Give replicate `weights` to the design as drawn, before any step."
                 )
-            step = supplied(draw, state.data, weights, multipliers, df, factors)
+            step = supplied(draw, state.data, weights, multipliers, df, factors, made, method)
         else:
-            raise InputError("Give a `method`, or your own `weights` with their `multipliers`.")
+            raise InputError(
+                "Give a `method`; or your own `weights` with their `method` or `multipliers`, "
+                "and no `count`."
+            )
         replication = Replication({}, request, on_failure == "drop").through(step)
         result._held = replace(state, step=step, replication=replication)
         return result
@@ -152,7 +162,7 @@ class Design(Estimators):
 
     @property
     def replicate_multipliers(self) -> pd.Series[float]:
-        """The c of each replicate in the variance Σ c (θ_r − θ)², where θ is the full sample's."""
+        """The c of each replicate in the variance Σ c (θ_r − θ)²."""
         replication = self._replicated()
         usable = ~replication.failed(self._state.step)
         names = [f"rep_{r + 1}" for r in range(len(usable))]
@@ -170,6 +180,8 @@ class Design(Estimators):
         table = pd.DataFrame(values, index=state.data.index, columns=multipliers.index, copy=False)
         attrs = {"method": replication.method, "multipliers": multipliers.tolist(), "df": state.df}
         table.attrs.update(attrs)
+        if any(replicates.centred for replicates in replication.sets.values()):
+            table.attrs["centre"] = "mean"
         if warnings := replication.warnings(state.step):
             table.attrs["warning"] = " ".join(warnings)
             _log.warning(table.attrs["warning"])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import fnmatch
 import re
 from collections.abc import Hashable, Sequence
 
@@ -13,8 +15,9 @@ from calopt.errors import InputError
 from calopt.tables import Column, columns, keyed
 from calopt.tables.copies import from_arrow
 from calopt.variance import Draw
+from calopt.variance.replicates import ReplicateOptions
 from calopt.variance.sampling import Supplied
-from calopt.wording import check_count, check_number, number
+from calopt.wording import check_count, check_number, number, quote, some
 
 
 def supplied(
@@ -24,8 +27,17 @@ def supplied(
     multipliers: object,
     df: int | None,
     factors: bool,
+    made: ReplicateOptions,
+    method: str | None,
 ) -> Draw:
-    """The same sample, with the variance of these replicates. `factors` multiply its weights."""
+    """The same sample, with the variance of these replicates. `factors` multiply its weights.
+
+    `made` says how they were made; its method counts only if the caller named that `method`.
+    """
+    notes = []
+    if isinstance(weights, str | re.Pattern):
+        weights = matching(weights, [x for x in data if x not in draw.weight_columns])
+        notes.append(f"The replicates are {quote(weights[0])} to {quote(weights[-1])}.")
     names, specs = _columns(weights)
     if len(specs) < 2:
         raise InputError("Give at least two columns of `weights`.")
@@ -37,18 +49,55 @@ def supplied(
         _refuse_factors(values[:, live], d[live])
     problem = "A replicate has a weight though the design weight is zero"
     columns.require(data, live | ~values.any(axis=0), problem, "Set it to zero too.")
+    implied = multipliers is None
+    multipliers = made.multiplier(len(specs)) if implied else multipliers
     given = keyed.for_each(multipliers, list(map(_aliases, names)), "multipliers", "replicates")
     c = np.array([check_number("multipliers", x, closed=True) for x in given])
     df = len(specs) - 1 if df is None else check_count("df", df)
-    growth, notes = float(np.median(values.sum(axis=1)) / d.sum()), []
+    if not c.any():
+        raise InputError("All `multipliers` are zero. Give those of the file's documentation.")
+    growth = float(np.median(values.sum(axis=1)) / d.sum())
     if not 2 / 3 < growth < 3 / 2:
         notes.append(
             f"The replicate weights sum to {number(growth, 3)} times the weights, which spoils the "
             "standard errors of totals. If they are factors, pass factors=True; if not, leave it out."
         )
-    sampling = Supplied(draw.sampling, divide(values, d), c, df, notes)
+    ratios = divide(values, d)
+    if implied:
+        notes += _doubt_method(ratios[:, live], c, made.method)
+    # The multipliers of a jackknife are near 1 or ½, and those of other methods sum to a few at most.
+    jackknife = method == "jackknife" if method else c.mean() > 0.4 and c.sum() > 4.5
+    sampling = Supplied(draw.sampling, ratios, c, df, notes, made.centre == "mean", bool(jackknife))
     own = (columns.spelling(data, name) for name in names)
     return Draw(d, sampling, data, {*draw.weight_columns, *own})
+
+
+def matching(pattern: str | re.Pattern[str], names: Sequence[Hashable]) -> list[str]:
+    """The names that fit it as a pattern with * and ?, or else as a regular expression."""
+    texts, text = [x for x in names if isinstance(x, str)], getattr(pattern, "pattern", pattern)
+    ways = [re.compile(fnmatch.translate(str(text)), re.I).match] * isinstance(pattern, str)
+    with contextlib.suppress(re.error):
+        ways += [re.compile(pattern).fullmatch, re.compile(pattern).search]
+    for fits in ways:
+        if len(found := list(filter(fits, texts))) > 1:
+            return found
+    raise InputError(
+        f"Give at least two columns of `weights`: fewer fit {quote(text)}. List them, or give a pattern "
+        f'such as "repwt*". The last columns are {some(texts[-4:])}.'
+    )
+
+
+def _doubt_method(factors: Floats, multipliers: Floats, method: str) -> list[str]:
+    """Under the right multipliers Σ c (f − 1)² is about 1 for a row, or less by its sampled fraction."""
+    spreads = multipliers @ (factors - 1) ** 2
+    usual = float(np.median(spreads[spreads > 1e-12])) if (spreads > 1e-12).any() else 0.0
+    if 0.6 < usual < 1.4:
+        return []
+    return [
+        f"As replicates of {quote(method)} these vary {number(usual, 2)} times as much as they "
+        "should, and so would the variances. Check the method and `fay`; a jackknife within strata "
+        "needs `multipliers`."
+    ]
 
 
 def _columns(weights: object) -> tuple[list[Hashable], Sequence[Column]]:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, divide
 from calopt.estimation.statistic import Statistic
 from calopt.variance import Influence, Replication
 from calopt.variance.linearization import Linearization
@@ -103,10 +103,16 @@ class DesignCovariance(Covariance):
         assert self._replication is not None
         usable = np.isfinite(self._differences)
         multipliers, start = self._replication.multipliers(usable), 0
+        changes = np.where(usable, self._differences, 0)
         for draw, replicates in self._replication.sets.items():
-            own = multipliers[start : (start := start + len(replicates.multipliers))]
+            rows = slice(start, start := start + len(replicates.multipliers))
+            own = multipliers[rows]
+            if replicates.centred:
+                changes[rows] -= divide(
+                    (changes[rows] * (own > 0)).sum(axis=0), (own > 0).sum(axis=0)
+                )
             if replicates.raised != 1:
                 own *= self.linearization().averaging(draw) / replicates.raised
             if len(own):
                 own[:, ~own.any(axis=0) & replicates.multipliers.any()] = np.nan  # none is usable
-        return np.where(usable, self._differences, 0) * np.sqrt(multipliers)
+        return np.asarray(changes * np.sqrt(multipliers))

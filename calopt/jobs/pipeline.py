@@ -12,6 +12,7 @@ import pandas as pd
 from calopt.calibration.calibrate import calibrate
 from calopt.calibration.result import Calibration
 from calopt.design.design import Design
+from calopt.design.supplied_replicates import matching
 from calopt.estimation.estimate import Estimate
 from calopt.files import formats
 from calopt.files.output import check_new_columns, joined
@@ -144,12 +145,25 @@ class Pipeline:
         for each in either:
             amount = table.column(each).name not in settled and table.looks_numeric(each)
             (numeric if amount else labels).append(each)
-        return table.frame(numeric, labels)
+        return table.frame([*numeric, *self._supplied], labels)
+
+    @cached_property
+    def _supplied(self) -> list[str]:
+        """The sample's columns of replicate weights."""
+        given, design = self.job.replicates and self.job.replicates.weights, self.job.design
+        if not isinstance(given, str):
+            return given or []
+        own = {self.table.column(x).name for x in (design.weights, design.probabilities) if x}
+        return matching(given, [name for name in self.table.names if name not in own])
 
     @cached_property
     def design(self) -> Design:
         """The design that the calibration starts from."""
         design = Design(self.data, **self.described(self.data.columns))
+        if self.job.replicates and self._supplied:
+            design = design.replicate(
+                weights=self._supplied, **self.job.replicates.given("weights")
+            )
         response = self.job.nonresponse
         if response is None:
             return design
@@ -161,7 +175,9 @@ class Pipeline:
     @cached_property
     def weighted(self) -> Calibration:
         result = calibrate(self.design, self.targets.persons, **self.options_on(self.data.columns))
-        return result.replicate(**self.job.replicates.given()) if self.job.replicates else result
+        if self.job.replicates is None or self._supplied:
+            return result
+        return result.replicate(**self.job.replicates.given())
 
     @cached_property
     def estimates(self) -> list[Estimate]:

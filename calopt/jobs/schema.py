@@ -107,7 +107,12 @@ class CalibrationSection(Section):
 
 
 class Replicates(Section):
-    method: str
+    method: str | None = None
+    weights: str | list[str] | None = None
+    multipliers: float | list[float] | None = None
+    df: int | None = None
+    factors: bool | None = None
+    centre: str | None = None
     count: int | None = None
     seed: int | None = None
     fay: float | None = None

@@ -18,7 +18,7 @@ from calopt.variance.sampling import Supplied
 from calopt.variance.steps import Draw, Step, Weights, ancestry
 from calopt.wording import check_choice, check_count, check_number, check_seed, plural
 
-METHODS = ("jackknife", "bootstrap", "brr", "random_groups")
+METHODS = ("jackknife", "bootstrap", "brr", "sdr", "random_groups")
 
 # The weights of all replicates are held at once: at most this many, 4 GB.
 _MOST_WEIGHTS = 500_000_000
@@ -42,22 +42,36 @@ class ReplicateOptions:
     count: int | None = None
     seed: int = 0
     fay: float = 0.0
+    centre: str = "sample"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_seed(self.seed)
+        check_choice("centre", self.centre, ["sample", "mean"])
         if self.count is not None:
             check_count("count", self.count, 2)
         check_number("fay", self.fay, 0, 1, closed=True)
         if self.fay and (self.method != "brr" or self.fay >= 1):
             raise InputError('`fay` goes with the method "brr", and is below 1.')
 
+    def multiplier(self, count: int) -> float:
+        """That of each of so many replicates of this method, as public files have them."""
+        return {
+            "jackknife": (count - 1) / count,
+            "bootstrap": 1 / (count - (self.centre == "mean")),
+            "brr": 1 / (count * (1 - self.fay) ** 2),
+            "sdr": 4 / count,
+            "random_groups": 1 / (count * (count - 1)),
+        }[self.method]
+
     def made_for(self, draw: Draw, position: int = 0) -> ReplicateSet:
         """The replicates of one sample; each sample of a design has its own position."""
         sampling, stage = draw.sampling, draw.sampling.first
         if isinstance(sampling, Supplied):
             members = {draw: (sampling.factors, None)}
-            return ReplicateSet(members, sampling.multipliers, draw.df, "supplied")
+            return ReplicateSet(
+                members, sampling.multipliers, draw.df, "supplied", centred=sampling.centred
+            )
         averaged = sampling.lonely == "average" and stage.sizes.max() > 1
         if stage.lonely.any() and not (averaged or sampling.lonely == "certainty"):
             cause = 'Replicates cannot follow "centre". ' * (sampling.lonely == "centre")
@@ -67,6 +81,7 @@ class ReplicateOptions:
             "jackknife": int(stage.sizes.sum()),
             "bootstrap": 500,
             "brr": stage.count,
+            "sdr": 80,
             "random_groups": 20,
         }
         count = int(self.count or usual[self.method])
@@ -79,6 +94,9 @@ class ReplicateOptions:
             factors, multipliers = np.ones((0, len(stage.strata))), np.zeros(0)
         elif self.method == "bootstrap":
             factors, multipliers = resampling.bootstrap(stage, count, rng)
+            multipliers[:] = self.multiplier(count)
+        elif self.method == "sdr":
+            factors, multipliers = resampling.successive(stage, count, rng)
         elif self.method == "brr":
             factors, multipliers = resampling.balanced(stage, self.count, self.fay)
         elif self.method == "jackknife" and self.count is None:
@@ -91,10 +109,15 @@ class ReplicateOptions:
         if averaged:
             raised = np.count_nonzero(stage.sizes) / np.count_nonzero(stage.sizes * ~stage.lonely)
         df = draw.df
-        limited = self.method in ("bootstrap", "random_groups") or self.count is not None
+        limited = self.method in ("bootstrap", "sdr", "random_groups") or self.count is not None
         df = min(df, count - 1) if limited else df
         return ReplicateSet(
-            {draw: (factors, stage.units)}, multipliers * raised, df, self.method, raised
+            {draw: (factors, stage.units)},
+            multipliers * raised,
+            df,
+            self.method,
+            raised,
+            self.centre == "mean",
         )
 
 
@@ -106,6 +129,7 @@ class ReplicateSet:
         members: For each draw that holds the sample: replicates × units, what its weights are
             multiplied by; and the unit of each row, or None if the rows are the units.
         raised: The factor in the multipliers that stands in for lonely strata.
+        centred: Whether the variance is about their mean, and not about the full sample's estimate.
         token: Stays the same when a member joins.
     """
 
@@ -114,6 +138,7 @@ class ReplicateSet:
     df: int
     method: str
     raised: float = 1.0
+    centred: bool = False
     token: object = field(default_factory=uuid.uuid4)
 
     def covering(self, sample: SharedSample) -> ReplicateSet:
@@ -163,8 +188,10 @@ class Replication:
         sets = {}
         for position, sample in enumerate(samples_behind(*steps)):
             options, first = self.options, sample.lead.sampling.first
-            # Half-samples and groups need a structure that another sample may not have.
-            if position and (options.method in ("brr", "random_groups") or first.independent):
+            # Half-samples, an order and groups need a structure that another sample may not have.
+            if position and (
+                options.method in ("brr", "sdr", "random_groups") or first.independent
+            ):
                 few = first.sizes.sum() <= 500
                 options = ReplicateOptions("jackknife" if few else "bootstrap", seed=options.seed)
             replicates = known.get(sample.lead) or options.made_for(sample.lead, position)
@@ -270,7 +297,12 @@ class Replication:
     @property
     def deletes_units(self) -> bool:
         """Whether some are of the jackknife, which serves only for smooth statistics."""
-        return "jackknife" in (self.options.method, *(x.method for x in self.sets.values()))
+        return any(
+            draw.sampling.jackknife
+            if isinstance(draw.sampling, Supplied)
+            else x.method == "jackknife"
+            for draw, x in self.sets.items()
+        )
 
     def failed(self, *steps: Step) -> Mask:
         """The replicates that were dropped, at these steps or before."""
@@ -291,6 +323,8 @@ class Replication:
         failed = self.failed(*steps)
         less = f", less {plural(int(failed.sum()), 'replicate')} that failed" * bool(failed.any())
         notes = [f"Variances come from {len(failed):,} {self.method} replicates{less}."]
+        if any(replicates.centred for replicates in self.sets.values()):
+            notes.append("They are taken about the mean of the replicates.")
         notes += self._shortfall(*steps)
         if any(draw.sampling.first.form is not None for draw in self.sets):
             notes.append("Replicates follow the strata and clusters, not the joint probabilities.")

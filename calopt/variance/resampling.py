@@ -6,6 +6,9 @@ the variance of a total as the stage's own formula does, with its finite populat
 
 from __future__ import annotations
 
+import itertools
+import math
+
 import numpy as np
 from scipy import linalg
 
@@ -103,3 +106,51 @@ def balanced(stage: Stage, count: int | None, fay: float) -> Factors:
     side = np.where(marked(first, len(units)), 1.0, -1.0)
     changes = linalg.hadamard(count)[:, 1 + column] * side * (1 - fay)
     return _with_correction(stage, units, changes), np.full(count, 1 / (count * (1 - fay) ** 2))
+
+
+def successive(stage: Stage, count: int, rng: np.random.Generator) -> Factors:
+    """Fay and Train's replicates, for the variance n/(n − 1) · ½ Σ (z_k − z_{k−1})² in each stratum.
+
+    The units follow each other as their first rows do. Each gap between two gets a column of a Hadamard
+    matrix. Where the columns run out they serve again, with random signs, which keeps that expectation.
+    """
+    if stage.independent:
+        raise InputError('Successive differences need a fixed sample size. Use "bootstrap".')
+    if not 4 <= count <= 4096:
+        raise InputError("For successive differences, give a `count` from 4 to 4,096, such as 80.")
+    units, strata, n = _uncertain(stage)
+    order = np.lexsort((np.unique(stage.row_units, return_index=True)[1][units], strata))
+    gaps = np.flatnonzero(np.diff(strata[order]) == 0)
+    before, after, numbers = order[gaps], order[gaps + 1], np.arange(len(gaps))
+    signs = np.where(numbers < count - 1, 1, rng.choice([-1, 1], len(gaps)))
+    columns = _hadamard(count)[:, 1 + numbers % (count - 1)] * signs
+    changes = np.zeros((count, len(units)))
+    changes[:, before] += columns
+    changes[:, after] -= columns
+    return _with_correction(stage, units, changes * np.sqrt(n / (n - 1) / 8)), np.full(
+        count, 4 / count
+    )
+
+
+def _hadamard(order: int) -> Floats:
+    """With ones in its first column: Paley's for a prime plus 1, doubled as often as needed."""
+    if not _has_hadamard(order):
+        larger = next(filter(_has_hadamard, itertools.count(order)))
+        raise InputError(f"There are no {order} orthogonal replicates here. Give count={larger}.")
+    if order == 1:
+        return np.ones((1, 1))
+    if not _is_paleys(order):
+        half = _hadamard(order // 2)
+        return np.block([[half, half], [half, -half]])
+    prime, matrix = order - 1, np.ones((order, order))
+    squares = marked(np.arange(1, prime) ** 2 % prime, prime)
+    matrix[1:, 1:] = linalg.circulant(np.where(squares, 1.0, -1.0))
+    return matrix
+
+
+def _is_paleys(order: int) -> bool:
+    return order % 4 == 0 and all((order - 1) % k for k in range(3, math.isqrt(order) + 1))
+
+
+def _has_hadamard(order: int) -> bool:
+    return order == 1 or _is_paleys(order) or (order % 2 == 0 and _has_hadamard(order // 2))

@@ -119,7 +119,9 @@ class SharedSample:
         if draw is self.lead:
             return True
         if isinstance(ours, Supplied) and isinstance(theirs, Supplied):
-            if not np.array_equal(ours.multipliers, theirs.multipliers):
+            if ours.centred != theirs.centred or not np.array_equal(
+                ours.multipliers, theirs.multipliers
+            ):
                 return False
             # The same replicates under other weights move the rows alike.
             live = (self.lead.weights > 0) & (draw.weights[order] > 0)

@@ -332,14 +332,19 @@ class Supplied(Sampling):
         factors: Floats,
         multipliers: Floats,
         df: int,
-        notes: Sequence[str] = (),
+        notes: Sequence[str],
+        centred: bool,
+        jackknife: bool,
     ) -> None:
+        """If `centred`, the variance is about their mean."""
         super().__init__([described.first], notes=notes)
+        self.centred, self.jackknife = centred, jackknife
+        self._centre = factors[multipliers > 0].mean(axis=0) if centred else 1.0
         self.factors, self.multipliers, self._df = factors, multipliers, df
 
     def changes(self, influence: Influence) -> Floats:
         """Replicates × columns: how far each replicate moves each sum."""
-        return np.array([influence.totals(row - 1) for row in self.factors])
+        return np.array([influence.totals(row - self._centre) for row in self.factors])
 
     def of_changes(self, changes: Floats, start: int = 0) -> Floats:
         """The covariance for these changes; none of it belongs to a later stage."""
@@ -352,7 +357,10 @@ class Supplied(Sampling):
 
     def variances(self, columns: Table, start: int = 0) -> Floats:
         pairs = () if start else zip(self.multipliers, self.factors, strict=True)
-        return sum((c * ((row - 1) @ columns) ** 2 for c, row in pairs), np.zeros(columns.shape[1]))
+        return sum(
+            (c * ((row - self._centre) @ columns) ** 2 for c, row in pairs),
+            np.zeros(columns.shape[1]),
+        )
 
     def together(self, rows: Ints, others: Ints) -> Mask:
         """Whether the replicates move each row as they move the other, but for rounding in a file."""

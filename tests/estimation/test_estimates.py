@@ -176,7 +176,7 @@ def test_an_undefined_estimate_is_blank_among_others_and_an_error_alone():
     ("options", "words"),
     [
         ({"strata": "h"}, "one sampled unit of h = 'b'"),
-        ({"fpc": 0.1}, "not a sampling fraction"),
+        ({"fpc": 1.5}, "or in every stratum the sampled fraction"),
         ({"fpc": "y"}, "varies within the sample"),
         ({"clusters": "gap"}, "'gap' \\(clusters\\) is missing"),
         ({"strata": ["h", "y"]}, "To cross columns"),

@@ -98,6 +98,9 @@ def designs(w):
                     O(count=8),
                     O(method="bootstrap", count=9, seed=3),
                     O(method="random_groups", count=3),
+                    O("order zero", method="sdr", count=12),
+                    O(method="bootstrap", count=9, centre="mean"),
+                    O(method="sdr", weights=REPLICATES, centre="mean"),
                     O(
                         method="brr",
                         fay=0.5,
