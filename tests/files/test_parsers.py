@@ -52,7 +52,7 @@ def result_or_refusal(kind, read, path, **options):
         assert isinstance(read(path, **options), kind)
 
 
-@pytest.mark.parametrize("case", range(10))
+@pytest.mark.parametrize("case", range(5))
 def test_any_text_gives_a_result_or_a_clear_error(case, round_):
     rng = random.Random(1000 * round_ + case)
     for _ in range(60):

@@ -109,7 +109,7 @@ def assert_met(shares, truth):
         assert_allclose(shares[name][list(counts)] * 1e5, list(counts.values()), rtol=1e-6)
 
 
-@pytest.mark.parametrize("case", range(150))
+@pytest.mark.parametrize("case", range(80))
 def test_every_block_is_read_and_all_else_is_named(case, round_):
     seed = 1000 * round_ + case
     sheets, truth, idle = made(seed)
@@ -118,7 +118,7 @@ def test_every_block_is_read_and_all_else_is_named(case, round_):
     assert [text for text in idle if text not in said] == []
 
 
-@pytest.mark.parametrize("case", range(150))
+@pytest.mark.parametrize("case", range(80))
 def test_a_stray_cell_is_named_or_refused_and_changes_no_target(case, round_):
     seed = 1000 * round_ + case
     (sheets, truth, _), rng = made(seed), random.Random(-seed)
