@@ -58,7 +58,7 @@ def calibrate(
     merge: Merge | None = None,
     missing: str = "raise",
     best_effort: bool = False,
-    linearization: str = "design",
+    linearization: str | None = None,
     solver: str | Backend = "auto",
     solver_options: Mapping[str, object] | None = None,
     tol: float | None = None,
@@ -94,7 +94,8 @@ def calibrate(
             in each level in proportion to the targets, or at the population's mean.
         best_effort: If no solution exists, whether to meet the nearest targets that can be met.
         linearization: `"design"` weights the variance's regression as the book and R survey do;
-            `"fitted"` uses the derivative at the solution.
+            `"fitted"` uses the derivative at the solution; `"robust"` also corrects it for leverage,
+            in every step so far. By default `"design"`, unless the design is robust already.
         solver: `"auto"`, `"newton"`, `"osqp"`, `"ecos"`, `"clarabel"`, `"scs"` or a `Backend`.
         solver_options: Settings of that solver, by its own names.
         tol: The largest relative error of a target; 1e-9 by default, 1e-6 for a conic solver.

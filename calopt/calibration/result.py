@@ -97,7 +97,12 @@ class Request:
     def solve(self, trimmed: Sequence[SolvedGroup] = ()) -> Calibration:
         """`trimmed` is an earlier solution, whose bounds hold here too."""
         step = self.step(trimmed)
-        return Calibration(follow(self.parent, step, others=step.replications), step.solved, self)
+        return Calibration(self.followed(self.parent, step), step.solved, self)
+
+    def followed(self, parent: DesignState, step: CalibrationStep) -> DesignState:
+        """The design that its step makes."""
+        how, state = self.options.linearization, follow(parent, step, others=step.replications)
+        return state if how is None else replace(state, robust=how == "robust")
 
     def step(self, trimmed: Sequence[SolvedGroup]) -> CalibrationStep:
         before, groups = prepare(self.parent, self.targets, self.options)

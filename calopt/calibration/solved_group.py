@@ -19,7 +19,17 @@ from calopt.calibration.solving.false_success import (
 )
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.solving.solver import Solver
-from calopt.convex.arrays import Floats, Mask, PerRow, Table, add_diagonal, divide, each_row, sum_by
+from calopt.convex.arrays import (
+    Floats,
+    Mask,
+    PerRow,
+    Table,
+    add_diagonal,
+    dense,
+    divide,
+    each_row,
+    sum_by,
+)
 from calopt.convex.matrix import Basis, ConstraintMatrix, Factor
 from calopt.convex.program import Program, flexibility, ratios_at
 from calopt.errors import InfeasibleError, InputError, advice_of, advise
@@ -71,6 +81,11 @@ class Projection:
         """Coefficients on the columns of the basis, as coefficients on those of the targets."""
         found = self.basis.restore(in_basis)
         return found if self.whole is None else found[:-1] + np.outer(self.whole, found[-1])
+
+    def multipliers(self, totals: Floats) -> Floats:
+        """Those on the columns of the basis that move the totals of the targets by these amounts."""
+        totals = totals if self.whole is None else np.vstack([totals, self.whole @ totals])
+        return self.factor.solve(self.basis.extend(totals))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +201,8 @@ class SolvedGroup:
         solved = design_flexibility(program, self.fit.solution.weights)
         return self._on_what_is_met(h, float(divide(h.sum(), solved.sum()) or 1))
 
-    def regress(self, gradient: Influence) -> tuple[Influence, Floats]:
-        """The residuals y − x′B, and B."""
+    def regress(self, gradient: Influence, exact: bool) -> tuple[Influence, Floats]:
+        """The residuals y − x′B, and B. If `exact`, the regression is that at the solution."""
         problem, homes = self.problem, self.problem.households
         if problem.instruments is not None:
             basis, ratios = problem.instruments.targets, divide(self.fit.weights, problem.rows.base)
@@ -196,8 +211,7 @@ class SolvedGroup:
             )
             coefficients = basis.restore(in_basis)
         else:
-            fitted = self.group.options.linearization == "fitted"
-            regression = self.exact_regression if fitted else self._design_regression
+            regression = self.exact_regression if exact else self._design_regression
             basis, merged = regression.basis, gradient if homes is None else homes.means(gradient)
             in_basis = regression.factor.solve(merged.cross(basis.matrix, regression.h))
             coefficients = regression.on_targets(in_basis)
@@ -208,19 +222,22 @@ class SolvedGroup:
         )
         return gradient.plus(fit), coefficients
 
-    def pull_back(self, gradient: Influence) -> tuple[Influence, list[tuple[Step, Term]]]:
-        """The derivatives with respect to d, and to the weights that targets were estimated from."""
+    def through(
+        self, residual: Influence, coefficients: Table, exact: bool
+    ) -> tuple[Influence, list[tuple[Step, Term]]]:
+        """From those, the derivatives with respect to d and to the weights behind estimated targets."""
         problem, weights = self.problem, self.fit.weights
-        fitted = self.group.options.linearization == "fitted" or problem.instruments is not None
-        residual, coefficients = self.regress(gradient)
+        fitted = exact or problem.instruments is not None
         result = residual.scaled(divide(weights, problem.weights))
         for follower in problem.followers:
             first = not fitted and follower is problem.followers[0]
             slope = self.by_size(follower, coefficients, residual.totals(weights) if first else 0.0)
             unit = ConstraintMatrix.of([each_row(follower.unit, len(weights))])
             result = result.plus(Term(unit, slope[None, :]))
-        slopes = [(s, own.T @ coefficients) for s, own in problem.constraints.sources.items()]
-        for spread, by_value in self._through_spreads(residual, coefficients):
+        slopes = [
+            (s, dense(own.T @ coefficients)) for s, own in problem.constraints.sources.items()
+        ]
+        for spread, by_value in self._through_spreads(residual, coefficients, exact):
             slopes += spread.pull_back(by_value)
             if spread.follows:
                 unit = ConstraintMatrix.of([each_row(spread.factor, len(weights))])
@@ -238,9 +255,9 @@ class SolvedGroup:
         return np.asarray((moving @ coefficients + residuals) / follower.size)
 
     def _through_spreads(
-        self, residual: Influence, coefficients: Floats
+        self, residual: Influence, coefficients: Table, exact: bool
     ) -> Iterator[tuple[Spread, Floats]]:
-        """A change of x_i changes an estimate by h_i e_i λ − w_i B; the first part only if "fitted"."""
+        """A change of x_i changes an estimate by h_i e_i λ − w_i B; the first part only if `exact`."""
         problem, homes = self.problem, self.problem.households
         for spread in (each for each in problem.spreads if each.moves):
             own = problem.constraints.flags(
@@ -248,8 +265,8 @@ class SolvedGroup:
             )
             codes, count = spread.patterns.astype(np.intp) + 1, int(spread.patterns.max()) + 2
             held = sum_by(codes, self.fit.weights * spread.factor, count)[1:]
-            slopes = -held[:, None, None] * coefficients[own]
-            if self.group.options.linearization == "fitted" and problem.instruments is None:
+            slopes = -held[:, None, None] * dense(coefficients[np.flatnonzero(own)])
+            if exact and problem.instruments is None:
                 if homes is None:
                     pulls = residual.scaled(self.exact_regression.h)
                 else:

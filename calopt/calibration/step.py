@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from calopt.calibration import left_out
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solved_group import SolvedGroup
@@ -21,7 +23,7 @@ from calopt.errors import (
     common_ways,
     ways_out,
 )
-from calopt.variance import Influence, Step, Term, Weights
+from calopt.variance import Influence, Step, Term, Weights, draw_of
 
 T = TypeVar("T")
 
@@ -103,18 +105,50 @@ class CalibrationStep(Step):
         return False
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
+        exact = self.groups[0].options.exact
+        return self._through(self._regressed(gradient, exact), exact)
+
+    def pull_back_robustly(self, gradient: Influence) -> tuple[list[Influence], Influence]:
+        found = self._regressed(gradient, True)
+        parts = [each.change(own) for each, (own, _) in zip(self._left_out, found, strict=True)]
+        change = self._together(parts).placed(self.positions(), len(draw_of(self).weights))
+        return self._through(found, True), change
+
+    @property
+    def on_bounds(self) -> float:
+        live = [each.fit.program.base != 0 for each in self.solved]
+        pairs = zip(self.solved, live, strict=True)
+        held = sum(np.count_nonzero(each.exact_regression.h[own] == 0) for each, own in pairs)
+        return float(held / sum(map(np.count_nonzero, live)))
+
+    @property
+    def slow_leverage(self) -> bool:
+        return left_out.is_slow(self.solved, self.inputs)
+
+    @cached_property
+    def _left_out(self) -> list[left_out.LeftOut]:
+        return [left_out.LeftOut.of(each, self.inputs[0]) for each in self.solved]
+
+    def _regressed(self, gradient: Influence, exact: bool) -> list[tuple[Influence, Floats]]:
+        """The residuals and the coefficients of each group."""
+        rows = (each.group.rows for each in self.solved)
+        parts = (gradient if own is None else gradient.take(own) for own in rows)
+        return [each.regress(part, exact) for each, part in zip(self.solved, parts, strict=True)]
+
+    def _together(self, pieces: Sequence[Influence]) -> Influence:
+        if self.groups[0].rows is None:
+            return pieces[0]
+        return Influence(written=self._joined([piece.array() for piece in pieces]))
+
+    def _through(self, found: Sequence[tuple[Influence, Floats]], exact: bool) -> list[Influence]:
         pieces: list[Influence] = []
         terms: dict[Step, list[Term]] = {step: [] for step in self._others}
-        for each in self.solved:
-            own, others = each.pull_back(
-                gradient if each.group.rows is None else gradient.take(each.group.rows)
-            )
+        for each, (residual, coefficients) in zip(self.solved, found, strict=True):
+            own, others = each.through(residual, coefficients, exact)
             pieces.append(own)
             for step, term in others:
                 terms[step].append(term)
-        if self.groups[0].rows is not None:
-            pieces = [Influence(written=self._joined([piece.array() for piece in pieces]))]
-        return [*pieces, *(Influence(own) for own in terms.values())]
+        return [self._together(pieces), *(Influence(own) for own in terms.values())]
 
 
 def _failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:

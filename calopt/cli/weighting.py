@@ -40,7 +40,10 @@ problem_flags = together(
     click.option("--strata", metavar="COLUMN", multiple=True, help=_STAGES),
     click.option("--clusters", metavar="COLUMN", multiple=True, help=_STAGES),
     click.option(
-        "--fpc", metavar="COLUMN", multiple=True, help="Population counts or none, by stage."
+        "--fpc",
+        metavar="COLUMN",
+        multiple=True,
+        help="Population counts, fractions or none, by stage.",
     ),
     click.option("--sampling", help="poisson, if each unit was drawn independently; or hajek."),
     click.option("--by", metavar="COLUMN", multiple=True, help="Calibrate each group separately."),
@@ -62,7 +65,11 @@ _solving_flags = together(
     click.option(
         "--best-effort", is_flag=True, help="If need be, miss targets as little as possible."
     ),
-    click.option("--linearization", type=click.Choice(["design", "fitted"])),
+    click.option(
+        "--linearization",
+        type=click.Choice(["design", "fitted", "robust"]),
+        help="robust corrects the errors for leverage.",
+    ),
     click.option("--solver", help="auto, newton, osqp, ecos, clarabel or scs."),
     click.option("--tol", type=float, help="The largest relative error of a target."),
     click.option("--max-iter", type=int, help="The most iterations."),

@@ -25,7 +25,7 @@ from calopt.tables.copies import frozen, own
 from calopt.variance import Replication, draw_of
 from calopt.variance.replicates import ReplicateOptions
 from calopt.variance.sampling import Supplied
-from calopt.wording import check_choice, check_flag, number, plural
+from calopt.wording import check_choice, check_flag, number, plural, quote
 
 _log = logging.getLogger(__name__)
 
@@ -48,11 +48,13 @@ class Design(Estimators):
             labels, or an array in the order of the rows or of the sorted clusters.
         lonely: For a stratum with one unit: `"raise"`, `"certainty"`, `"centre"`, `"average"` or
             `"collapse"`.
+        linearization: `"design"`, as in the book; or `"robust"`, which corrects the variances of this
+            design and of those made from it for leverage. With it alone, `data` may be a `Design`.
     """
 
     def __init__(
         self,
-        data: Frame | DesignState | Partitioned,
+        data: Frame | Design | DesignState | Partitioned,
         weights: Column | None = None,
         *,
         probabilities: Column | None = None,
@@ -62,17 +64,26 @@ class Design(Estimators):
         sampling: str | None = None,
         joint: ArrayLike | pd.DataFrame | None = None,
         lonely: str = "raise",
+        linearization: str | None = None,
     ) -> None:
         self._held: DesignState | Partitioned
         given = (weights, probabilities, strata, clusters, fpc, sampling, joint, lonely)
         description = Description(*frozen(given))
-        if isinstance(data, DesignState | Partitioned):
+        if isinstance(data, Design) and linearization is not None:
+            if lonely != "raise" or any(x is not None for x in given[:-1]):
+                raise InputError("This Design is described already. Give it only `linearization`.")
+            self._held = data._held
+        elif isinstance(data, DesignState | Partitioned):
             self._held = data
         elif is_partitioned(data):
             self._held = Partitioned(data.copy(), description)  # a new column changes one in place
         else:
             rows = columns.as_frame(data)
             self._held = DesignState.drawn(rows, description, *description.read(rows))
+        if isinstance(self._held, DesignState):
+            self._held = self._held.linearized(linearization)
+        elif linearization not in (None, "design"):
+            raise unsupported(f"linearization={quote(linearization)}")
 
     @property
     def _state(self) -> DesignState:

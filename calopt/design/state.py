@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeGuard
 
@@ -22,6 +22,7 @@ from calopt.variance.extents import ONE_UNIT
 from calopt.variance.replicates import notes_behind
 from calopt.variance.same_rows import samples_behind
 from calopt.variance.sampling import Sampling
+from calopt.wording import check_choice
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -36,6 +37,7 @@ class DesignState:
         live: The rows that take part, or None for all. A later step may give one a weight of zero.
         shares: How much of a sampled row each row is: less than all, for one of its imputed values.
         sampled: The number of rows that come before such imputed values.
+        robust: Whether linearized variances are corrected for leverage.
     """
 
     data: pd.DataFrame
@@ -45,6 +47,7 @@ class DesignState:
     replication: Replication | None = None
     shares: PerRow = 1.0
     sampled: int | None = None
+    robust: bool = False
 
     @classmethod
     def drawn(
@@ -101,7 +104,13 @@ class DesignState:
         """A statistic of these weights, with its standard errors."""
         alone = statistic.within_one_unit()
         notes = [ONE_UNIT] * bool(alone.any())
-        return EstimateState.of(statistic, self.replication, self.df, confidence, alone, notes)
+        given = (statistic, self.replication, self.df, confidence, alone, notes)
+        return EstimateState.of(*given, robust=self.robust)
+
+    def linearized(self, how: str | None) -> DesignState:
+        """The same under a value of the option `linearization`; None changes nothing."""
+        check_choice("linearization", how, [None, "design", "robust"])
+        return self if how is None else replace(self, robust=how == "robust")
 
 
 def follow(
@@ -116,7 +125,7 @@ def follow(
     """
     data, live = (parent.data, parent.live) if rows is None else (parent.data.iloc[rows], None)
     replication = parent.replication and parent.replication.through(step, others=others)
-    return DesignState(data, parent.description, step, live, replication)
+    return DesignState(data, parent.description, step, live, replication, robust=parent.robust)
 
 
 @dataclass(frozen=True, eq=False)

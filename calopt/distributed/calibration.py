@@ -127,7 +127,7 @@ class PartitionedCalibration(Calibration):
         if isinstance(y, list | tuple):
             raise unsupported("A list of columns")
         [solved], data, names = self._solved, self._design.data, [y, *self._rows.columns]
-        fit, fitted = solved.fit, solved.group.options.linearization == "fitted"
+        fit, fitted = solved.fit, solved.group.options.exact
         weigher = self._weigher
 
         def read(frame: pd.DataFrame) -> tuple[Problem, Floats, Floats] | None:
@@ -228,6 +228,8 @@ def _check_description(given: Description) -> None:
 def _columns(margins: Sequence[Margin], options: Options) -> list[Hashable]:
     """The columns that the targets and options name, once it is sure that they can be honoured."""
     _refuse_others(options, _OPTIONS)
+    if options.linearization == "robust":
+        raise unsupported('linearization="robust"')
     if options.method == "gec":
         check_number("debias_total", options.debias_total, -np.inf)
     if options.solver not in ("auto", "newton"):

@@ -17,6 +17,18 @@ from calopt.variance.steps import ancestry, draws_behind
 # Variances are computed for this many estimates at a time, to bound the memory.
 _BATCH = 1000
 _WRITTEN_ENTRIES = 10_000_000
+_DOMAIN_ENTRIES = 2_000_000
+
+
+def batches(statistic: Statistic, by_unit: bool = False) -> list[slice]:
+    """Runs of estimates whose derivatives fit in memory; `by_unit`, also in their domains' rows."""
+    size, steps = _BATCH, ancestry(*statistic.steps)
+    if any(step.writes_out for step in steps):
+        size = min(_WRITTEN_ENTRIES // max(len(step.weights) for step in steps), size)
+    if by_unit:
+        size = min(int(_DOMAIN_ENTRIES / max(statistic.counts.mean(), 1)), size)
+    size = max(size, 1)
+    return [slice(start, start + size) for start in range(0, len(statistic.labels), size)]
 
 
 class Covariance(ABC):
@@ -62,7 +74,7 @@ class DesignCovariance(Covariance):
     def linearization(self, chosen: slice = slice(None)) -> Linearization:
         statistic = self._statistic
         gradients = {
-            step: Influence([replace(t, coefficients=t.coefficients[:, chosen]) for t in terms])
+            step: Influence.of_columns(terms, chosen)
             for step, terms in statistic.gradient().items()
         }
         averaged = any(draw.sampling.averages for draw in draws_behind(*statistic.steps))
@@ -72,13 +84,10 @@ class DesignCovariance(Covariance):
         )
 
     def diagonal(self) -> Floats:
-        count, size, steps = len(self._values), _BATCH, ancestry(*self._statistic.steps)
-        if any(step.writes_out for step in steps):
-            size = min(max(_WRITTEN_ENTRIES // max(len(step.weights) for step in steps), 1), size)
-        if count <= size:
+        runs = batches(self._statistic)
+        if len(runs) == 1:
             return super().diagonal()
-        batches = (slice(start, start + size) for start in range(0, count, size))
-        return np.concatenate([self.among(batch).diagonal() for batch in batches])
+        return np.concatenate([self.among(batch).diagonal() for batch in runs])
 
     def notes(self) -> list[str]:
         if self._replication is not None:

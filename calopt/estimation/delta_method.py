@@ -70,6 +70,13 @@ class Derived(Statistic):
             out += [replace(x, estimates=x.estimates @ block) for x in source.extents()]
         return out
 
+    def sources(self) -> list[tuple[Statistic, Table]]:
+        out, start = [], 0
+        for source in self._sources:
+            block = self._jacobian[:, start : (start := start + len(source.labels))].T
+            out += [(own, table @ block) for own, table in source.sources()]
+        return out
+
     def within_one_unit(self, centred: bool = True) -> Mask:
         return np.zeros(len(self.labels), dtype=bool)
 
@@ -98,7 +105,8 @@ def derived(
     if (cancelled := _ratios_in_one_unit(sources, sparse.csr_array(jacobian))).any():
         blank, notes = blank | cancelled, [*notes, ONE_UNIT]
     df, confidence = min(source.df for source in sources), sources[0].confidence
-    return EstimateState.of(statistic, replication, df, confidence, blank, notes)
+    robust = any(source.robust for source in sources)
+    return EstimateState.of(statistic, replication, df, confidence, blank, notes, robust=robust)
 
 
 def _ratios_in_one_unit(sources: Sequence[EstimateState], jacobian: Table) -> Mask:

@@ -32,8 +32,8 @@ class Estimate(Printable):
 
     @property
     def df(self) -> int:
-        """The degrees of freedom of the intervals."""
-        return self._state.df
+        """The degrees of freedom of the intervals; the least, if they differ."""
+        return self._state.least_df()
 
     @df.setter
     def df(self, df: int) -> None:
@@ -184,7 +184,7 @@ class Estimate(Printable):
         covariance, estimates = self.cov.to_numpy()[np.ix_(chosen, chosen)], state.values[chosen]
         # What rounding leaves of the variance of a calibrated total is none.
         covariance = covariance * (state.errors[chosen] > 1e-9 * np.abs(estimates))
-        df = state.df if state.dfs is None else int(state.dfs[chosen].min())
+        df = state.least_df(chosen)
         found = wald(f"Wald test of {hypothesis}", estimates - values, covariance, df)
         return replace(found, notes=self.notes)
 

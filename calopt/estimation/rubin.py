@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, divide
+from calopt.convex.arrays import Floats, divide, each_row
 from calopt.errors import InputError
 from calopt.estimation.covariance import Covariance
 from calopt.estimation.state import EstimateState
@@ -48,10 +48,11 @@ def by_rubins_rules(copies: Sequence[EstimateState]) -> EstimateState:
     between = (deviations**2).sum(axis=0)
     variances = np.mean([each.errors**2 for each in copies], axis=0) + between
     lost = np.nan_to_num(divide(between, variances)).clip(max=1 - 1e-12)
-    observed = first.df * (first.df + 1) / (first.df + 3) * (1 - lost)
+    df = np.mean([each_row(x.df if x.dfs is None else x.dfs, len(lost)) for x in copies], axis=0)
+    observed = df * (df + 1) / (df + 3) * (1 - lost)
     # Their rule supposes that complete data have a variance. With a finite population correction
     # they may have none, and then B has all its degrees of freedom.
-    observed = np.maximum(observed, min(first.df, count - 1) * lost)
+    observed = np.maximum(observed, np.minimum(df, count - 1) * lost)
     dfs = np.maximum(1 / (lost**2 / (count - 1) + 1 / observed), 1)
     notes = (note for each in copies for note in each.own_notes)
     return replace(

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from calopt.convex.arrays import Floats, Mask
+from calopt.convex.arrays import Floats, Ints, Mask, divide
 from calopt.errors import InputError
+from calopt.estimation import doubts
 from calopt.estimation.covariance import Covariance, DesignCovariance
+from calopt.estimation.robust import RobustCovariance
 from calopt.estimation.statistic import Statistic
 from calopt.variance import Replication
 from calopt.variance.replicates import notes_behind
-from calopt.variance.steps import draws_behind, own_weights
+from calopt.variance.steps import ancestry, draws_behind, own_weights
 from calopt.wording import check_number
 
 _log = logging.getLogger(__name__)
@@ -38,7 +40,10 @@ class EstimateState:
         own_notes: Those that do not come from the steps.
         shares: Whether they are shares, whose intervals stay between 0 and 1.
         ends: Those of the intervals, if they do not follow from the errors.
-        dfs: The degrees of freedom of each, if they differ; `df` is then the least.
+        df: The degrees of freedom of the design.
+        dfs: Those of each estimate, if it has its own.
+        robust: Whether a linearized variance is corrected for leverage.
+        check: That corrected covariance, which the notes consult.
         copies: Under multiple imputation, the estimates from each completed sample.
         terms: For a regression, the labels of the coefficients of each term of the formula.
         model: What was fitted, for the result that knows its kind.
@@ -59,6 +64,8 @@ class EstimateState:
     copies: tuple[EstimateState, ...] = ()
     terms: Mapping[Hashable, Sequence[Hashable]] | None = None
     model: object = None
+    robust: bool = False
+    check: RobustCovariance | None = None
 
     @classmethod
     def of(
@@ -70,6 +77,7 @@ class EstimateState:
         blank: Mask | bool = False,
         notes: Sequence[str] = (),
         covariance: Covariance | None = None,
+        robust: bool = False,
     ) -> EstimateState:
         """`blank` marks the estimates whose variance cannot be estimated, and `notes` say why."""
         confidence = check_number("confidence", confidence, 0, 1)
@@ -78,6 +86,9 @@ class EstimateState:
             raise InputError(f"The {statistic.title} is undefined: its denominator is zero.")
         if undefined.any():
             notes.append("A blank estimate has no rows, or a denominator of zero.")
+        dfs, check = None, None if covariance else RobustCovariance(statistic)
+        if check and robust and replication is None:
+            covariance, dfs = check, np.minimum(check.freedom(), df)
         covariance = covariance or DesignCovariance(statistic, values, replication)
         variances = np.where(undefined | blank, np.nan, covariance.diagonal())
         notes += covariance.notes()
@@ -91,9 +102,8 @@ class EstimateState:
             notes.append("A blank se marks a negative variance estimate, which `cov` holds.")
             _log.warning("The variance estimate of the %s is negative.", statistic.title)
         errors = np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0)))
-        return cls(
-            statistic, covariance, replication, values, variances, errors, df, confidence, (*notes,)
-        )
+        found = (statistic, covariance, replication, values, variances, errors, df, confidence)
+        return cls(*found, tuple(notes), dfs=dfs, robust=robust, check=check)
 
     def noting(self, notes: Sequence[str]) -> EstimateState:
         """The same with more notes, which functions of it keep."""
@@ -110,7 +120,35 @@ class EstimateState:
     def notes(self) -> tuple[str, ...]:
         behind = notes_behind(self.statistic.steps, self.replication)
         outside = [_OUTSIDE] * bool(self.shares and _outside(self.values).any())
-        return tuple(dict.fromkeys([*outside, *self.own_notes, *behind]))
+        doubted = (self.copies or [self])[0].doubts()
+        return tuple(dict.fromkeys([*outside, *self.own_notes, *doubted, *behind]))
+
+    def doubts(self) -> list[str]:
+        """The notes on intervals that may be too short. They cost a robust variance, when first read."""
+        statistic, robust = self.statistic, self.check
+        if robust is None:
+            return []
+        if robust is not self.covariance and any(
+            x.slow_leverage for x in ancestry(*statistic.steps)
+        ):
+            return [doubts.UNCHECKED]
+        try:
+            dfs = np.minimum(robust.freedom(), self.df)
+        except InputError:
+            if self.replication is None:
+                raise
+            return []  # replicates serve for some designs that have no linearized variance
+        notes = doubts.few_units(statistic, self.index, self.errors, dfs)
+        if self.robust or self.replication is not None:
+            return notes
+        by_error = divide(np.sqrt(np.maximum(robust.diagonal(), 0)), self.errors)
+        by_df = special.stdtrit(dfs, 0.975) / special.stdtrit(self.df, 0.975)
+        return [*doubts.too_short(statistic, self.index, self.errors, by_error, by_df), *notes]
+
+    def least_df(self, chosen: Ints | slice = slice(None)) -> int:
+        """The fewest degrees of freedom of those of these estimates that have a variance."""
+        own = () if self.dfs is None else self.dfs[chosen][~self.blank[chosen]]
+        return int(min(own, default=self.df) + 1e-9) if len(own) else self.df
 
     @property
     def blank(self) -> Mask:

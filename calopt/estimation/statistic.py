@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Ints, Mask
+from calopt.convex.arrays import Floats, Ints, Mask, Table, diagonal_table
 from calopt.variance import Step, Term, Weights
 from calopt.variance.extents import Extent, within_one_unit
 
@@ -44,6 +44,10 @@ class Statistic(ABC):
     def extents(self) -> list[Extent]:
         """The rows that they are about, as far as that is known."""
         return []
+
+    def sources(self) -> list[tuple[Statistic, Table]]:
+        """The statistics that they are a function of, each with its estimates × these: the slopes."""
+        return [(self, diagonal_table(np.ones(len(self.labels))))]
 
     def simple_variance(self) -> Floats:
         """The variance that a simple random sample of the same size would give, if known."""

@@ -12,9 +12,14 @@ import pandas as pd
 from calopt.convex.arrays import Floats
 from calopt.errors import CaloptError
 from calopt.estimation.statistic import Gradient, Statistic
-from calopt.variance import Influence, Step, Term, Weights
+from calopt.models import left_out
+from calopt.variance import Influence, Step, Term, Weights, draw_of
+from calopt.variance.leverage import disturbance
 
 _STEPS, _HALVINGS = 100, 50
+
+# Up to so many entries, a regression's leverage is found from the information of every row.
+_WHOLE_INFORMATION = 500_000
 
 # Central differences of parameters of unit scale are most accurate with about this step.
 NUDGE = 1e-5
@@ -57,6 +62,10 @@ class Equations(ABC):
     ) -> Floats:
         """I = −Σ w ∂U/∂θ′."""
         return -jacobian(lambda near: self.total(near, weights, given), theta)
+
+    def regression(self, theta: Floats, *given: Floats) -> tuple[Floats, Floats] | None:
+        """x and v in the rows of the first step, if I is Σ w v x x′ for the first parameters."""
+        return None
 
     def census(self, weights: Floats, theta: Floats, *given: Floats) -> Floats:
         """For each sampled row, what the units that it stands for add to the equations."""
@@ -118,10 +127,45 @@ class Parameters(Step):
             self.weights, *self._split([step.weights for step in self.inputs])
         )
 
+    def _slopes(self, gradient: Influence) -> Floats:
+        return np.asarray(np.linalg.solve(self.information.T, gradient.array()), dtype=float)
+
     def pull_back(self, gradient: Influence) -> list[Influence]:
+        return self._through_equations(self._slopes(gradient))
+
+    def pull_back_robustly(self, gradient: Influence) -> tuple[list[Influence], Influence]:
+        slopes = self._slopes(gradient)
+        return self._through_equations(slopes), Influence(written=self._left_out @ slopes)
+
+    @property
+    def slow_leverage(self) -> bool:
+        _, given = self._split([each.weights for each in self.inputs])
+        count, rows = len(self.weights), len(draw_of(self).weights)
+        return rows * count**2 > 2e7 and self.equations.regression(self.weights, *given) is None
+
+    @cached_property
+    def _left_out(self) -> Floats:
+        """What the correction for leverage adds to the influence of each drawn row on the equations."""
+        equations, theta, step, draw = self.equations, self.weights, self.inputs[0], draw_of(self)
+        _, given = self._split([each.weights for each in self.inputs])
+        derivatives: dict[Step, Influence] = {}
+        for each, part in zip(
+            self.inputs, self._through_equations(np.eye(len(theta))), strict=True
+        ):
+            derivatives[each] = derivatives[each] + part if each in derivatives else part
+        moves = draw.chance.deviations(disturbance(derivatives, draw))
+        linear = equations.regression(theta, *given)
+        if linear is not None and len(draw.weights) * len(theta) ** 2 > _WHOLE_INFORMATION:
+            changes = left_out.by_own_rows(step, moves, linear[0], linear[1] * step.weights)
+        else:
+            slopes = -jacobian(lambda near: equations.scores(near, *given)[0], theta)
+            changes = left_out.by_whole_information(step, moves, self.information, slopes)
+        return left_out.in_rows(step, moves, changes, self.information)
+
+    def _through_equations(self, slopes: Floats) -> list[Influence]:
+        """From derivatives with respect to Σ w U, those with respect to each input."""
         equations, theta = self.equations, self.weights
         weights, given = self._split([step.weights for step in self.inputs])
-        slopes = np.linalg.solve(self.information.T, gradient.array())
         parts = [scores @ slopes for scores in equations.scores(theta, *given)]
         for k, earlier in enumerate(given):
 

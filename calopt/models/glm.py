@@ -42,6 +42,7 @@ def glm(
     superpopulation: bool | None = None,
     missing: str = "raise",
     confidence: float = 0.95,
+    linearization: str | None = None,
 ) -> Regression:
     """The coefficients of a regression, with variances that account for the design and its steps.
 
@@ -62,6 +63,8 @@ def glm(
             population's. By default, for the methods that rely on the model, if there is an `fpc`.
         missing: `"raise"`, or `"omit"` to treat the complete rows as a domain.
         confidence: That of the intervals.
+        linearization: `"design"` for the sandwich, or `"robust"` to correct it for leverage. By default,
+            as the design has it.
     """
     check_choice("method", method, _METHODS)
     check_choice("missing", missing, ["raise", "omit"])
@@ -78,7 +81,7 @@ def glm(
     else:
         starting_state(design)
     options = (method, offset, domain, propensity, frame, superpopulation, missing, confidence)
-    request = _Request(formula, family_named(family), *options)
+    request = _Request(formula, family_named(family), *options, linearization)
     return Regression(analyse(design, request.fit, uses))
 
 
@@ -96,8 +99,10 @@ class _Request:
     superpopulation: bool | None
     missing: str
     confidence: float
+    linearization: str | None
 
     def fit(self, design: DesignState) -> EstimateState:
+        design = design.linearized(self.linearization)
         data, terms, outside = design.data, self._terms(design), None
         if self.frame is not None:
             frames = [data.iloc[terms.rows], whole_population(design, self.frame)]

@@ -172,6 +172,11 @@ class Likelihood(Equations):
         edge = 2 * (w * slope) @ model.matrix
         return np.block([[inner, edge[:, None]], [edge, 2 * w @ (spread + 1)]])
 
+    def regression(self, theta: Floats, *given: Floats) -> tuple[Floats, Floats]:
+        model = self.model
+        spread = model.family.variance(model.predictor(theta)) / model.dispersion(theta)
+        return model.matrix, spread * self.factor(*given)
+
     def log_likelihood(self, theta: Floats, weights: Floats) -> float:
         """Σ w log f."""
         eta, dispersion = self.model.predictor(theta), self.model.dispersion(theta)

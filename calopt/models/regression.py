@@ -56,7 +56,9 @@ def read_out(
     blank = np.full(len(labels), alone) | blank
     replication = None if alone else design.replication and design.replication.through(fit)
     notes = [ONE_UNIT] * bool(blank.any())
-    found = EstimateState.of(readout, replication, max(df, 1), confidence, blank, notes)
+    found = EstimateState.of(
+        readout, replication, max(df, 1), confidence, blank, notes, robust=design.robust
+    )
     few = [_FEW_UNITS] * bool(df < 1 and not alone)
     return found.noting(
         few + ["The variance is that about the model's parameters."] * bool(fit.population)

@@ -28,6 +28,10 @@ class Rows(Step):
         parts = zip(inputs, self._parts, strict=True)
         return np.asarray(sum(w[rows] * factor for w, (_, rows, factor) in parts))
 
+    def positions(self) -> Ints:
+        step, rows, _ = self._parts[0]
+        return step.positions()[rows]
+
     def pull_back(self, gradient: Influence) -> list[Influence]:
         out = []
         for step, rows, factor in self._parts:

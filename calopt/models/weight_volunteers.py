@@ -44,6 +44,7 @@ def weight_volunteers(
     formula: str | None = None,
     family: str = "gaussian",
     categorical: Names | None = None,
+    linearization: str | None = "robust",
     **options: Any,
 ) -> Calibration:
     """Weights that minimise Σ G(w) and reproduce the population.
@@ -64,16 +65,16 @@ def weight_volunteers(
             outcome and is in no propensity model.
         family: Of that model: `"gaussian"`, `"binomial"` or `"poisson"`.
         categorical: Numeric columns that hold the codes of categories.
+        linearization: `"robust"`, or `"fitted"` for the book's variance.
         options: Those of `calibrate`. `ratio_bounds` refer to the mean weight.
     """
     data = columns.as_frame(data)
     check_choice("likelihood", likelihood, ["pseudo", "conditional"])
+    check_choice("linearization", linearization, [None, "robust", "fitted"])
     if sum(x is not None for x in (frame, reference, targets)) != 1:
         raise InputError("Give exactly one of `frame=`, `reference=` and `targets=`, by name.")
     if fixed := [
-        name
-        for name in ("method", "linearization", "debias_total", "by", "instruments")
-        if name in options
+        name for name in ("method", "debias_total", "by", "instruments") if name in options
     ]:
         raise InputError(f"`{fixed[0]}` has no place in weight_volunteers. Leave it out.")
     if propensity is None and (likelihood != "pseudo" or formula is not None):
@@ -102,7 +103,8 @@ def weight_volunteers(
     weights, sampling = np.full(len(data), size / len(data)), independent(0.0, len(data))
     design = DesignState.drawn(data, Description(), weights, sampling)
     entropy = ("kl" if formula is None else "el") if entropy is None else entropy
-    settings = Options.given(entropy=entropy, method="bregman", linearization="fitted", **options)
+    options["linearization"] = "robust" if linearization is None else linearization
+    settings = Options.given(entropy=entropy, method="bregman", **options)
     make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep
     if propensity is not None:
         if settings.same_within is not None or settings.scale is not None:

@@ -20,6 +20,7 @@ from calopt.convex.arrays import (
     Mask,
     PerRow,
     Table,
+    diagonal_table,
     divide,
     each_row,
     for_rows,
@@ -31,6 +32,7 @@ from calopt.design.state import DesignState, follow
 from calopt.errors import InputError
 from calopt.tables import Groups, Names, columns
 from calopt.variance import Influence, Step, Term, draw_of
+from calopt.variance.leverage import Leverage, disturbance
 from calopt.variance.sampling import StratumName, by_pair
 from calopt.variance.steps import Thinning
 from calopt.wording import some_of
@@ -177,6 +179,31 @@ class Selection(Thinning):
         residual, fitted = self._split(gradient)
         result = residual.scaled(divide(self._kept.astype(float), self.probabilities))
         return [result if fitted is None else result.plus(fitted)]
+
+    def pull_back_robustly(self, gradient: Influence) -> tuple[list[Influence], Influence | None]:
+        # The variance of rates by class has allowed for their leverage already.
+        if self._regression is None or self._rates is not None:
+            return self.pull_back(gradient), None
+        (found, basis), before = self._regression, self.inputs[0]
+        everywhere = gradient.take(np.maximum(np.cumsum(self._kept) - 1, 0))
+        pulls, factors = found.pull * self._kept, self._leverage_factors
+        gamma = basis.factor.solve(everywhere.cross(basis.matrix, pulls))
+        change = everywhere.scaled(pulls).plus(Term(basis.matrix, -gamma, found.h)).scaled(factors)
+        count = len(draw_of(self).weights)
+        return self.pull_back(gradient), change.placed(before.positions(), count)
+
+    @cached_property
+    def _leverage_factors(self) -> Floats:
+        """κ for the model's equations Σ d (δ/p − 1)·k·x = 0."""
+        assert self._regression is not None
+        (found, basis), before, draw = self._regression, self.inputs[0], draw_of(self)
+        identity = diagonal_table(np.ones(basis.matrix.shape[1]))
+        factor = (divide(self._kept.astype(float), self.probabilities) - 1) * found.k
+        equations = Influence([Term(basis.matrix, identity, factor)], factored=True)
+        leverage = Leverage(basis.matrix, basis.matrix, found.h, basis.factor.solve)
+        moves = disturbance({before: equations}, draw)
+        start = leverage.first_order(moves, draw.chance, rows := before.positions())
+        return leverage.grown(start, draw.chance.of_rows(rows))
 
     def unseen(self) -> PerRow:
         return for_rows(self.inputs[0].unseen(), self.rows) * self.probabilities[self.rows]

@@ -21,7 +21,7 @@ from calopt.calibration.step import CalibrationStep
 from calopt.convex.arrays import Floats, dense, divide, submatrix
 from calopt.convex.entropy import Entropy, Renyi
 from calopt.convex.matrix import Basis, ConstraintMatrix
-from calopt.design.state import DesignState, follow
+from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.response.logistic import LOGIT_UNITS, PROBABILITY, match_totals
 from calopt.tables import Names, columns
@@ -55,7 +55,7 @@ class VolunteersRequest(Request):
         chances = 1 / np.maximum(step.weights, 1)
         chances = chances if units is None else chances[columns.any_row(units, count)]
         draw_of(step).sampling = independent(chances, count, units)
-        return Volunteers(follow(own, step), step.solved, self)
+        return Volunteers(self.followed(own, step), step.solved, self)
 
 
 class Candidate(ABC):
@@ -121,9 +121,12 @@ class DebiasedStep(CalibrationStep):
         solver = Solver(self._replicate(0, inputs), self._plain.options)
         return solver.solve(self.solved[0].fit.solution.multipliers).weights
 
-    def pull_back(self, gradient: Influence) -> list[Influence]:
-        out, [solved] = super().pull_back(gradient), self.solved
-        residual, coefficients = solved.regress(gradient)
+    def _through(self, found: Sequence[tuple[Influence, Floats]], exact: bool) -> list[Influence]:
+        out, [solved], [(residual, coefficients)] = (
+            super()._through(found, exact),
+            self.solved,
+            found,
+        )
         spread = residual.array() * solved.exact_regression.h[:, None]
         names = solved.problem.constraints.labels["variable"].tolist()
         for k, each in enumerate(self._candidates):

@@ -27,14 +27,19 @@ class Extent:
         codes: The domain of each row.
         present: The indicator of the rows that count.
         estimates: Domains × estimates: above zero where an estimate rests on a domain.
-        centred: Whether the estimates are ratios, whose influence values sum to zero in the domain.
+        denominator: What each row adds to that of ratios; None for totals.
     """
 
     step: Step
     codes: Ints
     present: Floats
     estimates: Table
-    centred: bool
+    denominator: Floats | None
+
+    @property
+    def centred(self) -> bool:
+        """Whether the estimates are ratios, whose influence values sum to zero in the domain."""
+        return self.denominator is not None
 
 
 def on_draw(extents: Sequence[Extent], draw: Draw) -> Table | None:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Ints, PerRow, Table, dense, each_row, for_rows
+from calopt.convex.arrays import Floats, Ints, PerRow, Table, dense, each_row, for_rows, marked
 from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
+from calopt.convex.matrix.row_products import row_products
 
 # Up to this size the matrix is written out. That is also the more accurate form: in factors, the
 # variance of a residual is a difference of larger variances.
@@ -41,7 +42,10 @@ class Influence:
     constraint matrix, and variances follow from products between the terms.
     """
 
-    def __init__(self, terms: Sequence[Term] = (), written: Floats | None = None) -> None:
+    def __init__(
+        self, terms: Sequence[Term] = (), written: Floats | None = None, factored: bool = False
+    ) -> None:
+        """If `factored`, terms are not written out merely because they are small."""
         self.shape: tuple[int, int] = (
             (terms[0].matrix.shape[0], terms[0].coefficients.shape[1])
             if written is None
@@ -49,10 +53,29 @@ class Influence:
         )
         rows, columns = self.shape
         small = columns <= _WRITTEN_COLUMNS or rows * columns <= _WRITTEN_ENTRIES
-        self._terms = tuple(terms)
-        self._written = written
-        if terms and (small or written is not None):
+        self._terms, self._written, self._factored = tuple(terms), written, factored
+        if terms and ((small and not factored) or written is not None):
             self._written, self._terms = self.array(), ()
+
+    @classmethod
+    def of_columns(cls, terms: Sequence[Term], chosen: slice | Ints) -> Influence:
+        """Some columns of the sum of these terms."""
+        own = [replace(term, coefficients=term.coefficients[:, chosen]) for term in terms]
+        return cls([term for term in own if len(_used(term))] or own[:1])
+
+    def columns(self, chosen: slice) -> Influence:
+        """The chosen columns."""
+        if self._written is not None:
+            return Influence(written=self._written[:, chosen])
+        return self.of_columns(self._terms, chosen)
+
+    def _like(self, terms: Sequence[Term]) -> Influence:
+        return Influence(terms, factored=self._factored)
+
+    @property
+    def terms(self) -> Sequence[Term]:
+        """Those that add up to it."""
+        return self._terms if self._written is None else [Term.of(self._written)]
 
     def array(self) -> Floats:
         """The matrix written out."""
@@ -63,26 +86,53 @@ class Influence:
         return out
 
     def __add__(self, other: Influence) -> Influence:
-        if other._written is None:
-            return Influence(self._terms + other._terms, self._written)
-        return Influence(written=self.array() + other._written)
+        if other._written is not None:
+            return Influence(written=self.array() + other._written)
+        terms: dict[tuple[int, int], Term] = {}
+        for term in self._terms + other._terms:
+            like = terms.get(key := (id(term.matrix), id(term.coefficients)))
+            terms[key] = replace(term, factor=term.factor + like.factor) if like else term
+        return Influence(list(terms.values()), self._written, self._factored)
 
     def plus(self, term: Term) -> Influence:
         """This matrix with one more term."""
-        return Influence((*self._terms, term), self._written)
+        return Influence((*self._terms, term), self._written, self._factored)
 
     def scaled(self, factor: PerRow) -> Influence:
         """Each row times its factor."""
         if self._written is not None:
             return Influence(written=(self._written.T * factor).T)
-        return Influence([replace(term, factor=term.factor * factor) for term in self._terms])
+        return self._like([replace(term, factor=term.factor * factor) for term in self._terms])
 
     def take(self, rows: Ints) -> Influence:
         """The chosen rows."""
         if self._written is not None:
             return Influence(written=self._written[rows])
         taken = (replace(t, matrix=t.matrix.take(rows)) for t in self._terms)
-        return Influence([replace(t, factor=for_rows(t.factor, rows)) for t in taken])
+        return self._like([replace(t, factor=for_rows(t.factor, rows)) for t in taken])
+
+    def placed(self, rows: Ints, count: int) -> Influence:
+        """A matrix of so many rows, of which these distinct ones hold this matrix and the others zero."""
+        if len(rows) == count and (rows == np.arange(count)).all():
+            return self
+        places = np.zeros(count, dtype=np.intp)
+        places[rows] = np.arange(len(rows))
+        return self.take(places).scaled(marked(rows, count).astype(float))
+
+    def at(self, rows: Ints, columns: Ints) -> Floats:
+        """The entries at some pairs of a row and a column. The columns are in order."""
+        if self._written is not None:
+            return self._written[rows, columns]
+        out = np.zeros(len(rows))
+        for term in self._terms:
+            if len(used := _used(term)):
+                first, end = used[0], used[-1] + 1
+                own = slice(*np.searchsorted(columns, [first, end]))
+                chosen = ConstraintMatrix.of([Coded(columns[own] - first, end - first)])
+                table = dense(term.coefficients[:, first:end])
+                found = row_products(term.matrix, table, chosen, rows[own])
+                out[own] += found * for_rows(term.factor, rows[own])
+        return out
 
     def cross(self, matrix: ConstraintMatrix, h: Floats) -> Floats:
         """matrix′ diag(h) U, where U is this matrix."""
@@ -120,7 +170,7 @@ class Influence:
         for term in self._terms:
             sums = groups.cross(term.matrix, each_row(term.factor, len(codes)))
             terms.append(Term(ConstraintMatrix.of([Stored(sums)]), term.coefficients))
-        return Influence(terms)
+        return self._like(terms)
 
     def spread(self, codes: Ints, h: Floats, shares: Floats) -> Floats:
         """Σ_i h_i (u_i − m)(u_i − m)′, with m the h-weighted mean of the group of row i.
@@ -131,3 +181,8 @@ class Influence:
         if self._written is None:
             return self.gram(h) - sums.gram(shares)
         return Influence(written=self._written - sums.scaled(shares).array()[codes]).gram(h)
+
+
+def _used(term: Term) -> Ints:
+    """The columns in which a term has any coefficient."""
+    return np.flatnonzero(np.ravel((term.coefficients != 0).sum(axis=0)))

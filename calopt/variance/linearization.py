@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Table
+from calopt.convex.arrays import Floats, Table, divide
 from calopt.variance.extents import Extent, on_draw
 from calopt.variance.influence import Influence
 from calopt.variance.same_rows import SharedSample, samples_behind
 from calopt.variance.steps import Draw, Step, Thinning, ancestry, draw_of
+from calopt.variance.units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +30,35 @@ class Linearization:
     extents: Sequence[Extent] = ()
 
     @classmethod
-    def of(cls, start: Mapping[Step, Influence], extents: Sequence[Extent] = ()) -> Linearization:
+    def of(
+        cls, start: Mapping[Step, Influence], extents: Sequence[Extent] = (), robust: bool = False
+    ) -> Linearization:
         """Pull the derivatives back through every step; those that meet at a step add up."""
-        pending, kept = dict(start), {}
+        pending, kept, changes = dict(start), {}, []
         for step in reversed(ancestry(*start)):
             gradient = pending.pop(step)
             if step.selects:
                 kept[step] = gradient
-            for parent, part in zip(step.inputs, step.pull_back(gradient), strict=True):
+            parts, change = (
+                step.pull_back_robustly(gradient) if robust else (step.pull_back(gradient), None)
+            )
+            changes += [] if change is None else [(step, change)]
+            for parent, part in zip(step.inputs, parts, strict=True):
                 pending[parent] = pending[parent] + part if parent in pending else part
-        return cls(dict(reversed(kept.items())), extents)
+        return cls(dict(reversed(kept.items())), extents).changed(changes)
+
+    def changed(self, changes: Sequence[tuple[Step, Influence]]) -> Linearization:
+        """With more influence in the drawn rows, for every selection on the way to each of some steps."""
+        gradients = dict(self.gradients)
+        for step, change in changes:
+            chain = [step]
+            while chain[-1].inputs:
+                chain.append(chain[-1].inputs[0])
+            for each in chain:
+                if isinstance(each, Draw | Thinning):
+                    own = change if isinstance(each, Draw) else change.take(each.positions())
+                    gradients[each] += own.scaled(divide(1.0, each.weights))
+        return replace(self, gradients=gradients)
 
     @cached_property
     def _samples(self) -> dict[Draw, SharedSample]:
@@ -77,6 +97,22 @@ class Linearization:
                 self._samples[draw_of(step)].check_selection(draw_of(step))
             parts += self._thinned(twins, replicated)
         return np.asarray(sum(parts))
+
+    def parts(self) -> Floats:
+        """`Units.parts`, summed over the samples and the selections."""
+        out = np.zeros((2, next(iter(self.gradients.values())).shape[1]))
+        for sample in dict.fromkeys(self._samples.values()):
+            if sample.lead.varies and not sample.lead.published:
+                found = ((on_draw(self.extents, x), order) for x, order in sample.orders.items())
+                tables = [table[order] for table, order in found if table is not None]
+                domains = functools.reduce(operator.add, tables) if tables else None
+                out += sample.lead.chance.parts(self.on_sample(sample.lead), domains)
+        for step, gradient in self.gradients.items():
+            if isinstance(step, Thinning) and (errors := step.errors(gradient, False)):
+                table = on_draw(self.extents, draw_of(step))
+                domains = None if table is None else table[step.positions()]
+                out += Units.apart(step.unit_keys()).parts(errors[0], domains)
+        return out
 
     def _places(self, step: Step) -> np.ndarray:
         draw = draw_of(step)

@@ -290,7 +290,7 @@ class Sampling:
         parts = (stage.variances(columns) for stage in self.stages[start:])
         return sum(parts, np.zeros(columns.shape[1]))
 
-    def _leading(self) -> Iterator[tuple[Stage, Mask]]:
+    def leading(self) -> Iterator[tuple[Stage, Mask]]:
         """Each stage, with those of its units at which chance first comes in."""
         for stage in self.stages:
             yield stage, (stage.factors > 0) & np.equal(stage.reach, 1)
@@ -299,7 +299,7 @@ class Sampling:
     def unit_keys(self) -> Ints:
         """For each row, a number that it shares only with those drawn in one unit with it."""
         keys = np.arange(len(self.first.row_units))
-        for k, (stage, leading) in enumerate(self._leading()):
+        for k, (stage, leading) in enumerate(self.leading()):
             if stage.units is not None:
                 keys = np.where(leading[stage.units], stage.units + (k + 1) * len(keys), keys)
         return keys
@@ -317,7 +317,7 @@ class Sampling:
             count = int(repeats[units].sum()) if isinstance(repeats, np.ndarray) else len(strata)
             return count, int(np.count_nonzero(np.bincount(strata)))
 
-        units, strata = map(sum, zip(*itertools.starmap(counts, self._leading()), strict=True))
+        units, strata = map(sum, zip(*itertools.starmap(counts, self.leading()), strict=True))
         if not units:
             units, strata = counts(self.first, np.ones(len(self.first.strata), dtype=bool))
         return max(units - strata, 1)

@@ -14,6 +14,7 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, PerRow, Table
 from calopt.variance.influence import Influence
 from calopt.variance.sampling import Sampling, Supplied
+from calopt.variance.units import Units
 
 # Gives the result of any step: in the sample, or in a replicate.
 Weights: TypeAlias = Callable[["Step"], Floats]
@@ -42,6 +43,16 @@ class Step(ABC):
         self.inputs = tuple(inputs)
         self.companions: dict[type, Step] = {}
 
+    @property
+    def on_bounds(self) -> float | None:
+        """For a calibration, the share of its weights that sit on a bound."""
+        return None
+
+    @property
+    def slow_leverage(self) -> bool:
+        """Whether `pull_back_robustly` takes too long to be run unasked."""
+        return False
+
     @abstractmethod
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         """The result for other input weights, in which a row may count several times or not at all."""
@@ -49,6 +60,10 @@ class Step(ABC):
     @abstractmethod
     def pull_back(self, gradient: Influence) -> list[Influence]:
         """From derivatives with respect to the result, those with respect to each input."""
+
+    def pull_back_robustly(self, gradient: Influence) -> tuple[list[Influence], Influence | None]:
+        """The exact derivatives; and what `leverage.py` adds to the influence of the drawn rows."""
+        return self.pull_back(gradient), None
 
     def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
         """Whether a replay misses something that the step itself meets."""
@@ -160,6 +175,11 @@ class Draw(Step):
 
     def unit_keys(self) -> Ints:
         return self.sampling.unit_keys
+
+    @cached_property
+    def chance(self) -> Units:
+        """The units at which chance first comes in."""
+        return Units.of(self.sampling)
 
     @property
     def varies(self) -> bool:

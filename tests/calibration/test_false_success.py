@@ -213,7 +213,10 @@ def test_negative_weights_are_named_and_leave_shares_inside_their_intervals():
     found = calopt.calibrate(rows, Targets({"x": 19}, population=6), entropy="chi2")
     share = found.proportion("low")
     assert share.table["ci_low"][0] < share.value < min(share.table["ci_high"][0], 0)
-    assert [x[:20] for x in share.notes] == ["Negative weights put", "The weight is negati"]
+    assert [share.notes[k][:20] for k in (0, -1)] == [
+        "Negative weights put",
+        "The weight is negati",
+    ]
     with pytest.raises(InputError, match="negative in 2 rows"):
         calopt.glm(found, "b ~ z", "binomial")
 

@@ -202,7 +202,7 @@ def test_results_print_as_short_tables_and_escape_labels(sample, targets):
     result = calopt.rake(sample, targets, weights="d")
     many = result.mean("income", by="<i>")
     assert "650 more rows" in repr(many)
-    assert len(repr(many).splitlines()) < 35
+    assert len(repr(many).splitlines()) - len(many.notes) < 34
     assert "&lt;b&gt;" in many._repr_html_()
     assert "<b>" not in many._repr_html_()
     assert "tax_income" in repr(result)

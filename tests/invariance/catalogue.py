@@ -49,6 +49,8 @@ def starts(w, key):
         O("zero", **{key: respondents}),
         O(**{key: Call("second_phase", design=design(w), selected="moved", clusters="home")}),
         O(**{key: Call("Design.replicate", self=design(w), weights=REPLICATES, multipliers=0.4)}),
+        O("derivative", **{key: calibrated(w, linearization="robust")}),
+        O("zero derivative", **{key: Call("Design", data=respondents, linearization="robust")}),
     ]
 
 
@@ -88,6 +90,7 @@ def designs(w):
                     O(strata="region", joint=joint),
                     O(strata="region", joint=joint, sampling="syg"),
                 ],
+                O(linearization="robust"),
             ],
         ),
         "Design.replicate": Entry(
@@ -195,7 +198,7 @@ def weighting(w):
             O("effect", solver="newton", max_iter=150),
             O("effect derivative", solver="clarabel", solver_options={"max_iter": 150}),
         ],
-        O("derivative", linearization="design"),
+        [O("derivative", linearization=x) for x in ("design", "robust")],
     ]
     instruments = O(
         targets={"sex": w.counts("sex"), "x": w.people["x"].sum()}, instruments=["sex", "y"]
@@ -296,8 +299,15 @@ def weighting(w):
             ],
         ),
         "weight_volunteers": Entry(
-            O("zero scale", data=w.volunteers, variables=["sex", "v"], frame=w.people),
+            O(
+                "zero scale",
+                data=w.volunteers,
+                variables=["sex", "v"],
+                frame=w.people,
+                linearization="fitted",
+            ),
             [
+                O("derivative", linearization="robust"),
                 [
                     O(frame=None, reference=other(w)),
                     O(frame=None, variables=None, targets=margins(w)),
@@ -417,6 +427,7 @@ def models(w):
                 ],
                 [O(offset="v"), O("zero", offset=w.rows["z"])],
                 O(domain="kept"),
+                O("derivative", linearization="robust"),
                 O(superpopulation=True),
                 O(confidence=0.8),
             ],

@@ -36,7 +36,8 @@ CALIBRATION = [
         {"ratio_bounds": (0.99, 1.01), "best_effort": True},
     ],
     [{"scale": "v"}, {"same_within": "home", "unequal_weights": "mean"}, {"merge": 45}],
-    [{"missing": "spread"}, {"rescale": True}, {"linearization": "fitted"}, {"by": "tenure"}],
+    [{"missing": "spread"}, {"rescale": True}, {"by": "tenure"}],
+    [{"linearization": "fitted"}, {"linearization": "robust"}],
     [{"solver": "newton", "tol": 1e-10, "max_iter": 90}],
 ]
 # The flags for files and for output, which the tests of files and of the command try.

@@ -22,7 +22,12 @@ DATA, KNOWN = FRAME[CAME], FRAME.drop(columns=["y", "flag", "visits"])
 def weighted(propensity=("x", "y"), formula="y ~ x + v + z", **options):
     options = {"frame": KNOWN} | options if "reference" not in options else options
     return weight_volunteers(
-        DATA, ["x", "z"], propensity=list(propensity), formula=formula, **options
+        DATA,
+        ["x", "z"],
+        propensity=list(propensity),
+        formula=formula,
+        linearization="fitted",
+        **options,
     )
 
 

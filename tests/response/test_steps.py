@@ -76,12 +76,12 @@ CHAINS = {
         **EXACT,
     ),
     "instruments": lambda: calibrate(FIRST, TOTALS, instruments=["g", "z"], **EXACT),
-    "volunteers": lambda: weight_volunteers(DATA, ["g", "x"], reference=SECOND, tol=1e-12),
+    "volunteers": lambda: weight_volunteers(DATA, ["g", "x"], reference=SECOND, **EXACT),
     "pseudo": lambda: weight_volunteers(
-        DATA, "z", reference=SECOND, propensity=["g", "x"], entropy="el", tol=1e-12
+        DATA, "z", reference=SECOND, propensity=["g", "x"], entropy="el", **EXACT
     ),
     "conditional": lambda: weight_volunteers(
-        DATA, "z", reference=SECOND, propensity=[["x"], ["g"]], likelihood="conditional", tol=1e-12
+        DATA, "z", reference=SECOND, propensity=[["x"], ["g"]], likelihood="conditional", **EXACT
     ),
 }
 
@@ -188,7 +188,7 @@ def test_the_debiasing_total_comes_from_the_first_phase():
 
 
 def test_volunteer_weights_are_an_exponential_tilt_with_the_poisson_variance():
-    result = weight_volunteers(DATA, "x", frame=FRAME)
+    result = weight_volunteers(DATA, "x", frame=FRAME, linearization="fitted")
     w, x = result.weights.to_numpy(), np.column_stack([np.ones(120), DATA["x"]])
     assert_allclose(w @ x, [1200, FRAME["x"].sum()])
     assert_allclose(x @ np.linalg.lstsq(x, np.log(w), rcond=None)[0], np.log(w))

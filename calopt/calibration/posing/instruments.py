@@ -97,6 +97,19 @@ class Instrumented(Backend):
         unknown = np.full(len(program.low), np.nan)  # λ belongs to the instruments, not the targets
         return Solution(program.base * r, unknown, iterations, status, stationary=True)
 
+    @property
+    def matrix(self) -> ConstraintMatrix:
+        """Z."""
+        return self._instruments.matrix
+
+    def multipliers(self, h: Floats, totals: Floats) -> Floats:
+        """(X′ diag(h) Z)⁻¹·totals, for totals of the columns of the targets' basis."""
+        right = totals[self._rows] / self._row_units[:, None]
+        out = np.zeros((self.matrix.shape[1], totals.shape[1]))
+        found = np.linalg.lstsq(self._jacobian(h), right, rcond=None)[0]
+        out[self._columns] = found / self._column_units[:, None]
+        return out
+
     def coefficients(self, gradient: Influence, h: Floats) -> Floats:
         """B = (Z′ diag(h) X)⁻¹ Z′ diag(h) y, on the columns of the targets' basis."""
         right = (

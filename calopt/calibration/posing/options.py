@@ -42,7 +42,7 @@ class Options:
     merge: Merge | None = None
     missing: str = "raise"
     best_effort: bool = False
-    linearization: str = "design"
+    linearization: str | None = None
     solver: str | Backend = "auto"
     solver_options: Mapping[str, object] | None = None
     tol: float | None = None
@@ -64,9 +64,14 @@ class Options:
             given["entropy"] = copy.copy(given["entropy"])
         return cls(**given)
 
+    @property
+    def exact(self) -> bool:
+        """Whether the variance takes the derivative at the solution."""
+        return self.linearization in ("fitted", "robust")
+
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
-        check_choice("linearization", self.linearization, ["design", "fitted"])
+        check_choice("linearization", self.linearization, [None, "design", "fitted", "robust"])
         check_choice("missing", self.missing, ["raise", "spread"])
         check_choice("unequal_weights", self.unequal_weights, ["raise", "mean"])
         if isinstance(self.ratio_bounds, str):

@@ -106,7 +106,13 @@ def woodruff(
     causes[_TIED] = (low == high) & (margin > 1e-9) & ~blank
     notes = [*shares.own_notes, *(note for note, rows in causes.items() if rows.any())]
     found = EstimateState.of(
-        statistic, shares.replication, shares.df, shares.confidence, blank, notes
+        statistic,
+        shares.replication,
+        shares.df,
+        shares.confidence,
+        blank,
+        notes,
+        robust=shares.robust,
     )
     low, high = np.where(beyond | largest | np.isnan(margin), np.nan, [low, high])
     return replace(found, values=values.ravel(), ends=(low, high))

@@ -236,6 +236,6 @@ def extents_of(step: Step, codes: Ints, count: int, outcomes: Sequence[Outcome])
         estimates = sparse.csc_array(
             (np.ones(len(own)), (own // outcome.width, start + own)), shape
         )
-        found.append(Extent(step, codes, outcome.present, estimates, outcome.x is not None))
+        found.append(Extent(step, codes, outcome.present, estimates, outcome.x))
         start += len(own)
     return found

@@ -162,7 +162,9 @@ class Imputation(Estimators):
         live = None if self._design.live is None else self._design.live[rows]
         shares = np.concatenate(step.fractions([each.weights for each in supports]))
         description, replication = self._design.description, self._state.replication
-        return DesignState(longer, description, step, live, replication, shares, len(data))
+        return DesignState(
+            longer, description, step, live, replication, shares, len(data), self._design.robust
+        )
 
     @cached_property
     def _table(self) -> tuple[pd.DataFrame, Floats]:

@@ -1,0 +1,79 @@
+"""Notes on intervals that are likely to be too short, found by holding them to the robust ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Mask
+from calopt.estimation.statistic import Statistic
+from calopt.variance import Influence, Step
+from calopt.variance.steps import ancestry
+from calopt.wording import some
+
+# A 95% interval covers 92.5% where the right one is this much longer.
+_LONGER = 1.1
+
+# With fewer degrees of freedom, the skewness of the population decides how an interval covers.
+_FEW = 10
+
+UNCHECKED = (
+    'The intervals were not checked for leverage, which would take long here. linearization="robust" '
+    "corrects for it."
+)
+
+
+def few_units(statistic: Statistic, index: pd.Index, errors: Floats, dfs: Floats) -> list[str]:
+    """The note on estimates for which no method helps. `dfs` are the robust degrees of freedom."""
+    if not (few := _beyond_rounding(statistic, errors, dfs < _FEW)).any():
+        return []
+    least = int(dfs[few].min())
+    return [
+        f"A few sampled units carry the variance{_of(index, few)} ({'as few as ' * (int(few.sum()) > 1)}"
+        f"{least} degree{'s' * (least > 1)} of freedom). No method then gives an interval that is sure "
+        "to cover. Merge small domains, or take the largest units with certainty."
+    ]
+
+
+def too_short(
+    statistic: Statistic, index: pd.Index, errors: Floats, by_error: Floats, by_df: Floats
+) -> list[str]:
+    """The note on default intervals, which the robust error and freedom lengthen by these factors."""
+    longer = by_error * by_df
+    if not (short := _beyond_rounding(statistic, errors, longer > _LONGER)).any():
+        return []
+    steps, worst = ancestry(*statistic.steps), np.flatnonzero(short)[longer[short].argmax()]
+    several = int(short.sum()) > 1
+    cause = (
+        _cause(steps) if by_error[worst] > by_df[worst] else "few units carry much of the variance"
+    )
+    how = "Calibrate with" if any(x.on_bounds is not None for x in steps) else "Give the Design"
+    return [
+        f"The interval{'s' * several}{_of(index, short)} may be too short, as {cause}. {how} "
+        f'linearization="robust", which makes {"them up to" if several else "it"} '
+        f"{longer[worst] - 1:.0%} longer."
+    ]
+
+
+def _cause(steps: Sequence[Step]) -> str:
+    held = [step.on_bounds for step in steps if step.on_bounds is not None]
+    if held and max(held) > 0.1:
+        return f"{max(held):.0%} of the weights sit on a bound"
+    leverage = "single sampled units have much leverage"
+    return f"{leverage} or the weights moved far" if held else leverage
+
+
+def _of(index: pd.Index, chosen: Mask) -> str:
+    return "" if len(index) == 1 else f" of {some(index[chosen].tolist(), 3)}"
+
+
+def _beyond_rounding(statistic: Statistic, errors: Floats, chosen: Mask) -> Mask:
+    """Those of them whose error is more than what rounding leaves of a calibrated total's."""
+    chosen, gradient = chosen & (errors > 0), statistic.gradient() if chosen.any() else {}
+    found = np.flatnonzero(chosen)
+    for run in np.array_split(found, len(found) // 500 + 1) if len(found) else ():
+        parts = (Influence.of_columns(x, run).gram(step.weights**2) for step, x in gradient.items())
+        chosen[run] = errors[run] ** 2 > 1e-12 * sum(part.diagonal() for part in parts)
+    return chosen

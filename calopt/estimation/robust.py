@@ -1,0 +1,122 @@
+"""Linearized variances that are corrected for leverage, each with its own degrees of freedom."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from calopt.convex.arrays import Floats, Ints, Table, diagonal_table, divide, sum_by
+from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
+from calopt.estimation.covariance import Covariance, batches
+from calopt.estimation.statistic import Gradient, Statistic
+from calopt.variance import Influence, Step, Term, draw_of
+from calopt.variance.extents import Extent, on_draw
+from calopt.variance.leverage import MOST_GROWTH, disturbance
+from calopt.variance.linearization import Linearization
+from calopt.variance.units import entries
+
+
+class RobustCovariance(Covariance):
+    """That of the influence values which the jackknife would give, found without any replay."""
+
+    def __init__(self, statistic: Statistic) -> None:
+        self._statistic = statistic
+
+    def among(self, chosen: slice) -> Floats:
+        covariance = self.linearization(chosen).covariance()
+        return (covariance + covariance.T) / 2
+
+    def linearization(self, chosen: slice = slice(None)) -> Linearization:
+        return next(self._linearizations([chosen]))
+
+    def _linearizations(self, runs: Sequence[slice]) -> Iterator[Linearization]:
+        statistic = self._statistic
+        gradient, extents = statistic.gradient(), statistic.extents()
+        ratios = [
+            (own, table, gradient if own is statistic else own.gradient())
+            for own, table in statistic.sources()
+            if any(x.denominator is not None for x in own.extents())
+        ]
+        for chosen in runs:
+            linear, changes = _corrected(gradient, extents, chosen), []
+            for own, table, slopes in ratios:
+                table = sparse.csr_array(table[:, chosen])
+                if len(needed := np.flatnonzero(np.diff(table.indptr))):
+                    same = own is statistic
+                    tops = linear if same else _corrected(slopes, own.extents(), needed)
+                    step, change = _of_denominators(tops)
+                    term = Term(ConstraintMatrix.of([Stored(change)]), table[needed])
+                    changes.append((step, Influence([term])))
+            yield linear.changed(changes)
+
+    @cached_property
+    def _measured(self) -> Floats:
+        runs = batches(self._statistic, by_unit=True)
+        each = self._linearizations(runs)
+        return np.hstack([np.vstack([x.covariance().diagonal(), x.parts()]) for x in each])
+
+    def diagonal(self) -> Floats:
+        return np.asarray(self._measured[0])
+
+    def freedom(self) -> Floats:
+        """3 V²/Σv² − 2 for the units' parts v of the variance V; infinite if they have none.
+
+        It is Satterthwaite's 2 V²/Var(V), where the square of a normal variable has E v² = 3 (E v)².
+        It stays below the number of units in the estimate's domain.
+        """
+        variances, squares, units = self._measured
+        found = np.minimum(3 * divide(variances**2, squares) - 2, units - 1)
+        return np.where(squares > 0, np.maximum(found, 1), np.inf)
+
+
+def _corrected(
+    gradient: Gradient, extents: Sequence[Extent], chosen: slice | Ints
+) -> Linearization:
+    start = {step: Influence.of_columns(terms, chosen) for step, terms in gradient.items()}
+    own = (replace(x, estimates=x.estimates[:, chosen]) for x in extents)
+    return Linearization.of(start, [x for x in own if x.estimates.nnz], robust=True)
+
+
+def _of_denominators(ratios: Linearization) -> tuple[Step, Table]:
+    """Rows × estimates: what a unit's leverage on the denominators adds to its influence on ratios.
+
+    Without the unit a denominator loses the share a, so the influence is divided by 1 − a. The change
+    is dealt out to the unit's rows in the domain.
+    """
+    step = ratios.extents[0].step
+    draw = draw_of(step)
+    units, rows = draw.chance, sparse.coo_array(on_draw(ratios.extents, draw))
+    held = units.holding(rows)
+    tops = units.deviations_at(ratios.on_sample(draw), held.row, held.col)
+    lost = np.zeros(len(tops))
+    for extent in ratios.extents:
+        if extent.denominator is not None:
+            table = sparse.coo_array(extent.estimates)
+            own = slice(*np.searchsorted(held.col, [table.col.min(), table.col.max() + 1]))
+            domains, places = np.unique(table.row, return_inverse=True)
+            of_estimate = np.zeros(table.shape[1], dtype=np.intp)
+            of_estimate[table.col] = places
+            shares = disturbance({step: _shares(extent, domains)}, draw)
+            lost[own] = units.deviations_at(shares, held.row[own], of_estimate[held.col[own]])
+    lost = np.minimum(lost * units.growth[held.row], 1 - 1 / MOST_GROWTH)
+    changes = sparse.csc_array(
+        (tops * lost / (1 - lost) / held.data, (held.row, held.col)), held.shape
+    )
+    if units.codes is None:
+        return step, sparse.csr_array(changes.multiply(held))
+    rows.data = rows.data * entries(changes, units.codes[rows.row], rows.col)
+    return step, sparse.csr_array(rows)
+
+
+def _shares(extent: Extent, domains: Ints) -> Influence:
+    """The derivatives of the logarithms of these domains' denominators."""
+    assert extent.denominator is not None
+    count = extent.estimates.shape[0]
+    sizes = sum_by(extent.codes, extent.step.weights * extent.denominator, count)
+    scales = diagonal_table(divide(1.0, sizes))[:, domains]
+    matrix = ConstraintMatrix.of([Coded(extent.codes, count)])
+    return Influence([Term(matrix, scales, extent.denominator)])
