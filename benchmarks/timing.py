@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import itertools
 import os
 import platform
 import re
@@ -57,5 +58,5 @@ def machine():
 
 
 def print_table(header, rows):
-    for cells in (header, ["---"] * len(header), *rows):
+    for cells in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -115,6 +115,10 @@ class CalibrationStep(Step):
         return self._through(found, True), change
 
     @property
+    def rank(self) -> int:
+        return sum(int(each.exact_regression.factor.kept.sum()) for each in self.solved)
+
+    @property
     def on_bounds(self) -> float:
         live = [each.fit.program.base != 0 for each in self.solved]
         pairs = zip(self.solved, live, strict=True)

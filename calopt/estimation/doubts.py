@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Mask
 from calopt.estimation.statistic import Statistic
-from calopt.variance import Influence, Step
+from calopt.variance import Influence
 from calopt.variance.steps import ancestry
-from calopt.wording import some
+from calopt.wording import plural, some
 
-# A 95% interval covers 92.5% where the right one is this much longer.
-_LONGER = 1.1
+# A 95% interval covers 93% where the right one is this much longer.
+_LONGER = 1.08
+
+# In a design of fewer degrees of freedom that comparison is itself too noisy to clear an interval, if
+# there is a target for every so many of them.
+_SMALL_DESIGN, _FOR_A_TARGET = 30, 8
 
 # With fewer degrees of freedom, the skewness of the population decides how an interval covers.
 _FEW = 10
@@ -32,37 +34,34 @@ def few_units(statistic: Statistic, index: pd.Index, errors: Floats, dfs: Floats
     least = int(dfs[few].min())
     return [
         f"A few sampled units carry the variance{_of(index, few)} ({'as few as ' * (int(few.sum()) > 1)}"
-        f"{least} degree{'s' * (least > 1)} of freedom). No method then gives an interval that is sure "
+        f"{plural(least, 'degree')} of freedom). No method then gives an interval that is sure "
         "to cover. Merge small domains, or take the largest units with certainty."
     ]
 
 
 def too_short(
-    statistic: Statistic, index: pd.Index, errors: Floats, by_error: Floats, by_df: Floats
+    statistic: Statistic, index: pd.Index, errors: Floats, df: int, by_error: Floats, by_df: Floats
 ) -> list[str]:
     """The note on default intervals, which the robust error and freedom lengthen by these factors."""
-    longer = by_error * by_df
-    if not (short := _beyond_rounding(statistic, errors, longer > _LONGER)).any():
+    longer, steps = by_error * by_df, ancestry(*statistic.steps)
+    targets = max(step.rank for step in steps)
+    crowded = df < _SMALL_DESIGN and (targets - 1) * _FOR_A_TARGET >= df
+    if not (short := _beyond_rounding(statistic, errors, (longer > _LONGER) | crowded)).any():
         return []
-    steps, worst = ancestry(*statistic.steps), np.flatnonzero(short)[longer[short].argmax()]
-    several = int(short.sum()) > 1
-    cause = (
-        _cause(steps) if by_error[worst] > by_df[worst] else "few units carry much of the variance"
-    )
-    how = "Calibrate with" if any(x.on_bounds is not None for x in steps) else "Give the Design"
+    worst, several = np.flatnonzero(short)[longer[short].argmax()], int(short.sum()) > 1
+    cause = "single sampled units have much leverage" + " or the weights moved far" * (targets > 0)
+    if crowded:
+        cause = f"{targets:,} targets rest on {plural(df, 'degree')} of freedom"
+    elif by_error[worst] < by_df[worst]:
+        cause = "few units carry much of the variance"
+    elif (held := max(step.on_bounds for step in steps)) > 0.1:
+        cause = f"{held:.0%} of the weights sit on a bound"
+    how = "Calibrate with" if targets else "Give the Design"
+    effect = f", which makes {'them up to' if several else 'it'} {longer[worst] - 1:.0%} longer"
     return [
         f"The interval{'s' * several}{_of(index, short)} may be too short, as {cause}. {how} "
-        f'linearization="robust", which makes {"them up to" if several else "it"} '
-        f"{longer[worst] - 1:.0%} longer."
+        f'linearization="robust"{effect * bool(longer[worst] > 1.01)}.'
     ]
-
-
-def _cause(steps: Sequence[Step]) -> str:
-    held = [step.on_bounds for step in steps if step.on_bounds is not None]
-    if held and max(held) > 0.1:
-        return f"{max(held):.0%} of the weights sit on a bound"
-    leverage = "single sampled units have much leverage"
-    return f"{leverage} or the weights moved far" if held else leverage
 
 
 def _of(index: pd.Index, chosen: Mask) -> str:

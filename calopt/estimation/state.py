@@ -143,7 +143,9 @@ class EstimateState:
             return notes
         by_error = divide(np.sqrt(np.maximum(robust.diagonal(), 0)), self.errors)
         by_df = special.stdtrit(dfs, 0.975) / special.stdtrit(self.df, 0.975)
-        return [*doubts.too_short(statistic, self.index, self.errors, by_error, by_df), *notes]
+        return (
+            doubts.too_short(statistic, self.index, self.errors, self.df, by_error, by_df) + notes
+        )
 
     def least_df(self, chosen: Ints | slice = slice(None)) -> int:
         """The fewest degrees of freedom of those of these estimates that have a variance."""

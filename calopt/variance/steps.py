@@ -44,9 +44,14 @@ class Step(ABC):
         self.companions: dict[type, Step] = {}
 
     @property
-    def on_bounds(self) -> float | None:
+    def rank(self) -> int:
+        """For a calibration, the number of its independent targets."""
+        return 0
+
+    @property
+    def on_bounds(self) -> float:
         """For a calibration, the share of its weights that sit on a bound."""
-        return None
+        return 0.0
 
     @property
     def slow_leverage(self) -> bool:
