@@ -5,6 +5,7 @@ The truth is that population's own figure. Response and volunteering are logisti
 """
 
 import argparse
+import contextlib
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
@@ -18,6 +19,7 @@ from calopt import Targets, adjust_nonresponse, calibrate, second_phase, weight_
 
 N = 600
 SIZES = {"3%": 20_000, "40%": 1_500}
+BOOK = {"linearization": "fitted"}
 
 
 @cache
@@ -66,7 +68,7 @@ class Trial:
 
     def volunteers(self, variables, **options):
         rows = self.frame[self.frame["volunteers"]]
-        return weight_volunteers(rows, list(variables), reference=self.other, **options)
+        return weight_volunteers(rows, list(variables), reference=self.other, **BOOK, **options)
 
 
 def two_levels(t):
@@ -164,7 +166,9 @@ CASES = {
         lambda t: calibrate(t.design, t.targets["gx"], instruments=["g", "proxy"])
     ),
     "Volunteers, known totals": mean_of(
-        lambda t: weight_volunteers(t.frame[t.frame["volunteers"]], targets=t.targets["gxz"])
+        lambda t: weight_volunteers(
+            t.frame[t.frame["volunteers"]], targets=t.targets["gxz"], **BOOK
+        )
     ),
     "Volunteers, reference": mean_of(lambda t: t.volunteers("gxz")),
     "Volunteers, pseudo likelihood": mean_of(lambda t: t.volunteers("z", propensity=["x"])),
@@ -175,46 +179,45 @@ CASES = {
 }
 
 
-def one(names, size, replicates, seed):
-    """For each case the error; then the variance and the cover, by linearization and by replicates."""
-    trial, method, rows = Trial(size, seed), ["jackknife", "bootstrap"][seed % 2], []
-    for name in names:
+def one(names, size, replicates, replicated, seed):
+    """Cases × methods × (error, variance, cover). The methods are the default, robust and replicates."""
+    trial, method = Trial(size, seed), ["jackknife", "bootstrap"][seed % 2]
+    ways = [lambda d: d, partial(calopt.Design, linearization="robust")]
+    ways += [lambda d: d.replicate(method, replicates, seed=seed)] * (seed < replicated)
+    out = np.full((len(names), 3, 3), np.nan)
+    for k, name in enumerate(names):
         trial.rng = np.random.default_rng([size, seed, 2])
-        try:
+        with contextlib.suppress(calopt.CaloptError):
             designs, estimator, truth = CASES[name](trial)
-            row = []
-            for own in (designs, [d.replicate(method, replicates, seed=seed) for d in designs]):
-                found = estimator(*own)
-                table = found.table
-                row += [found.se**2, table["ci_low"][0] <= truth <= table["ci_high"][0]]
-            rows.append([found.value - truth, *row])
-        except calopt.CaloptError:
-            rows.append([np.nan] * 5)
-    return rows
+            for place, way in enumerate(ways):
+                row = estimator(*map(way, designs)).table.iloc[0]
+                covered = row["ci_low"] <= truth <= row["ci_high"]
+                out[k, place] = row["estimate"] - truth, row["se"] ** 2, covered
+    return out
 
 
 def cells(rows):
     """Bias and estimated standard errors over the true one, and coverage in percent."""
-    errors, *rest = rows[~np.isnan(rows[:, 0])].T
-    variance, cover, variance_r, cover_r = (column.mean() for column in rest)
-    se, failed = errors.std(ddof=1), len(rows) - len(errors)
+    errors, variances, covered = np.nanmean(rows, axis=0).T
+    se, failed = np.nanstd(rows[:, 0, 0], ddof=1), np.isnan(rows[:, 0, 0]).sum()
     return [
-        f"{errors.mean() / se:+.2f}" + f" ({failed} failed)" * bool(failed),
-        f"{variance**0.5 / se:.2f}, {variance_r**0.5 / se:.2f}",
-        f"{100 * cover:.1f}, {100 * cover_r:.1f}",
+        f"{errors[0] / se:+.2f}" + f" ({failed} failed)" * bool(failed),
+        ", ".join(f"{x**0.5 / se:.2f}" for x in variances),
+        ", ".join(f"{100 * x:.1f}" for x in covered),
     ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="parts of the names of the cases to run")
-    parser.add_argument("--samples", type=int, default=2000)
-    parser.add_argument("--replicates", type=int, default=8)
+    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=40)
+    parser.add_argument("--with-replicates", type=int, default=400, help="so many of the samples")
     args = parser.parse_args()
     names = [name for name in CASES if any(part in name for part in args.cases or [""])]
     with ProcessPoolExecutor() as pool:
         for fraction, size in SIZES.items():
-            work = partial(one, names, size, args.replicates)
+            work = partial(one, names, size, args.replicates, args.with_replicates)
             results = np.array(list(pool.map(work, range(args.samples), chunksize=20)))
             rows = [[name, *cells(results[:, k])] for k, name in enumerate(names)]
             print_table([f"Fraction {fraction}", "Bias", "SE", "Cover"], rows)

@@ -64,8 +64,10 @@ def people():
 
 @cache
 def employees():
-    names = ["IDunit", "location", "NACE1", "sex", "age", "education", "earningsHour", "hoursPaid"]
-    return from_r("ses")[names].astype(dict.fromkeys(names[1:6], "category"))
+    names = ["IDunit", "location", "NACE1", "sex", "earningsHour", "hoursPaid"]
+    frame = from_r("ses")[names]
+    frame = frame.assign(NACE=frame.pop("NACE1").str.startswith("D"))
+    return frame.astype(dict.fromkeys(["location", "sex"], "category"))
 
 
 def means(frame, *names):
@@ -184,7 +186,7 @@ def households():
 
 def firms():
     frame = employees()
-    make = drawn(frame, ["sex", "education", "location"], [40, 8], {"clusters": "IDunit"})
+    make = drawn(frame, ["sex", "location", "NACE"], [40, 8], {"clusters": "IDunit"})
     return make, means(frame, "hoursPaid", "earningsHour")
 
 

@@ -29,12 +29,13 @@ def draw(size, rng, family="gaussian"):
     return frame, calopt.Design(frame[rng.random(size) < p], probabilities="p", sampling="poisson")
 
 
-def slope(family, method, size, rng, calibrated=False):
+def slope(family, method, size, rng, calibrated=False, linearization=None):
     frame, design = draw(size, rng, family)
     if calibrated:
         targets = calopt.Targets.of(frame, ["x", "z"], population=True)
         design = calopt.calibrate(design, targets, linearization="fitted")
     options = {"frame": frame[["x"]]} if method == "observed" else {}
+    options["linearization"] = linearization
     fit = calopt.glm(design, "y ~ x", family, method=method, superpopulation=True, **options)
     return fit, SLOPE
 
@@ -43,8 +44,9 @@ def unweighted(size, rng):
     return calopt.glm(calopt.Design(draw(size, rng)[1].data), "y ~ x"), SLOPE
 
 
-def equation(augment, size, rng):
+def equation(augment, size, rng, linearization="design"):
     frame, design = draw(size, rng)
+    design = calopt.Design(design, linearization=linearization)
     options = {"augment": augment, "frame": frame[["x"]]} if augment else {}
     found = calopt.solve_equation(
         design, lambda theta, data: data["y"] - theta[0], 0, superpopulation=True, **options
@@ -58,10 +60,19 @@ CASES = {
         for name, family in [("Linear", "gaussian"), ("Logistic", "binomial")]
         for method in ["pseudo", "efficient", "smoothed", "conditional", "observed"]
     },
+    **{
+        f"{name}, {method}, robust": partial(slope, family, method, linearization="robust")
+        for name, family, method in [
+            ("Linear", "gaussian", x) for x in ("pseudo", "efficient", "smoothed")
+        ]
+        + [("Logistic", "binomial", "pseudo")]
+    },
     "Linear, conditional, calibrated": partial(slope, "gaussian", "conditional", calibrated=True),
     "Linear, without weights (control)": unweighted,
     "Equation for a mean": partial(equation, None),
     "Equation for a mean, augmented": partial(equation, "x"),
+    "Equation for a mean, robust": partial(equation, None, linearization="robust"),
+    "Equation for a mean, augmented, robust": partial(equation, "x", linearization="robust"),
 }
 
 if __name__ == "__main__":

@@ -35,17 +35,28 @@ class LeftOut:
     def of(cls, solved: SolvedGroup, before: Step) -> LeftOut:
         """`before` gives the input weights of all groups."""
         leverage, solve, rank = _regression(solved)
+        weights, homes, draw = solved.fit.weights, solved.problem.households, draw_of(before)
+        positions = before.positions()[
+            slice(None) if solved.group.rows is None else solved.group.rows
+        ]
+        fitted: Ints | slice = slice(None)  # a row of the group for each of the regression
+        if homes is not None and homes.differing(draw.unit_keys()[positions]).any():
+            matrix, h = leverage.x.take(homes.groups.codes), leverage.h[homes.groups.codes]
+            leverage = Leverage(matrix, matrix, h * homes.share, leverage.solve)
+        elif homes is not None:
+            fitted = homes.example
         width, start = solved.problem.rows.matrix.shape[1], np.zeros(len(leverage.h))
         size = max(_WRITTEN_ENTRIES // len(before.weights), 1) if _writes_out(before) else width
         for first in range(0, width, size):
             chosen = diagonal_table(np.ones(width))[:, first : first + size]
-            moves, units, rows = _moves(solved, before, chosen)
-            start += leverage.first_order(moves, units, rows, partial(_on_some, solve, chosen))
-        pulls = leverage.grown(start, units.of_rows(rows)) * leverage.h
-        weights, homes = solved.fit.weights, solved.problem.households
-        changes, sizes = (
-            sum_by(units.of_rows(rows), each, len(units)) for each in (pulls, weights)
-        )
+            moves, units, rows = _moves(solved, before, chosen, positions)
+            start += leverage.first_order(
+                moves, units, rows[fitted], partial(_on_some, solve, chosen)
+            )
+        pulls = leverage.grown(start, units.of_rows(rows[fitted])) * leverage.h
+        if homes is not None and fitted is homes.example:
+            pulls = pulls[homes.groups.codes] * homes.share
+        changes, sizes = (sum_by(units.of_rows(rows), x, len(units)) for x in (pulls, weights))
         count = int(np.count_nonzero(solved.problem.weights)) if homes is None else len(homes.sizes)
         shrinking = deflation(changes, sizes, rank, count)
         return cls(solved, pulls * shrinking, shrinking)
@@ -76,23 +87,23 @@ def _on_some(solve: Solve, chosen: Table, totals: Floats) -> Floats:
 
 
 def _regression(solved: SolvedGroup) -> tuple[Leverage, Solve, int]:
-    """That on the data's rows; its `solve` for totals of the targets' own columns; and its rank."""
-    problem, homes = solved.problem, solved.problem.households
+    """Its rows; its `solve` for totals of the targets' own columns; and its rank."""
+    problem = solved.problem
     if (instruments := problem.instruments) is not None:
         h = fitted_flexibility(problem.rows, divide(solved.fit.weights, problem.rows.base))
         basis, solve = instruments.targets, partial(instruments.multipliers, h)
         leverage = Leverage(instruments.matrix, basis.matrix, h, solve)
         return leverage, lambda totals: solve(basis.extend(totals)), int(basis.factor.kept.sum())
     regression = solved.exact_regression
-    matrix, h = regression.basis.matrix, regression.h
-    if homes is not None:
-        matrix, h = matrix.take(homes.groups.codes), h[homes.groups.codes] * homes.share
-    leverage = Leverage(matrix, matrix, h, regression.factor.solve)
+    matrix = regression.basis.matrix
+    leverage = Leverage(matrix, matrix, regression.h, regression.factor.solve)
     return leverage, regression.multipliers, int(regression.basis.factor.kept.sum())
 
 
-def _moves(solved: SolvedGroup, before: Step, chosen: Table) -> tuple[Influence, Units, Ints]:
-    """The influence of drawn rows on the chosen X′w less their targets; their units; the group's rows."""
+def _moves(
+    solved: SolvedGroup, before: Step, chosen: Table, positions: Ints
+) -> tuple[Influence, Units, Ints]:
+    """The drawn rows' influence on the chosen X′w less their targets; their units; the group's rows."""
     problem, rows, draw = solved.problem, solved.group.rows, draw_of(before)
     columns = Influence([Term(problem.rows.matrix, chosen)], factored=True)
     own, others = solved.through(columns, -chosen, exact=True)
@@ -103,5 +114,4 @@ def _moves(solved: SolvedGroup, before: Step, chosen: Table) -> tuple[Influence,
     for step, term in others:
         part = Influence([term], factored=True)
         equations[step] = equations[step] + part if step in equations else part
-    positions = before.positions()
-    return disturbance(equations, draw), draw.chance, positions if rows is None else positions[rows]
+    return disturbance(equations, draw), draw.chance, positions

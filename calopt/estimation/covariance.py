@@ -17,16 +17,13 @@ from calopt.variance.steps import ancestry, draws_behind
 # Variances are computed for this many estimates at a time, to bound the memory.
 _BATCH = 1000
 _WRITTEN_ENTRIES = 10_000_000
-_DOMAIN_ENTRIES = 2_000_000
 
 
-def batches(statistic: Statistic, by_unit: bool = False) -> list[slice]:
-    """Runs of estimates whose derivatives fit in memory; `by_unit`, also in their domains' rows."""
-    size, steps = _BATCH, ancestry(*statistic.steps)
+def batches(statistic: Statistic, most: int = _BATCH) -> list[slice]:
+    """Runs of estimates whose derivatives fit in memory."""
+    size, steps = min(most, _BATCH), ancestry(*statistic.steps)
     if any(step.writes_out for step in steps):
         size = min(_WRITTEN_ENTRIES // max(len(step.weights) for step in steps), size)
-    if by_unit:
-        size = min(int(_DOMAIN_ENTRIES / max(statistic.counts.mean(), 1)), size)
     size = max(size, 1)
     return [slice(start, start + size) for start in range(0, len(statistic.labels), size)]
 

@@ -63,11 +63,11 @@ class Derived(Statistic):
             start += len(source.labels)
         return out
 
-    def extents(self) -> list[Extent]:
+    def extents(self, narrow: bool = False) -> list[Extent]:
         out, start = [], 0
         for source in self._sources:
             block = abs(self._jacobian[:, start : (start := start + len(source.labels))]).T
-            out += [replace(x, estimates=x.estimates @ block) for x in source.extents()]
+            out += [replace(x, estimates=x.estimates @ block) for x in source.extents(narrow)]
         return out
 
     def sources(self) -> list[tuple[Statistic, Table]]:

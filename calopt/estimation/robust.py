@@ -13,11 +13,13 @@ from calopt.convex.arrays import Floats, Ints, Table, diagonal_table, divide, su
 from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
 from calopt.estimation.covariance import Covariance, batches
 from calopt.estimation.statistic import Gradient, Statistic
-from calopt.variance import Influence, Step, Term, draw_of
+from calopt.variance import Influence, Term, draw_of
 from calopt.variance.extents import Extent, on_draw
 from calopt.variance.leverage import MOST_GROWTH, disturbance
 from calopt.variance.linearization import Linearization
 from calopt.variance.units import entries
+
+_DOMAIN_ENTRIES = 2_000_000
 
 
 class RobustCovariance(Covariance):
@@ -35,27 +37,26 @@ class RobustCovariance(Covariance):
 
     def _linearizations(self, runs: Sequence[slice]) -> Iterator[Linearization]:
         statistic = self._statistic
-        gradient, extents = statistic.gradient(), statistic.extents()
-        ratios = [
-            (own, table, gradient if own is statistic else own.gradient())
-            for own, table in statistic.sources()
-            if any(x.denominator is not None for x in own.extents())
-        ]
+        gradient, extents = statistic.gradient(), statistic.extents(narrow=True)
+        ratios = []
+        for own, table in statistic.sources():
+            spans = extents if own is statistic else own.extents(narrow=True)
+            if spans := [x for x in spans if x.centred and x.estimates.nnz]:
+                ratios.append((own, table, gradient if own is statistic else own.gradient(), spans))
         for chosen in runs:
             linear, changes = _corrected(gradient, extents, chosen), []
-            for own, table, slopes in ratios:
+            for own, table, slopes, spans in ratios:
                 table = sparse.csr_array(table[:, chosen])
-                if len(needed := np.flatnonzero(np.diff(table.indptr))):
-                    same = own is statistic
-                    tops = linear if same else _corrected(slopes, own.extents(), needed)
-                    step, change = _of_denominators(tops)
-                    term = Term(ConstraintMatrix.of([Stored(change)]), table[needed])
-                    changes.append((step, Influence([term])))
+                needed = np.flatnonzero(np.diff(table.indptr))
+                if held := _of_some(spans, needed):
+                    tops = linear if own is statistic else _corrected(slopes, (), needed)
+                    matrix = ConstraintMatrix.of([Stored(_of_denominators(tops, held))])
+                    changes.append((held[0].step, Influence([Term(matrix, table[needed])])))
             yield linear.changed(changes)
 
     @cached_property
     def _measured(self) -> Floats:
-        runs = batches(self._statistic, by_unit=True)
+        runs = batches(self._statistic, _most_at_once(self._statistic))
         each = self._linearizations(runs)
         return np.hstack([np.vstack([x.covariance().diagonal(), x.parts()]) for x in each])
 
@@ -73,43 +74,53 @@ class RobustCovariance(Covariance):
         return np.where(squares > 0, np.maximum(found, 1), np.inf)
 
 
+def _most_at_once(statistic: Statistic) -> int:
+    """So many estimates have, on average, as many rows in their domains as fit in memory."""
+    pairs = 1.0
+    for x in statistic.extents(narrow=True):
+        rows = sum_by(x.codes, x.present, x.estimates.shape[0])
+        pairs += float(np.sum(rows @ (x.estimates != 0)))
+    return int(_DOMAIN_ENTRIES * len(statistic.labels) / pairs)
+
+
 def _corrected(
     gradient: Gradient, extents: Sequence[Extent], chosen: slice | Ints
 ) -> Linearization:
     start = {step: Influence.of_columns(terms, chosen) for step, terms in gradient.items()}
+    return Linearization.of(start, _of_some(extents, chosen), robust=True)
+
+
+def _of_some(extents: Sequence[Extent], chosen: slice | Ints) -> list[Extent]:
     own = (replace(x, estimates=x.estimates[:, chosen]) for x in extents)
-    return Linearization.of(start, [x for x in own if x.estimates.nnz], robust=True)
+    return [x for x in own if x.estimates.nnz]
 
 
-def _of_denominators(ratios: Linearization) -> tuple[Step, Table]:
+def _of_denominators(ratios: Linearization, extents: Sequence[Extent]) -> Table:
     """Rows × estimates: what a unit's leverage on the denominators adds to its influence on ratios.
 
     Without the unit a denominator loses the share a, so the influence is divided by 1 − a. The change
     is dealt out to the unit's rows in the domain.
     """
-    step = ratios.extents[0].step
+    step = extents[0].step
     draw = draw_of(step)
-    units, rows = draw.chance, sparse.coo_array(on_draw(ratios.extents, draw))
+    units, rows = draw.chance, on_draw(extents, draw)
     held = units.holding(rows)
-    tops = units.deviations_at(ratios.on_sample(draw), held.row, held.col)
-    lost = np.zeros(len(tops))
-    for extent in ratios.extents:
-        if extent.denominator is not None:
-            table = sparse.coo_array(extent.estimates)
-            own = slice(*np.searchsorted(held.col, [table.col.min(), table.col.max() + 1]))
-            domains, places = np.unique(table.row, return_inverse=True)
-            of_estimate = np.zeros(table.shape[1], dtype=np.intp)
-            of_estimate[table.col] = places
-            shares = disturbance({step: _shares(extent, domains)}, draw)
-            lost[own] = units.deviations_at(shares, held.row[own], of_estimate[held.col[own]])
+    tops, lost = units.deviations_at(ratios.on_sample(draw), held.row, held.col), np.zeros(held.nnz)
+    for extent in extents:
+        table = sparse.coo_array(extent.estimates)
+        own = slice(*np.searchsorted(held.col, [table.col.min(), table.col.max() + 1]))
+        domains, places = np.unique(table.row, return_inverse=True)
+        of_estimate = np.zeros(table.shape[1], dtype=np.intp)
+        of_estimate[table.col] = places
+        shares = disturbance({step: _shares(extent, domains)}, draw)
+        lost[own] = units.deviations_at(shares, held.row[own], of_estimate[held.col[own]])
     lost = np.minimum(lost * units.growth[held.row], 1 - 1 / MOST_GROWTH)
-    changes = sparse.csc_array(
-        (tops * lost / (1 - lost) / held.data, (held.row, held.col)), held.shape
-    )
+    changes, pairs = tops * lost / (1 - lost), (held.row, held.col)
     if units.codes is None:
-        return step, sparse.csr_array(changes.multiply(held))
-    rows.data = rows.data * entries(changes, units.codes[rows.row], rows.col)
-    return step, sparse.csr_array(rows)
+        return sparse.csr_array((changes, pairs), held.shape)
+    each, rows = sparse.csr_array((changes / held.data, pairs), held.shape), sparse.coo_array(rows)
+    rows.data = rows.data * entries(each, units.codes[rows.row], rows.col)
+    return sparse.csr_array(rows)
 
 
 def _shares(extent: Extent, domains: Ints) -> Influence:

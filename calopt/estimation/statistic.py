@@ -41,8 +41,8 @@ class Statistic(ABC):
     def gradient(self) -> Gradient:
         """Their derivatives at each step's own weights."""
 
-    def extents(self) -> list[Extent]:
-        """The rows that they are about, as far as that is known."""
+    def extents(self, narrow: bool = False) -> list[Extent]:
+        """The rows that they are about, if that is known; if `narrow`, those that carry the variance."""
         return []
 
     def sources(self) -> list[tuple[Statistic, Table]]:

@@ -75,7 +75,7 @@ class Leverage:
             gather = _within(self.z, own, term.matrix, units.codes, solve, term.coefficients)
             start += gather(each_row(term.factor, moves.shape[0]))
         if units.shares.any():
-            means = units.means(units.totals(moves))
+            means = units.means(moves)
             strata = ConstraintMatrix.of([Coded(units.strata[own], means.shape[0])])
             start -= row_products(self.z, solve(means.array().T), strata)
         return start
@@ -141,7 +141,7 @@ def _within(
     sizes = np.bincount(theirs, minlength=int(ours.max()) + 1)
     down, across = Coded(ours, len(sizes)), Coded(theirs, len(sizes))
     pairs = int(sizes[ours].sum())
-    by_sums = 3 * len(sizes) * width * (1 + columns / 30)
+    by_sums = len(sizes) * width * (40 + columns / 4)  # as measured, in reads of one number
     if pairs < _MOST_PAIRS and pairs * cost_of_row(left) * cost_of_row(right) < by_sums:
         table = sparse.csr_array(down.to_sparse() @ across.to_sparse().T)
         first = np.arange(len(ours)).repeat(np.diff(table.indptr))

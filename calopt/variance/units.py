@@ -82,14 +82,14 @@ class Units:
         """t."""
         return values if self.codes is None else values.sum_by(self.codes, len(self))
 
-    def means(self, totals: Influence) -> Influence:
+    def means(self, values: Influence) -> Influence:
         """t̄ for each stratum."""
-        return totals.scaled(self.shares).sum_by(self.strata, int(self.strata.max()) + 1)
+        own, count = slice(None) if self.codes is None else self.codes, int(self.strata.max()) + 1
+        return values.scaled(self.shares[own]).sum_by(self.strata[own], count)
 
     def deviations(self, values: Influence) -> Floats:
         """t − t̄, written out."""
-        totals = self.totals(values)
-        return np.asarray(totals.array() - self.means(totals).array()[self.strata])
+        return np.asarray(self.totals(values).array() - self.means(values).array()[self.strata])
 
     def holding(self, rows: Table) -> Table:
         """The sums by unit of a sparse table of rows, in the order of its columns."""
@@ -100,8 +100,8 @@ class Units:
 
     def deviations_at(self, values: Influence, units: Ints, columns: Ints) -> Floats:
         """t − t̄ for some pairs of a unit and a column. The columns are in order."""
-        totals = self.totals(values)
-        return totals.at(units, columns) - self.means(totals).at(self.strata[units], columns)
+        means = self.means(values).at(self.strata[units], columns)
+        return self.totals(values).at(units, columns) - means
 
     def parts(self, values: Influence, domains: Table | None) -> Floats:
         """For each column, Σ v² and the number of units that it is about.

@@ -205,7 +205,7 @@ class Indicator(Statistic):
             ]
         return {step: terms}
 
-    def extents(self) -> list[Extent]:
+    def extents(self, narrow: bool = False) -> list[Extent]:
         outcomes = [measure.outcome for measure in self._measures]
         return extents_of(self.steps[0], self._domain, self._count, outcomes)
 

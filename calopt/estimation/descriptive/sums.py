@@ -204,8 +204,34 @@ class Sums(Statistic):
             start += size
         return {self.steps[0]: terms}
 
-    def extents(self) -> list[Extent]:
-        return extents_of(self.steps[0], self._domain, self._count, self._outcomes)
+    def extents(self, narrow: bool = False) -> list[Extent]:
+        found = extents_of(self.steps[0], self._domain, self._count, self._outcomes)
+        if not narrow:
+            return found
+        parts = zip(found, self._outcomes, self._cells, strict=True)
+        return [each for part in parts for each in self._narrowed(*part)]
+
+    def _narrowed(self, extent: Extent, outcome: Outcome, cells: Ints) -> list[Extent]:
+        """In a domain of many units, a small level is about its own rows.
+
+        That keeps the cost from growing with the levels, and drops a leverage of at most 1% on the
+        denominator; of less, with few levels.
+        """
+        if outcome.width <= 2:
+            return [extent]
+        w = np.abs(extent.step.weights) * outcome.present
+        sizes, own = self._sum(outcome, w), sum_by(cells, w, self._count * outcome.width)
+        largest = np.bincount(extent.step.unit_keys(), w).max()
+        small = (own < sizes / 3) & (sizes > largest * max(2000 / outcome.width, 100))
+        places, shape = extent.estimates.tocoo(), (len(own), extent.estimates.shape[1])
+        wide = sparse.csc_array((~small * 1.0, (places.row, places.col)), places.shape)
+        thin = sparse.csc_array((small * 1.0, (np.arange(len(own)), places.col)), shape)
+        wide.eliminate_zeros()
+        thin.eliminate_zeros()
+        return [
+            replace(extent, estimates=wide),
+            Extent(extent.step, cells, extent.present, thin, None),
+        ]
 
     def simple_variance(self) -> Floats:
         """N² (1/n − 1/N) s² within each domain, s² being that of the linearized variable."""
