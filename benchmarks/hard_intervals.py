@@ -164,7 +164,7 @@ def published():
 
     def make(rng):
         total = frame["api99"].sum() + 4 * size * rng.normal()
-        known = Targets({"api99": total}, covariance=[[(4 * size) ** 2]]) | Targets(population=size)
+        known = Targets({"api99": total}, population=size, published_se={"api99": 4 * size})
         return calibrate(calopt.draw(frame, 200, seed=rng), known)
 
     return make, means(frame, "api00")

@@ -236,7 +236,7 @@ def _columns(margins: Sequence[Margin], options: Options) -> list[Hashable]:
         raise unsupported("Another `solver` than Newton")
     if isinstance(options.ratio_bounds, str):
         raise unsupported('ratio_bounds="auto"')
-    if any(margin.se.any() or margin.source is not None for margin in margins):
+    if any(m.se.any() or m.source is not None or m.errors is not None for m in margins):
         raise unsupported("A `Near` or estimated target")
     pairs = (options.ratio_bounds, options.weight_bounds)
     sides = (side for pair in pairs if isinstance(pair, tuple | list) for side in pair)

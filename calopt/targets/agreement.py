@@ -89,7 +89,7 @@ def _of_population(shares: Margin, population: float, leader: Margin | None) -> 
     """Shares as totals, which move with the population size if that is an estimate."""
     margin = shares.times(population)
     if margin.source is not None and margin.amount is None and margin.exact:
-        whole = _Overlap.of(Margin.read((), None, population), margin)
+        whole = Overlap.of(Margin.read((), None, population), margin)
         margin = whole.scaled(margin)  # whatever their errors, the shares sum to one
     if leader is None or leader.source is None or leader.loadings is None:
         return margin
@@ -131,7 +131,7 @@ def _sum_to_one(margin: Margin, allowed: float, tol: float, notes: list[str]) ->
 
 
 @dataclass(frozen=True, eq=False)
-class _Overlap:
+class Overlap:
     """The sums of an earlier margin over the variables that it shares with a later one."""
 
     earlier: Margin
@@ -143,7 +143,7 @@ class _Overlap:
     sizes: Floats
 
     @classmethod
-    def of(cls, earlier: Margin, later: Margin) -> _Overlap:
+    def of(cls, earlier: Margin, later: Margin) -> Overlap:
         shared = [name for name in later.variables if name in earlier.variables]
         axes = ((m, m.variables.index(name)) for m in (earlier, later) for name in shared)
         read = common_reading(*([level[k] for level in m.levels] for m, k in axes))
@@ -220,7 +220,7 @@ def _reconcile(
         total = margin.low.sum()  # the usual case, which needs no table of overlaps
         if abs(total - related[0].low.sum()) <= tol * abs(total):
             return margin
-    overlaps = [_Overlap.of(other, margin) for other in related]
+    overlaps = [Overlap.of(other, margin) for other in related]
     gaps = [float(overlap.gaps(margin).max()) for overlap in overlaps]
     if max(gaps, default=0) <= tol and (margin.source is None or not gaps):
         return margin

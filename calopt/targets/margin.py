@@ -45,7 +45,10 @@ class Between:
 
 @dataclass(frozen=True)
 class Near:
-    """A target that pulls the total towards `value`, the harder the smaller `se` is."""
+    """A target that pulls the total towards `value`, the harder the smaller `se` is.
+
+    The value counts as fixed. For the error of a published estimate, see `Targets(published_se=)`.
+    """
 
     value: float
     se: float
@@ -88,6 +91,7 @@ class Margin:
         notes: What was assumed in reading them.
         names: Those that their table had on its axes.
         published: Unless they are from a sheet and not yet fitted to a sample, None.
+        errors: The standard errors of published figures, until they are given a source.
     """
 
     variables: tuple[Hashable, ...]
@@ -103,6 +107,7 @@ class Margin:
     notes: tuple[str, ...] = ()
     names: frozenset[Hashable] = frozenset()
     published: Published | None = None
+    errors: Floats | None = None
 
     @classmethod
     def read(
@@ -172,6 +177,7 @@ class Margin:
             high=self.high[cells],
             se=self.se[cells],
             loadings=None if self.loadings is None else self.loadings[cells],
+            errors=None if self.errors is None else self.errors[cells],
         )
 
     def times(self, factor: PerRow) -> Margin:

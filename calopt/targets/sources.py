@@ -46,6 +46,11 @@ class Source:
             raise InputError("`covariance` must be finite, symmetric and positive semi-definite.")
         kept = variances >= min(1e-12, variances[-1])
         rows = (axes[:, kept] * np.sqrt(variances[kept].clip(min=0))).T * units
+        return cls.of_errors(rows, figures, names)
+
+    @classmethod
+    def of_errors(cls, rows: Floats, figures: Floats, names: Sequence[str]) -> Source:
+        """The same for the covariance R′R of these rows."""
         # With the figures in its columns' names, targets that are given twice are one sample.
         data = pd.DataFrame(
             rows, columns=[f"{x} = {y}" for x, y in zip(names, figures, strict=True)]

@@ -154,7 +154,7 @@ def published(margins: Sequence[Margin], covariance: object) -> list[Margin]:
             same = "1" if fixed else f"that of {quote(margins[j].name)}"
             raise InputError(
                 f"The sum of {quote(margin.name)} is {same}, but `covariance` lets the two differ. Give "
-                "the covariances too; or, if you have only standard errors, use Near."
+                "the covariances too; or, if you have only standard errors, give them as `published_se`."
             )
     return with_source(margins, source)
 

@@ -16,6 +16,7 @@ from calopt.errors import InputError
 from calopt.tables import Names, Printable, columns, keyed
 from calopt.tables.cells import is_table
 from calopt.targets.margin import Between, Margin, Near
+from calopt.targets.published_errors import with_errors
 from calopt.targets.tabulation import as_keys, estimated, names_in, published, tabulate
 from calopt.wording import check_flag, plural, quote
 
@@ -45,6 +46,8 @@ class Targets(Printable):
         covariance: If the figures are estimates, their covariance matrix: for the population, the
             totals, the shares and the totals within levels, each in the order given. A frame
             is matched by its labels: levels, numeric columns, or pairs of column and level.
+        published_se: In place of `covariance`, the standard errors of some of the figures, under the
+            same keys and in the same units; `"population"` for that of the size.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Targets(Printable):
         *,
         within: Tables | None = None,
         covariance: ArrayLike | pd.DataFrame | None = None,
+        published_se: Tables | None = None,
     ) -> None:
         if isinstance(totals, Margins):
             self._margins = tuple(totals.each)
@@ -72,8 +76,12 @@ class Targets(Printable):
             margins.append(Margin.read(key[1:], key[0], value))
         if not margins:
             raise InputError("There are no targets. Give totals, shares or a population.")
+        if covariance is not None and published_se is not None:
+            raise InputError("`covariance` holds the standard errors. Leave out `published_se`.")
         if covariance is not None:
             margins = published(margins, covariance)
+        elif published_se is not None:
+            margins = with_errors(margins, published_se)
         self._margins = tuple(margins)
 
     @classmethod
@@ -125,6 +133,9 @@ class Targets(Printable):
             )
         ]
         table = pd.DataFrame(rows, columns=["variable", "level", "kind", "target"], dtype=object)
+        if any(margin.errors is not None for margin in self._margins):
+            errors = (m.se * 0 if m.errors is None else m.errors for m in self._margins)
+            table["published_se"] = np.concatenate(list(errors))
         return [plural(len(rows), "target")], table
 
 

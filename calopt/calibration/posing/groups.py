@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -23,6 +23,7 @@ from calopt.tables.labels import match_groups
 from calopt.targets.fitting import for_sample
 from calopt.targets.margin import Margin
 from calopt.targets.merging import check_merge
+from calopt.targets.published_errors import as_estimates
 from calopt.targets.targets import GivenTargets, Targets, margins_of
 from calopt.variance import Draw, Step
 from calopt.variance.steps import Thinning
@@ -109,8 +110,12 @@ def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]
     return result
 
 
-def _margins(given: GivenTargets, households: bool, data: pd.DataFrame) -> list[Margin]:
-    margins = (for_sample(margin, data) for margin in margins_of(given))
+def _margins(
+    given: GivenTargets, households: bool, data: pd.DataFrame, by: Sequence[Hashable] = ()
+) -> list[Margin]:
+    margins = [for_sample(margin, data) for margin in margins_of(given)]
+    groups = [x for m in margins for x in m.variables if by and columns.spelling(data, x) in by]
+    margins = as_estimates(margins, groups)
     return [replace(m, households=True) if households else m for m in margins]
 
 
@@ -159,7 +164,7 @@ class _Index:
             pairs = [(key, m) for key, own in named for m in _margins(own, households, self.data)]
         else:
             pairs = []
-            for margin in _margins(given, households, self.data):
+            for margin in _margins(given, households, self.data, list(self.groups.labels)):
                 own = [columns.spelling(self.data, name) for name in margin.variables]
                 outer = [own.index(name) for name in self.groups.labels if name in own]
                 if len(outer) == len(self.names):

@@ -105,6 +105,11 @@ def surprises(fit: Fit) -> Iterator[str]:
             f"The weights stay more than {_FAR} standard errors from "
             f"{some_of(far, constraints.describe)}. A smaller se pulls harder."
         )
+    if problem.rows.softness.any():
+        yield (
+            "An `se` only says how hard its target pulls, and the variances take the value as known. "
+            "If it is the error of a published estimate, give it as `published_se`."
+        )
     if (kept := shrinkage(fit)) < 0.1:
         yield (
             f"No target fixes the population size, and the weights sum to {number(kept, 2)} times the "

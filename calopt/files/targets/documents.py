@@ -10,6 +10,8 @@ from calopt.files.targets.vocabulary import COLUMNS, CROSS, LABELS, REMARKS, Row
 from calopt.targets.margin import POPULATION
 from calopt.wording import quote, some, suggest
 
+_WITH_ERROR = ({"value", "se"}, {"value", "published_se"})
+
 
 def rows_of_document(name: str, content: Any) -> Iterator[Row]:
     """From JSON or TOML: a list of rows, or nested mappings as `Targets` takes them."""
@@ -57,7 +59,7 @@ def _listed(place: str, row: Any) -> Row:
 def _nested(
     place: str, row: dict[str, Any], kind: str, value: object, level: tuple[str, ...]
 ) -> Iterator[Row]:
-    if isinstance(value, dict) and set(value) != {"value", "se"}:
+    if isinstance(value, dict) and set(value) not in _WITH_ERROR:
         if not value:
             raise InputError(f"{place} is empty. Give its targets, or remove it.")
         for key, inner in value.items():
@@ -69,8 +71,8 @@ def _nested(
 
 def _leaf(place: str, row: dict[str, Any], kind: str, value: object) -> Row:
     cells = {kind: value}
-    if isinstance(value, dict) and set(value) == {"value", "se"}:
-        cells = {kind: value["value"], "se": value["se"]}
+    if isinstance(value, dict) and set(value) in _WITH_ERROR:
+        cells = {kind if key == "value" else key: x for key, x in value.items()}
     elif isinstance(value, list) and len(value) == 2:
         cells = {end: x for end, x in zip(("low", "high"), value, strict=True) if x is not None}
     unit = 100 if kind == "percent" else 1

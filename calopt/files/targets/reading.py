@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -138,6 +139,7 @@ class _Collected:
 
     def __init__(self) -> None:
         self._tables: dict[str, dict[Hashable, dict[Hashable, float | Between | Near]]] = {}
+        self._errors: dict[Hashable, dict[Hashable, float]] = {}
         self._spellings: dict[str, str] = {}
         self._published: dict[Hashable, list[Published]] = {}
 
@@ -171,6 +173,13 @@ class _Collected:
                 "with and without a level. Remove one."
             )
         cells[level] = value
+        if "published_se" in row:
+            if not isinstance(value, float | int) or not 0 <= row["published_se"] < math.inf:
+                raise InputError(
+                    "A published_se is zero or more, and goes without se, low or high."
+                )
+            key = POPULATION if str(key).lower() == POPULATION else key
+            self._errors.setdefault(key, {})[level] = row["published_se"]
 
     def targets(self) -> Targets | None:
         if not self._tables:
@@ -183,7 +192,11 @@ class _Collected:
         size: Any = next(
             (totals.pop(k) for k in list(totals) if str(k).lower() == POPULATION), None
         )
-        margins = margins_of(Targets(totals, given.get("shares"), size, within=given.get("within")))
+        errors = {key: cells.get(None, cells) for key, cells in self._errors.items()}
+        shares, within = given.get("shares"), given.get("within")
+        margins = margins_of(
+            Targets(totals, shares, size, within=within, published_se=errors or None)
+        )
         return Targets(Margins([self._with_its_sheet(margin) for margin in margins]))
 
     def _with_its_sheet(self, margin: Margin) -> Margin:

@@ -13,7 +13,7 @@ CROSS = "*"
 # calopt's own columns.
 LABELS = ("variable", "level", "of", "unit")
 VALUES = ("total", "share", "percent")
-NUMBERS = (*VALUES, "low", "high", "se")
+NUMBERS = (*VALUES, "low", "high", "se", "published_se")
 COLUMNS = (*LABELS, *NUMBERS)
 REMARKS = ("note", "notes", "comment", "remarks", "source", "label")
 _OWN = {name: name for name in COLUMNS} | {

@@ -200,7 +200,7 @@ def _are_told_apart(roles: Roles, listed: bool) -> bool:
 
 def _refuse_misspelt(columns: Sequence[Column]) -> None:
     for name in (x.heading for x in columns[:100]):
-        if hint := suggest(name[:40], COLUMNS):
+        if hint := suggest(name[:40], COLUMNS[:-1]):  # "published" is no slip for the last
             raise InputError(
                 f"It has a column {quote(name)}.{hint} A targets file has {some(COLUMNS, 20)}; "
                 "keep remarks in a column 'note'."
@@ -270,7 +270,7 @@ def choose(roles: Roles, wanted: str | None) -> bool:
     if any(
         "estimate" in x.heading.casefold() for x in main
     ):  # an office's errors are no tolerances
-        limiting = []
+        limiting = [x for x in limiting if x.own == "published_se"]
     main = [replace(x, role=x.role or EITHER) for x in main]
     kept = {x.place for x in (*main, *limiting)}
     roles.leave(*(x for x in figures if x.place not in kept))
