@@ -53,6 +53,7 @@ def calibrate(
     household_targets: Targets | Tables | None = None,
     unequal_weights: str = "raise",
     by: Names | None = None,
+    stage: int | None = None,
     instruments: Names | None = None,
     rescale: bool | float = False,
     merge: Merge | None = None,
@@ -86,6 +87,8 @@ def calibrate(
         unequal_weights: If d differs within a household: `"raise"`, or start from the `"mean"`.
         by: Columns whose groups are calibrated separately. The targets are then cross-tables with
             these columns, shares that hold in every group, or a mapping from group to targets.
+        stage: If each group lies in a sampled cluster of this stage, and the targets are that
+            cluster's own totals: they are multiplied by its weight.
         instruments: Columns that the weights depend on in place of those of the targets; as many.
         rescale: Whether to rescale margins whose sums disagree by up to 2%, or that limit.
         merge: The fewest rows that a level may have before it is merged with a neighbour; or, by
@@ -109,7 +112,7 @@ def calibrate(
     options = Options.given(
         entropy=entropy, method=method, frame=frame, debias_total=debias_total, scale=scale,
         ratio_bounds=ratio_bounds, weight_bounds=weight_bounds, same_within=same_within,
-        household_targets=household_targets, unequal_weights=unequal_weights, by=by,
+        household_targets=household_targets, unequal_weights=unequal_weights, by=by, stage=stage,
         instruments=instruments, rescale=rescale, merge=merge, missing=missing,
         best_effort=best_effort, linearization=linearization, solver=solver,
         solver_options=solver_options, tol=tol, max_iter=max_iter,

@@ -32,13 +32,15 @@ class LeftOut:
     shrinking: float
 
     @classmethod
-    def of(cls, solved: SolvedGroup, before: Step) -> LeftOut:
-        """`before` gives the input weights of all groups."""
+    def of(cls, solved: SolvedGroup, before: Step, in_cluster: bool) -> LeftOut:
+        """`before` gives the input weights of all groups. Targets `in_cluster` leave with their unit."""
         leverage, solve, rank = _regression(solved)
         weights, homes, draw = solved.fit.weights, solved.problem.households, draw_of(before)
         positions = before.positions()[
             slice(None) if solved.group.rows is None else solved.group.rows
         ]
+        if in_cluster and not np.ptp(draw.unit_keys()[positions]):
+            return cls(solved, np.zeros(len(weights)), 1.0)
         fitted: Ints | slice = slice(None)  # a row of the group for each of the regression
         if homes is not None and homes.differing(draw.unit_keys()[positions]).any():
             matrix, h = leverage.x.take(homes.groups.codes), leverage.h[homes.groups.codes]

@@ -13,6 +13,7 @@ from calopt.calibration import left_out
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solved_group import SolvedGroup
+from calopt.calibration.within_clusters import WITHIN, Clusters, lost_variance
 from calopt.convex.arrays import Floats
 from calopt.errors import (
     CaloptError,
@@ -55,6 +56,8 @@ class CalibrationStep(Step):
         self.notes = tuple(note for each in self.solved for note in each.notes)
         if self._cuts_households(before):
             self.notes += (_LOOSE_HOUSEHOLDS,)
+        self._clusters = Clusters.of(before, groups)
+        self.notes += tuple([WITHIN] if self._clusters else lost_variance(before, groups))
         self._count = len(before.weights)
         self.writes_out = groups[0].rows is not None
         sources = [source for each in self.solved for source in each.problem.constraints.sources]
@@ -63,6 +66,7 @@ class CalibrationStep(Step):
         super().__init__(
             self._joined([each.fit.weights for each in self.solved]), [before, *self._others]
         )
+        self.inputs += (self._clusters.draw,) if self._clusters else ()
 
     def _cuts_households(self, before: Step) -> bool:
         homes = [(each.problem.households, each.group.rows) for each in self.solved]
@@ -92,30 +96,60 @@ class CalibrationStep(Step):
     def _posed(self, k: int, weights: Weights) -> Problem:
         return self.solved[k].problem
 
-    def replay(self, inputs: Sequence[Floats]) -> Floats:
-        return self._joined(
-            in_every_group(self.groups, lambda k: self.solved[k].replay(self._replicate(k, inputs)))
+    def _counted_once(
+        self, inputs: Sequence[Floats]
+    ) -> Callable[[int], tuple[float, Sequence[Floats]]]:
+        """For a group: how often its cluster counts, if it has one; and the inputs were that once."""
+        if (clusters := self._clusters) is None:
+            return lambda k: (1.0, inputs)
+        counts, own = (
+            clusters.counts(inputs[-1]),
+            [draw_of(x) is clusters.draw for x in self.inputs],
         )
 
+        def once(k: int) -> tuple[float, Sequence[Floats]]:
+            count = float(counts[k])
+            return count, [
+                w / count if x and count else w for w, x in zip(inputs, own, strict=True)
+            ]
+
+        return once
+
+    def replay(self, inputs: Sequence[Floats]) -> Floats:
+        counted = self._counted_once(inputs)
+
+        def replayed(k: int) -> Floats:
+            (count, own), solved = counted(k), self.solved[k]
+            if self._clusters and not solved.problem.constraints.sources:
+                same = np.allclose(own[0][solved.group.rows], solved.problem.weights, 1e-13, 0)
+                if same:
+                    return count * solved.fit.weights
+            return count * (solved.replay(self._replicate(k, own)) if count else solved.fit.weights)
+
+        return self._joined(in_every_group(self.groups, replayed))
+
     def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
+        counted = self._counted_once(inputs)
         for k, group in enumerate(self.groups) if self.groups[0].options.best_effort else ():
-            own = result if group.rows is None else result[group.rows]
-            if self.solved[k].is_missed_in(self._replicate(k, inputs), own):
+            (count, given), own = counted(k), result if group.rows is None else result[group.rows]
+            if count and self.solved[k].is_missed_in(self._replicate(k, given), own / count):
                 return True
         return False
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
         exact = self.groups[0].options.exact
-        return self._through(self._regressed(gradient, exact), exact)
+        return self._through(gradient, self._regressed(gradient, exact), exact)
 
     def pull_back_robustly(self, gradient: Influence) -> tuple[list[Influence], Influence]:
         found = self._regressed(gradient, True)
         parts = [each.change(own) for each, (own, _) in zip(self._left_out, found, strict=True)]
         change = self._together(parts).placed(self.positions(), len(draw_of(self).weights))
-        return self._through(found, True), change
+        return self._through(gradient, found, True), change
 
     @property
     def rank(self) -> int:
+        if self._clusters:  # its targets take nothing from the freedom between clusters
+            return 1
         return sum(int(each.exact_regression.factor.kept.sum()) for each in self.solved)
 
     @property
@@ -131,7 +165,9 @@ class CalibrationStep(Step):
 
     @cached_property
     def _left_out(self) -> list[left_out.LeftOut]:
-        return [left_out.LeftOut.of(each, self.inputs[0]) for each in self.solved]
+        return [
+            left_out.LeftOut.of(each, self.inputs[0], bool(self._clusters)) for each in self.solved
+        ]
 
     def _regressed(self, gradient: Influence, exact: bool) -> list[tuple[Influence, Floats]]:
         """The residuals and the coefficients of each group."""
@@ -144,15 +180,26 @@ class CalibrationStep(Step):
             return pieces[0]
         return Influence(written=self._joined([piece.array() for piece in pieces]))
 
-    def _through(self, found: Sequence[tuple[Influence, Floats]], exact: bool) -> list[Influence]:
-        pieces: list[Influence] = []
+    def _through(
+        self, gradient: Influence, found: Sequence[tuple[Influence, Floats]], exact: bool
+    ) -> list[Influence]:
+        pieces, slopes, clusters = [], [], self._clusters
         terms: dict[Step, list[Term]] = {step: [] for step in self._others}
         for each, (residual, coefficients) in zip(self.solved, found, strict=True):
             own, others = each.through(residual, coefficients, exact)
             pieces.append(own)
             for step, term in others:
                 terms[step].append(term)
-        return [self._together(pieces), *(Influence(own) for own in terms.values())]
+            if clusters and each.group.rows is not None:
+                whole = gradient.take(each.group.rows).totals(each.fit.weights)
+                moved = (
+                    Influence([t]).totals(x.weights)
+                    for x, t in others
+                    if draw_of(x) is clusters.draw
+                )
+                slopes.append(whole - own.totals(each.problem.weights) - sum(moved))
+        parts = [self._together(pieces), *(Influence(own) for own in terms.values())]
+        return [*parts, clusters.pull_back(np.array(slopes))] if clusters else parts
 
 
 def _failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:

@@ -34,6 +34,10 @@ def run(job_file: Path, overwrite: bool, as_json: bool) -> None:
 @click.option("--by", metavar="COLUMN", multiple=True, help="Domains.")
 @click.option("--missing", type=click.Choice(["raise", "omit"]))
 @click.option("--confidence", type=float)
+@click.option("--change-from", metavar="JOB", type=FILE, help="Estimate the change since that job.")
+@click.option(
+    "--design-effect", type=click.Choice(["usual", "with_replacement"]), help="Show it too."
+)
 @click.option("--out", type=FILE, help="Where to write the estimates.")
 @json_flag
 def estimate(
@@ -44,6 +48,7 @@ def estimate(
     A COLUMN is of the sample, or one that was added to the weighted file since.
     """
     options |= {"by": list(options["by"]), "q": list(options["q"]) or None}
+    options["change_from"] = options["change_from"] and str(options["change_from"].absolute())
     wanted = [
         schema.validated(schema.Wanted, {"outcome": name, **options}, "The estimate")
         for name in outcomes

@@ -47,6 +47,9 @@ problem_flags = together(
     ),
     click.option("--sampling", help="poisson, if each unit was drawn independently; or hajek."),
     click.option("--by", metavar="COLUMN", multiple=True, help="Calibrate each group separately."),
+    click.option(
+        "--stage", type=int, help="If --by is the clusters of this stage, with their own totals."
+    ),
     click.option("--merge", type=int, metavar="ROWS", help="Merge levels with fewer rows."),
     click.option("--missing", type=click.Choice(["raise", "spread"])),
     click.option("--rescale", is_flag=True, help="Rescale margins whose sums differ by up to 2%."),
@@ -56,6 +59,7 @@ _solving_flags = together(
     click.option(
         "--lonely", help="For a stratum with one unit: certainty, centre, average, collapse."
     ),
+    click.option("--collapse-within", metavar="COLUMN", multiple=True, help="Blocks of strata."),
     click.option("--frame", metavar="FILE", help="The population, for the method gec."),
     click.option("--debias-total", type=float, help="For gec, in place of a frame."),
     click.option("--scale", metavar="COLUMN", help="The model variances."),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from numpy.typing import ArrayLike
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, Names, columns, keyed
-from calopt.variance.sampling import LONELY, Sampling, Stage, StratumName, joint_form
-from calopt.wording import check_choice, number, plural
+from calopt.variance.lonely import LONELY
+from calopt.variance.sampling import Sampling, Stage, StratumName, joint_form
+from calopt.variance.steps import Survey
+from calopt.wording import check_choice, number, plural, quote
 
 HAJEK = "The variance is Hájek's approximation, which needs no joint probabilities."
 
@@ -36,6 +39,8 @@ class Description:
     sampling: str | None = None
     joint: ArrayLike | pd.DataFrame | None = None
     lonely: str = "raise"
+    collapse_within: Names | None = None
+    survey: Hashable = None
     everyone: pd.Series[float] | None = None
 
     def read(self, data: pd.DataFrame) -> tuple[Floats, Sampling]:
@@ -43,6 +48,8 @@ class Description:
         check_choice("sampling", self.sampling, [None, "poisson", "hajek", "ht", "syg"])
         check_choice("lonely", self.lonely, LONELY)
         stages = self._stages(data)
+        if columns.as_list(self.collapse_within):
+            stages = self._in_blocks(data, stages)
         weights = self.read_weights(data)
         if self.joint is not None or self.sampling in ("ht", "syg"):
             weights, stages[0] = self._with_joint(data, stages, weights)
@@ -113,6 +120,41 @@ class Description:
             outer = outer + inner
         return stages
 
+    def _in_blocks(self, data: pd.DataFrame, stages: list[Stage]) -> list[Stage]:
+        if self.lonely != "collapse":
+            raise InputError('`collapse_within` goes with lonely="collapse".')
+        codes = Groups.of(data, self.collapse_within, "collapse_within").codes
+        strata = [stage.strata[stage.row_units] for stage in stages]
+        blocks = [codes[columns.any_row(x, int(x.max()) + 1)] for x in strata]
+        advice = "Name columns whose groups hold whole strata."
+        columns.require(
+            data, blocks[0][strata[0]] == codes, "A stratum spans several blocks", advice
+        )
+        return [replace(stage, blocks=own) for stage, own in zip(stages, blocks, strict=True)]
+
+    def read_survey(self, data: pd.DataFrame) -> Survey | None:
+        """The name of the survey, with the labels of the first-stage units."""
+        if self.survey is None:
+            return None
+        if not isinstance(self.survey, str | Integral):
+            raise InputError(
+                f'`survey` must be a name such as "panel", not {quote(self.survey):.60}.'
+            )
+        strata, clusters = self._first_columns()
+        if clusters:
+            rows = Groups.of(data, strata + clusters, "clusters").labels.itertuples(False, None)
+            return Survey(self.survey, [(x[: len(strata)], x[len(strata) :]) for x in rows], False)
+        advice = "Name the column that tells units apart as `clusters`."
+        problem = "`survey` matches rows by the index, whose label is repeated"
+        columns.require(data, ~data.index.duplicated(), problem, advice)
+        units = [((), x if isinstance(x, tuple) else (x,)) for x in data.index]
+        return Survey(self.survey, units, keyed.is_unlabelled(data.index))
+
+    def _first_columns(self) -> tuple[list[Hashable], list[Hashable]]:
+        """Those of the first stage's strata and clusters."""
+        strata, clusters = ((_by_stage(x) or [None])[0] for x in (self.strata, self.clusters))
+        return columns.as_list(strata), columns.as_list(clusters)
+
     def _first_stage_weights(self, stages: list[Stage], weights: Floats, option: str) -> Floats:
         """The part of the weights that the first stage accounts for."""
         later = [np.all(stage.probabilities) for stage in stages[1:]]
@@ -150,9 +192,7 @@ class Description:
 
     def _unit_labels(self, data: pd.DataFrame) -> tuple[keyed.Aliases, list[Hashable]]:
         """What the first-stage units answer to, and the names of the parts of those labels."""
-        strata, clusters = (
-            columns.as_list((_by_stage(x) or [None])[0]) for x in (self.strata, self.clusters)
-        )
+        strata, clusters = self._first_columns()
         if not clusters:
             return [[label] for label in data.index], list(data.index.names)
         groups = Groups.of(data, strata + clusters, "clusters")

@@ -23,7 +23,7 @@ from calopt.estimation.state import EstimateState
 from calopt.tables import Column, Frame, Lazy, Names, columns
 from calopt.tables.copies import frozen, own
 from calopt.variance import Replication, draw_of
-from calopt.variance.replicates import ReplicateOptions
+from calopt.variance.replication.sets import ReplicateOptions
 from calopt.variance.sampling import Supplied
 from calopt.wording import check_choice, check_flag, number, plural, quote
 
@@ -48,6 +48,9 @@ class Design(Estimators):
             labels, or an array in the order of the rows or of the sorted clusters.
         lonely: For a stratum with one unit: `"raise"`, `"certainty"`, `"centre"`, `"average"` or
             `"collapse"`.
+        collapse_within: For `"collapse"`, the columns of blocks: strata merge only within one.
+        survey: A name. Designs that have the same one share the first-stage units that bear the same
+            labels, as overlapping waves do: those of `clusters`, or else of the index.
         linearization: `"design"`, as in the book; or `"robust"`, which corrects the variances of this
             design and of those made from it for leverage. With it alone, `data` may be a `Design`.
     """
@@ -64,13 +67,16 @@ class Design(Estimators):
         sampling: str | None = None,
         joint: ArrayLike | pd.DataFrame | None = None,
         lonely: str = "raise",
+        collapse_within: Names | None = None,
+        survey: str | None = None,
         linearization: str | None = None,
     ) -> None:
         self._held: DesignState | Partitioned
         given = (weights, probabilities, strata, clusters, fpc, sampling, joint, lonely)
-        description = Description(*frozen(given))
+        more = (collapse_within, survey)
+        description = Description(*frozen(given + more))
         if isinstance(data, Design) and linearization is not None:
-            if lonely != "raise" or any(x is not None for x in given[:-1]):
+            if lonely != "raise" or any(x is not None for x in given[:-1] + more):
                 raise InputError("This Design is described already. Give it only `linearization`.")
             self._held = data._held
         elif isinstance(data, DesignState | Partitioned):

@@ -19,7 +19,7 @@ from calopt.estimation.statistic import Statistic
 from calopt.tables import Names, columns
 from calopt.variance import Draw, Replication, Step, draw_of
 from calopt.variance.extents import ONE_UNIT
-from calopt.variance.replicates import notes_behind
+from calopt.variance.replication.replays import notes_behind
 from calopt.variance.same_rows import samples_behind
 from calopt.variance.sampling import Sampling
 from calopt.wording import check_choice
@@ -57,7 +57,12 @@ class DesignState:
         named = (description.weights, description.probabilities)
         held = (columns.spelling(data, getattr(x, "name", x)) for x in named if x is not None)
         live = None if weights.all() else weights > 0
-        return cls(data, description, Draw(weights, sampling, data, held), live)
+        return cls(
+            data,
+            description,
+            Draw(weights, sampling, data, held, description.read_survey(data)),
+            live,
+        )
 
     @property
     def weights(self) -> Floats:

@@ -15,7 +15,7 @@ from calopt.errors import InputError
 from calopt.tables import Column, columns, keyed
 from calopt.tables.copies import from_arrow
 from calopt.variance import Draw
-from calopt.variance.replicates import ReplicateOptions
+from calopt.variance.replication.sets import ReplicateOptions
 from calopt.variance.sampling import Supplied
 from calopt.wording import check_count, check_number, number, quote, some
 
@@ -69,7 +69,7 @@ def supplied(
     jackknife = method == "jackknife" if method else c.mean() > 0.4 and c.sum() > 4.5
     sampling = Supplied(draw.sampling, ratios, c, df, notes, made.centre == "mean", bool(jackknife))
     own = (columns.spelling(data, name) for name in names)
-    return Draw(d, sampling, data, {*draw.weight_columns, *own})
+    return Draw(d, sampling, data, {*draw.weight_columns, *own}, draw.survey)
 
 
 def matching(pattern: str | re.Pattern[str], names: Sequence[Hashable]) -> list[str]:

@@ -189,7 +189,7 @@ class _Known(Statistic, Covariance):
     def among(self, chosen: slice) -> Floats:
         return self._variance
 
-    def simple_variance(self) -> Floats:
+    def simple_variance(self, replacement: bool) -> Floats:
         raise unsupported("`design_effect`")
 
     def gradient(self) -> Gradient:

@@ -28,7 +28,8 @@ from calopt.extras import need
 from calopt.tables import Groups
 from calopt.tables.labels import spelt
 from calopt.variance import Influence
-from calopt.variance.sampling import LONELY, Sampling, Stage
+from calopt.variance.lonely import LONELY
+from calopt.variance.sampling import Sampling, Stage
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -12,6 +12,7 @@ from calopt.convex.arrays import Floats, divide
 from calopt.estimation.statistic import Statistic
 from calopt.variance import Influence, Replication
 from calopt.variance.linearization import Linearization
+from calopt.variance.replication.replays import miss_variance
 from calopt.variance.steps import ancestry, draws_behind
 
 # Variances are computed for this many estimates at a time, to bound the memory.
@@ -64,7 +65,7 @@ class DesignCovariance(Covariance):
             covariance = self.linearization(chosen).covariance()
         else:
             covariance = self._deviations[:, chosen].T @ self._deviations[:, chosen]
-            if any(step.escapes_replicates() for step in ancestry(*self._statistic.steps)):
+            if miss_variance(*self._statistic.steps):
                 covariance += self.linearization(chosen).covariance(replicated=True)
         return (covariance + covariance.T) / 2
 

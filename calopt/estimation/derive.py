@@ -92,6 +92,26 @@ def _in_order(estimate: EstimateState, labels: pd.DataFrame) -> EstimateState:
     return derived(estimate.statistic.title, labels, [estimate], Affine(rows), rows)
 
 
+def change(later: Estimate, earlier: Estimate) -> Estimate:
+    """The first less the second, label by label."""
+    ours = estimate_state(later)
+    theirs, labels = (
+        _in_order(estimate_state(earlier), ours.statistic.labels),
+        ours.statistic.labels,
+    )
+    rows = (list(x.itertuples(index=False, name=None)) for x in (labels, theirs.statistic.labels))
+    if labels.shape[1] and keyed.order_among(*rows) is None:
+        raise InputError(
+            f"The {ours.statistic.title} has other domains or levels in the earlier job. Merge those "
+            "that only one of them has."
+        )
+    identity = sparse.identity(len(labels))
+    slopes, title = sparse.csr_array(sparse.hstack([identity, -identity])), ours.statistic.title
+    return Estimate(
+        derived(f"change in the {title}", labels, [ours, theirs], Affine(slopes), slopes)
+    )
+
+
 def least_squares_weights(covariance: Floats, values: Floats, kinds: Ints) -> Floats:
     """A such that A·values is the best linear estimate of each kind of value (book 11.5)."""
     if not np.isfinite(covariance).all():

@@ -65,6 +65,7 @@ class Estimate(Printable):
             ci_low=low,
             ci_high=high,
             n=state.statistic.counts,
+            **{} if state.effects is None else {"design_effect": state.effects},
         )
 
     @property
@@ -106,9 +107,12 @@ class Estimate(Printable):
 
         It is NaN for estimates other than totals, means, proportions and ratios.
         """
-        simple = self._state.statistic.simple_variance()
-        ratio = self._state.variances / np.where(simple > 0, simple, np.nan)
-        return pd.Series(ratio, index=self._state.index, name="design_effect")
+        return pd.Series(self._state.design_effects(False), self._state.index, name="design_effect")
+
+    @property
+    def design_effect_with_replacement(self) -> pd.Series[float]:
+        """The same against sampling with replacement, which no scale of the weights changes."""
+        return pd.Series(self._state.design_effects(True), self._state.index, name="design_effect")
 
     def contrast(self, coefficients: Mapping[Any, float] | ArrayLike) -> Estimate:
         """Linear combinations: coefficients by label, in the order of `table`, or a row for each."""

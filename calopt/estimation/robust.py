@@ -58,20 +58,25 @@ class RobustCovariance(Covariance):
     def _measured(self) -> Floats:
         runs = batches(self._statistic, _most_at_once(self._statistic))
         each = self._linearizations(runs)
-        return np.hstack([np.vstack([x.covariance().diagonal(), x.parts()]) for x in each])
+        with np.errstate(over="ignore", invalid="ignore"):  # fourth powers of huge values
+            return np.hstack([np.vstack([x.covariance().diagonal(), x.parts()]) for x in each])
 
     def diagonal(self) -> Floats:
         return np.asarray(self._measured[0])
 
-    def freedom(self) -> Floats:
+    def freedom(self, values: Floats) -> Floats:
         """3 V²/Σv² − 2 for the units' parts v of the variance V; infinite if they have none.
 
         It is Satterthwaite's 2 V²/Var(V), where the square of a normal variable has E v² = 3 (E v)².
         It stays below the number of units in the estimate's domain.
         """
         variances, squares, units = self._measured
-        found = np.minimum(3 * divide(variances**2, squares) - 2, units - 1)
-        return np.where(squares > 0, np.maximum(found, 1), np.inf)
+        known = (squares > 0) & np.isfinite(squares)
+        known &= np.sqrt(np.abs(variances)) > 1e-9 * np.abs(values)  # not just a target's rounding
+        found = (
+            3 * divide(np.where(known, variances, 0), np.sqrt(np.where(known, squares, 0))) ** 2 - 2
+        )
+        return np.where(known, np.maximum(np.minimum(found, units - 1), 1), np.inf)
 
 
 def _most_at_once(statistic: Statistic) -> int:
@@ -114,7 +119,8 @@ def _of_denominators(ratios: Linearization, extents: Sequence[Extent]) -> Table:
         of_estimate[table.col] = places
         shares = disturbance({step: _shares(extent, domains)}, draw)
         lost[own] = units.deviations_at(shares, held.row[own], of_estimate[held.col[own]])
-    lost = np.minimum(lost * units.growth[held.row], 1 - 1 / MOST_GROWTH)
+    lost *= units.growth[held.row]
+    lost[np.abs(1 - lost) < 1 / MOST_GROWTH] = 1 - 1 / MOST_GROWTH
     changes, pairs = tops * lost / (1 - lost), (held.row, held.col)
     if units.codes is None:
         return sparse.csr_array((changes, pairs), held.shape)

@@ -17,7 +17,7 @@ from calopt.estimation.covariance import Covariance, DesignCovariance
 from calopt.estimation.robust import RobustCovariance
 from calopt.estimation.statistic import Statistic
 from calopt.variance import Replication
-from calopt.variance.replicates import notes_behind
+from calopt.variance.replication.replays import notes_behind
 from calopt.variance.steps import ancestry, draws_behind, own_weights
 from calopt.wording import check_number
 
@@ -44,6 +44,7 @@ class EstimateState:
         dfs: Those of each estimate, if it has its own.
         robust: Whether a linearized variance is corrected for leverage.
         check: That corrected covariance, which the notes consult.
+        effects: Design effects for the table to show, as a job may ask.
         copies: Under multiple imputation, the estimates from each completed sample.
         terms: For a regression, the labels of the coefficients of each term of the formula.
         model: What was fitted, for the result that knows its kind.
@@ -66,6 +67,7 @@ class EstimateState:
     model: object = None
     robust: bool = False
     check: RobustCovariance | None = None
+    effects: Floats | None = None
 
     @classmethod
     def of(
@@ -88,7 +90,7 @@ class EstimateState:
             notes.append("A blank estimate has no rows, or a denominator of zero.")
         dfs, check = None, None if covariance else RobustCovariance(statistic)
         if check and robust and replication is None:
-            covariance, dfs = check, np.minimum(check.freedom(), df)
+            covariance, dfs = check, np.minimum(check.freedom(values), df)
         covariance = covariance or DesignCovariance(statistic, values, replication)
         variances = np.where(undefined | blank, np.nan, covariance.diagonal())
         notes += covariance.notes()
@@ -133,7 +135,7 @@ class EstimateState:
         ):
             return [doubts.UNCHECKED]
         try:
-            dfs = np.minimum(robust.freedom(), self.df)
+            dfs = np.minimum(robust.freedom(self.values), self.df)
         except InputError:
             if self.replication is None:
                 raise
@@ -146,6 +148,11 @@ class EstimateState:
         return (
             doubts.too_short(statistic, self.index, self.errors, self.df, by_error, by_df) + notes
         )
+
+    def design_effects(self, replacement: bool) -> Floats:
+        """Each variance over that of a simple random sample, with replacement or as the weights tell."""
+        simple = self.statistic.simple_variance(replacement)
+        return np.asarray(self.variances / np.where(simple > 0, simple, np.nan))
 
     def least_df(self, chosen: Ints | slice = slice(None)) -> int:
         """The fewest degrees of freedom of those of these estimates that have a variance."""
@@ -184,6 +191,11 @@ class EstimateState:
         unseen = 1 - ((1 - self.confidence) / 2) ** (1 / np.maximum(self.statistic.counts, 1))
         low = np.where(inside, special.expit(centre - reach), np.minimum(p - margins, 1 - unseen))
         high = np.where(inside, special.expit(centre + reach), np.maximum(p + margins, unseen))
+        if self.robust and self.dfs is not None:
+            # A rare level has few degrees of freedom, for a skewness that the logit has allowed for.
+            usual = replace(self, dfs=None).interval()
+            low = np.maximum(low, np.minimum(usual[0], p - margins))
+            high = np.minimum(high, np.maximum(usual[1], p + margins))
         # Rounding can leave a share of 0 or 1 just beyond it.
         low, high = np.minimum(np.clip(low, 0, 1), p), np.maximum(np.clip(high, 0, 1), p)
         return np.where(_outside(p), p - margins, low), np.where(_outside(p), p + margins, high)

@@ -49,7 +49,7 @@ class Statistic(ABC):
         """The statistics that they are a function of, each with its estimates × these: the slopes."""
         return [(self, diagonal_table(np.ones(len(self.labels))))]
 
-    def simple_variance(self) -> Floats:
+    def simple_variance(self, replacement: bool) -> Floats:
         """The variance that a simple random sample of the same size would give, if known."""
         return np.full(len(self.labels), np.nan)
 

@@ -67,8 +67,8 @@ def execute(pipeline: Pipeline, overwrite: bool = False, job_file: Path | None =
     paths = {key: pipeline.path(x) for key, x in output.given("weight_name", "replicates").items()}
     kinds = {"report": "report", "diagnosis": "report", "record": "record"}
     outputs = [(kinds.get(key, "table"), path) for key, path in paths.items()]
-    check_outputs(outputs, [*pipeline.inputs.values(), job_file], overwrite)
-    hashes = {key: digest(path) for key, path in pipeline.inputs.items() if "record" in paths}
+    check_outputs(outputs, [*pipeline.all_inputs.values(), job_file], overwrite)
+    hashes = {key: digest(path) for key, path in pipeline.all_inputs.items() if "record" in paths}
     if output.weights:
         check_new_columns(pipeline.table.path, pipeline.table.names, [output.weight_name])
     try:
@@ -177,7 +177,8 @@ def stacked(estimates: Sequence[Estimate]) -> pd.DataFrame:
     tables = [each.table for each in estimates]
     titles = [estimate_state(each).statistic.title for each in estimates]
     table = pd.concat(tables, keys=titles, names=["estimand", None]).reset_index(level=0)
-    figures = list(tables[0].columns[-5:])
+    figures = ["estimate", "se", "ci_low", "ci_high", "n"]
+    figures += ["design_effect"] * any(estimate_state(x).effects is not None for x in estimates)
     labels = table.drop(columns=figures).astype("string")
     return pd.concat([labels, table[figures]], axis=1)
 
@@ -187,7 +188,7 @@ def estimate_later(job_file: Path, wanted: Sequence[schema.Wanted], out: Path | 
     pipeline = open_job(job_file, estimates=wanted, comparison=None)
     output = pipeline.job.output
     files = [pipeline.path(name) for name in (output.weights, output.record) if name]
-    check_outputs([("table", out)], [*pipeline.inputs.values(), *files], overwrite=False)
+    check_outputs([("table", out)], [*pipeline.all_inputs.values(), *files], overwrite=False)
     check_record(pipeline, files[-1], job_file)
     if output.weights:
         stored = with_new_columns(pipeline, files[0]).numbers(output.weight_name).to_numpy()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from calopt.calibration.calibrate import calibrate
 from calopt.calibration.result import Calibration
 from calopt.design.design import Design
 from calopt.design.supplied_replicates import matching
-from calopt.estimation.estimate import Estimate
+from calopt.estimation.derive import change
+from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.files import formats
 from calopt.files.output import check_new_columns, joined
 from calopt.files.table import FileTable
@@ -26,7 +28,7 @@ from calopt.jobs.notation import (
     in_either_reading,
     number_or_column,
 )
-from calopt.jobs.schema import InputFile, Job, Wanted
+from calopt.jobs.schema import InputFile, Job, Wanted, load
 from calopt.response.nonresponse import adjust_nonresponse
 from calopt.studies.compare import ENTROPIES, compare
 
@@ -88,6 +90,8 @@ class Pipeline:
         given = self.job.design.given()
         for key in {"strata", "clusters"} & set(given):
             given[key] = [own if own[1:] else own[0] for own in crossed(given[key], known)]
+        if "collapse_within" in given:
+            given["collapse_within"] = columns_in(given["collapse_within"], known)
         if "fpc" in given:
             given["fpc"] = [
                 None if x.lower() == "none" and x not in known else x for x in given["fpc"]
@@ -107,6 +111,7 @@ class Pipeline:
         counts = design.fpc if known is None else self.described(known).get("fpc", [])
         numeric += [*self._in_frame, *(x for x in (*counts, *sides) if isinstance(x, str))]
         groups = [*design.strata, *design.clusters, *weighting.same_within, *weighting.by]
+        groups += design.collapse_within
         if response is not None:
             labels += response.categorical
             groups += response.clusters
@@ -181,18 +186,43 @@ class Pipeline:
 
     @cached_property
     def estimates(self) -> list[Estimate]:
-        return [self._estimate(wanted) for wanted in self.job.estimates]
+        return [self.estimate(wanted) for wanted in self.job.estimates]
 
-    def _estimate(self, wanted: Wanted) -> Estimate:
+    def estimate(self, wanted: Wanted) -> Estimate:
         numeric = self.data[self.table.column(wanted.outcome).name].dtype == float
         statistic = wanted.statistic or ("mean" if numeric else "proportion")
         estimator = getattr(self.weighted, statistic)
         names = [wanted.outcome, *filter(None, [wanted.over])]
-        given = wanted.given("outcome", "over", "statistic") | {
+        given = wanted.given("outcome", "over", "statistic", "change_from", "design_effect") | {
             "by": self._columns(wanted.by) or None
         }
         estimate: Estimate = estimator(*names, **given)
+        if wanted.design_effect:
+            state = estimate_state(estimate)
+            effects = state.design_effects(wanted.design_effect == "with_replacement")
+            return type(estimate)(replace(state, effects=effects))
+        if wanted.change_from:
+            same = wanted.model_copy(update={"change_from": None, "statistic": statistic})
+            return change(estimate, self.earlier[wanted.change_from].estimate(same))
         return estimate
+
+    @cached_property
+    def earlier(self) -> dict[str, Pipeline]:
+        """The jobs that changes are measured from, each with just those estimates."""
+        found = {}
+        for name in dict.fromkeys(filter(None, (x.change_from for x in self.job.estimates))):
+            own = {"estimates": [x for x in self.job.estimates if x.change_from == name]}
+            job = load(self.path(name)).model_copy(update=own | {"comparison": None})
+            found[name] = Pipeline(job, self.path(name).parent)
+        return found
+
+    @property
+    def all_inputs(self) -> dict[str, Path]:
+        """Its own, and those jobs with theirs."""
+        found = self.inputs
+        for name, other in self.earlier.items():
+            found |= {name: self.path(name)} | {f"{name}: {k}": x for k, x in other.inputs.items()}
+        return found
 
     def compare(self, methods: Sequence[str] = ()) -> pd.DataFrame | None:
         """The job's comparison, if it has one; over several methods or bounds if given."""

@@ -26,6 +26,7 @@ Statistic = Literal[
     "mean", "total", "proportion", "ratio", "quantile", "variance", "gini", "poverty_rate", "share_ratio",
     "crosstab",
 ]  # fmt: skip
+_WITH_EFFECTS = (None, "mean", "total", "proportion", "ratio", "crosstab")
 TwoEnds = Annotated[list[float | str], Field(min_length=2, max_length=2)]
 
 
@@ -73,6 +74,8 @@ class DesignSection(Section):
     fpc: Columns = []
     sampling: str | None = None
     lonely: str | None = None
+    collapse_within: Columns = []
+    survey: str | None = None
 
 
 class Nonresponse(Section):
@@ -96,6 +99,7 @@ class CalibrationSection(Section):
     same_within: Columns = []
     unequal_weights: str | None = None
     by: Columns = []
+    stage: int | None = None
     merge: int | None = None
     missing: str | None = None
     best_effort: bool | None = None
@@ -129,6 +133,8 @@ class Wanted(Section):
     by: Columns = []
     missing: str | None = None
     confidence: float | None = None
+    change_from: str | None = None
+    design_effect: Literal["usual", "with_replacement"] | None = None
 
     @pydantic.model_validator(mode="after")
     def _complete(self) -> Wanted:
@@ -136,6 +142,10 @@ class Wanted(Section):
             raise ValueError('`over` and the statistic "ratio" or "crosstab" go together')
         if self.q is not None and self.statistic != "quantile":
             raise ValueError('`q` goes with the statistic "quantile"')
+        if self.design_effect and (self.change_from or self.statistic not in _WITH_EFFECTS):
+            raise ValueError(
+                "Only a total, mean, proportion, ratio or crosstab has a `design_effect`"
+            )
         return self
 
 

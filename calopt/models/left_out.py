@@ -24,8 +24,9 @@ def by_whole_information(step: Step, moves: Floats, information: Floats, slopes:
     shares = own.reshape(-1, count, count) @ np.linalg.inv(information)
     most = 1 - 1 / MOST_GROWTH
     high = np.flatnonzero(np.einsum("cij,cij->c", shares, shares) > most**2)
-    largest = np.linalg.eigvals(shares[high]).real.max(axis=1, initial=most)
-    shares[high] *= (most / largest)[:, None, None]
+    values = np.linalg.eigvals(shares[high])
+    singular = np.where(np.abs(1 - values) < 1 - most, values.real, most).max(axis=1, initial=most)
+    shares[high] *= (most / singular)[:, None, None]
     return np.asarray(np.linalg.solve(np.eye(count) - shares, moves[:, :, None])[:, :, 0] - moves)
 
 

@@ -74,7 +74,7 @@ def weight_volunteers(
     if sum(x is not None for x in (frame, reference, targets)) != 1:
         raise InputError("Give exactly one of `frame=`, `reference=` and `targets=`, by name.")
     if fixed := [
-        name for name in ("method", "debias_total", "by", "instruments") if name in options
+        name for name in ("method", "debias_total", "by", "stage", "instruments") if name in options
     ]:
         raise InputError(f"`{fixed[0]}` has no place in weight_volunteers. Leave it out.")
     if propensity is None and (likelihood != "pseudo" or formula is not None):

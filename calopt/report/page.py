@@ -100,7 +100,7 @@ def page(
     parts += ["<h2>Estimates</h2>"] * bool(estimates)
     for estimate in estimates:
         lines, table = lines_of(estimate), estimate.table
-        if (effects := estimate.design_effect).notna().any():
+        if (effects := table.get("design_effect", estimate.design_effect)).notna().any():
             table = table.assign(design_effect=effects.round(2).to_numpy())
         parts += [_paragraph(*lines), _table(table)]
     if comparison is not None:

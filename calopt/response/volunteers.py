@@ -121,9 +121,11 @@ class DebiasedStep(CalibrationStep):
         solver = Solver(self._replicate(0, inputs), self._plain.options)
         return solver.solve(self.solved[0].fit.solution.multipliers).weights
 
-    def _through(self, found: Sequence[tuple[Influence, Floats]], exact: bool) -> list[Influence]:
+    def _through(
+        self, gradient: Influence, found: Sequence[tuple[Influence, Floats]], exact: bool
+    ) -> list[Influence]:
         out, [solved], [(residual, coefficients)] = (
-            super()._through(found, exact),
+            super()._through(gradient, found, exact),
             self.solved,
             found,
         )

@@ -16,6 +16,7 @@ from calopt.variance.influence import Influence
 from calopt.variance.same_rows import SharedSample, samples_behind
 from calopt.variance.steps import Draw, Step, Thinning, ancestry, draw_of
 from calopt.variance.units import Units
+from calopt.variance.waves import Waves, surveys_among
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,10 @@ class Linearization:
     def _samples(self) -> dict[Draw, SharedSample]:
         return {draw: each for each in samples_behind(*self.gradients) for draw in each.orders}
 
+    @cached_property
+    def _surveys(self) -> list[Waves]:
+        return surveys_among([each.lead for each in dict.fromkeys(self._samples.values())])
+
     def influence(self, draw: Draw) -> Influence:
         """The influence values through one draw."""
         return self.gradients[draw].scaled(draw.weights)
@@ -89,6 +94,8 @@ class Linearization:
         for sample in dict.fromkeys(self._samples.values()):
             influences = {draw: self.influence(draw) for draw in sample.orders}
             parts.append(sample.covariance(influences, int(replicated), self._domains(sample.lead)))
+        for waves in self._surveys:
+            parts.append(waves.between([self.on_sample(x) for x in waves.draws], replicated))
         for step, gradient in self.gradients.items():
             if not isinstance(step, Draw | Thinning):
                 parts.append(step.own_covariance(gradient, replicated))
@@ -101,8 +108,12 @@ class Linearization:
     def parts(self) -> Floats:
         """`Units.parts`, summed over the samples and the selections."""
         out = np.zeros((2, next(iter(self.gradients.values())).shape[1]))
+        joint = [each for each in self._surveys if not each.supplied]
+        for waves in joint:
+            out += waves.parts([self.on_sample(draw) for draw in waves.draws])
         for sample in dict.fromkeys(self._samples.values()):
-            if sample.lead.varies and not sample.lead.published:
+            alone = not any(sample.lead in waves.draws for waves in joint)
+            if alone and sample.lead.varies and not sample.lead.published:
                 found = ((on_draw(self.extents, x), order) for x, order in sample.orders.items())
                 tables = [table[order] for table, order in found if table is not None]
                 domains = functools.reduce(operator.add, tables) if tables else None

@@ -16,6 +16,7 @@ from calopt.tables import columns
 from calopt.variance.influence import Influence
 from calopt.variance.sampling import Sampling, Stage, Supplied
 from calopt.variance.steps import Draw, Step, ancestry, draw_of, draws_behind
+from calopt.variance.waves import surveys_among
 
 _DIFFERENT = (
     "Two designs here hold the same rows, but describe their sampling differently. Give both the same "
@@ -37,7 +38,7 @@ class SharedSample:
 
     @classmethod
     def of(cls, draws: list[Draw]) -> SharedSample:
-        lead = max(draws, key=lambda draw: _detail(draw.sampling))
+        lead = max(draws, key=lambda draw: (_detail(draw.sampling), draw.survey is not None))
         orders = {draw: columns.order_of(draw.data.index, lead.data.index) for draw in draws}
         return cls(lead, {draw: order for draw, order in orders.items() if order is not None})
 
@@ -212,11 +213,16 @@ def samples_behind(*steps: Step) -> list[SharedSample]:
 def notes_on(*steps: Step) -> list[str]:
     """What was assumed of how the designs behind these steps are related."""
     samples = samples_behind(*steps)
-    notes, varying = [], [sample.lead for sample in samples if sample.lead.varies]
-    if (count := sum(not draw.published for draw in varying)) > 1:
+    notes: list[str] = []
+    varying = [sample.lead for sample in samples if sample.lead.varies]
+    surveys = surveys_among(varying)
+    notes += [each.note for each in surveys]
+    if (
+        count := sum(not x.published for x in varying) - sum(len(x.draws) - 1 for x in surveys)
+    ) > 1:
         notes.append(
             f"This rests on {count} samples, which count as independent. If they share units, the "
-            "standard errors leave out their covariance."
+            "standard errors leave out their covariance, unless the designs have the same `survey`."
         )
     if len(varying) > 1 and any(draw.published for draw in varying):
         notes.append("The published figures count as independent of any sample and other figures.")

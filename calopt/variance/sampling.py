@@ -29,15 +29,8 @@ from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.columns import any_row, renumber
 from calopt.variance.influence import Influence
+from calopt.variance.lonely import LONELY_NOTES, merged_strata
 from calopt.wording import quote, some_of
-
-LONELY = ("raise", "certainty", "centre", "average", "collapse")
-_LONELY_NOTES = {
-    "certainty": "no variance is counted there",
-    "centre": "it is compared with the mean of all sampled units",
-    "average": "the average variance of the other strata stands in",
-    "collapse": "a neighbouring stratum is merged with it",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +67,7 @@ class Stage:
         unformed: The strata that Ω leaves to the usual formula.
         reach: For each unit, the product of the probabilities of the units that hold it.
         repeats: How many like units each stands for, in a sample that is known only by its sums.
+        blocks: That of each stratum, if only strata of one block may be merged.
     """
 
     units: Ints | None
@@ -86,6 +80,7 @@ class Stage:
     reach: PerRow = 1.0
     unformed: Mask | None = None
     repeats: PerRow = 1.0
+    blocks: Ints | None = None
 
     @property
     def row_units(self) -> Ints:
@@ -128,20 +123,18 @@ class Stage:
         return np.asarray(lonely)
 
     def collapsed(self) -> Stage:
-        """Lonely strata merged in pairs, in order; one left over joins the pair or stratum nearest."""
-        lonely, merged = np.flatnonzero(self.lonely), np.arange(self.count)
-        others = np.flatnonzero(self.sizes > 1)
-        if len(lonely) > 1:
-            merged[lonely] = lonely[
-                2 * np.minimum(np.arange(len(lonely)) // 2, len(lonely) // 2 - 1)
-            ]
-        elif len(lonely) and len(others):
-            rank = np.cumsum(self.sizes > 0)  # a take-all stratum does not keep two others apart
-            merged[lonely] = others[np.abs(rank[others] - rank[lonely[0]] - 0.25).argmin()]
-        else:
+        """With each lonely stratum merged with another of its block."""
+        merged = merged_strata(self.sizes, self.lonely, self.blocks)
+        left = self.lonely & (np.bincount(merged, minlength=self.count)[merged] == 1)
+        if self.blocks is not None and left.any():
+            raise InputError(
+                f"The one sampled unit of {some_of(np.flatnonzero(left).tolist(), self.describe)} is "
+                "also the only one in its block of `collapse_within`. Merge that block with another."
+            )
+        if not (self.lonely & ~left).any():
             return self
         strata, used = renumber(merged[self.strata], self.count)
-        result = replace(self, strata=strata, count=len(used))
+        result = replace(self, strata=strata, count=len(used), blocks=None)
         if self.form is None:
             return result
         unformed = (np.bincount(merged, minlength=self.count) > 1) | self._usual
@@ -265,7 +258,7 @@ class Sampling:
         self.first, self.lonely, self.notes = self.stages[0], lonely, tuple(notes)
         if lonely != "raise" and (count := sum(int(stage.lonely.sum()) for stage in nested)):
             strata = "1 stratum has" if count == 1 else f"{count:,} strata have"
-            self.notes += (f"{strata} one sampled unit, and {_LONELY_NOTES[lonely]}.",)
+            self.notes += (f"{strata} one sampled unit, and {LONELY_NOTES[lonely]}.",)
 
     @property
     def averages(self) -> bool:

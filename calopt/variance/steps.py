@@ -6,7 +6,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -134,6 +134,19 @@ class Thinning(Step):
         """That covariance, also for the sum of several steps' errors."""
 
 
+class Survey(NamedTuple):
+    """What ties a sample to others.
+
+    Attributes:
+        units: For each first-stage unit, the labels of its stratum and its own.
+        numbered: Whether those only count the rows.
+    """
+
+    name: Hashable
+    units: Sequence[tuple[tuple[Hashable, ...], tuple[Hashable, ...]]]
+    numbered: bool
+
+
 class Draw(Step):
     """The sample as it was drawn, where every chain of steps begins.
 
@@ -153,9 +166,10 @@ class Draw(Step):
         sampling: Sampling,
         data: pd.DataFrame,
         weight_columns: Iterable[Hashable] = (),
+        survey: Survey | None = None,
     ) -> None:
         super().__init__(weights, ())
-        self.sampling, self.notes = sampling, sampling.notes
+        self.sampling, self.notes, self.survey = sampling, sampling.notes, survey
         self.data, self.weight_columns, self.token = data, set(weight_columns), uuid.uuid4()
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:

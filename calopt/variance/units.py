@@ -11,7 +11,7 @@ from calopt.convex.arrays import Floats, Ints, Table, divide, sum_by
 from calopt.convex.matrix import Coded
 from calopt.tables.columns import any_row, renumber
 from calopt.variance.influence import Influence
-from calopt.variance.sampling import Sampling
+from calopt.variance.sampling import Sampling, Stage
 
 _WRITTEN_ENTRIES = 4_000_000
 
@@ -45,16 +45,22 @@ class Units:
         shares, factors, growth = np.zeros(len(used)), np.zeros(len(used)), np.ones(len(used))
         for stage, leading in sampling.leading():
             chosen = leading[stage.row_units[example]]
-            own = stage.row_units[example[chosen]]
-            centred = (stage.sizes > 1) & (not stage.independent)
-            counted = centred | stage.independent | (sampling.lonely == "centre")
-            where = stage.strata[own]
-            sums = sum_by(stage.strata, stage.factors, stage.count)
-            growth[chosen] = np.where(centred, divide(stage.sizes, stage.sizes - 1), 1)[where]
-            shares[chosen] = stage.factors[own] * divide(centred.astype(float), sums)[where]
-            factors[chosen] = stage.factors[own] * counted[where] * growth[chosen]
-            strata[chosen], start = start + where, start + stage.count
+            own, every = stage.row_units[example[chosen]], cls.of_stage(stage, sampling.lonely)
+            shares[chosen], factors[chosen] = every.shares[own], every.factors[own]
+            growth[chosen], strata[chosen] = every.growth[own], start + every.strata[own]
+            start += stage.count
         return cls(None if single else codes, strata, shares, factors, growth)
+
+    @classmethod
+    def of_stage(cls, stage: Stage, lonely: str = "certainty") -> Units:
+        """Those of one stage, under a rule for lonely strata."""
+        centred = (stage.sizes > 1) & (not stage.independent)
+        counted = centred | stage.independent | (lonely == "centre")
+        growth = np.where(centred, divide(stage.sizes, stage.sizes - 1), 1)[stage.strata]
+        sums = sum_by(stage.strata, stage.factors, stage.count)
+        shares = stage.factors * divide(centred.astype(float), sums)[stage.strata]
+        factors = stage.factors * counted[stage.strata] * growth
+        return cls(stage.units, stage.strata, shares, factors, growth)
 
     @classmethod
     def apart(cls, keys: Ints) -> Units:

@@ -78,6 +78,7 @@ def designs(w):
                     O(strata="part", lonely="average"),
                     O(strata="part", lonely="centre"),
                     O(strata="part", lonely="collapse"),
+                    O(strata=("region", "part"), lonely="collapse", collapse_within="region"),
                 ],
                 [
                     O("zero", clusters=None),
@@ -91,6 +92,7 @@ def designs(w):
                     O(strata="region", joint=joint, sampling="syg"),
                 ],
                 O(linearization="robust"),
+                O("effect", survey="panel"),
             ],
         ),
         "Design.replicate": Entry(
@@ -133,6 +135,7 @@ def calibration_options(w, key):
     by_region = {name: {"sex": own["sex"].value_counts()} for name, own in people.groupby("region")}
     tenure = people.drop_duplicates("home")["tenure"].value_counts()
     spread = {"age_gaps": w.counts("age_gaps"), "x_gaps": total}
+    homes = rows.groupby("home")["members"].first()
     days = {str(day.date()): count for day, count in w.counts("day").items()}
     return [
         [*starts(w, key), O("zero", **{key: rows}, weights="uneven")],
@@ -155,6 +158,13 @@ def calibration_options(w, key):
             O("order", targets={**margins(w), "tenure": w.counts("tenure") * 1.01}, rescale=True),
             O(targets=by_region, by="region"),
             O(targets={("sex", "region"): w.counts("region", "sex")}, by=["region"]),
+            O(
+                "scale zero",
+                targets={("home",): homes},
+                by="home",
+                stage=1,
+                **{key: design(w, fpc="homes")},
+            ),
         ],
         [O("scale", scale="v"), O("scale zero", scale=rows["v"])],
         [
@@ -253,6 +263,7 @@ def weighting(w):
             [
                 [
                     O(covariance=covariance),
+                    O(published_se=pd.Series({"v": 4.0, "x": 30})),
                     O(shares={("a", "b"): w.counts("b", "a").unstack() / w.size}),
                 ],
                 O(population=w.size),
@@ -337,6 +348,11 @@ def estimates(w):
     swapped = Call("Design.mean", self=design(w, weights="uneven"), y="y", by=["b", "a"])
     cells = pd.Series([1.0, -3, 0.5, 2], w.counts("a", "b").index)
     fit = Call("glm", design=design(w), formula="y ~ x + age")
+    later = w.rows[w.rows["home"] % 4 > 0].assign(y=lambda x: x["y"] + x["z"])
+    waves = [
+        Call("Design.mean", self=design(w, data=x, survey="panel", fpc="homes"), y="y", by="sex")
+        for x in (later, w.rows)
+    ]
     boot = fit.but(design=Call("Design.replicate", self=design(w), method="bootstrap", count=9))
     return {
         "Design.total": entry({"y": "y"}, [gaps, O(y=["x", "age"])]),
@@ -387,7 +403,8 @@ def estimates(w):
         ),
         "Regression.test_weights": Entry(O(self=fit), [O(robust=False)]),
         "derive": Entry(
-            O("zero", function=np.subtract, estimates=[means, swapped]), [O(function=np.divide)]
+            O("zero", function=np.subtract, estimates=[means, swapped]),
+            [O(function=np.divide), O("zero", estimates=waves)],
         ),
         "combine": Entry(O(estimates=[means, means.but(self=other(w))]), []),
     }

@@ -18,6 +18,7 @@ DESIGN = [
         {"strata": "region"},
         {"strata": ("region", "tenure")},
         {"strata": "part", "lonely": "average"},
+        {"strata": ("region", "part"), "lonely": "collapse", "collapse_within": "region"},
         {"strata": "region", "fpc": "homes"},
     ],
     [{"sampling": "poisson"}, {"sampling": "hajek"}, {"weights": None, "probabilities": "pi"}],
@@ -63,6 +64,7 @@ OF_FILES |= {
     "omit_missing",
     "sample",
     "auto_bounds",
+    "stage",
 }
 
 

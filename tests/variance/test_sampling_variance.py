@@ -264,3 +264,34 @@ def test_a_replicate_that_fails_is_named_or_dropped(small):
 def test_replicates_that_cannot_be_made_are_refused(staged, options, message):
     with pytest.raises(InputError, match=message):
         Design(staged, "d", strata="h", clusters="a").replicate(**options)
+
+
+def test_lonely_strata_merge_only_within_their_blocks():
+    rows = pd.DataFrame({"h": [1, 2, 3, 4, 5, 5, 6, 7], "block": list("abacccbb")})
+    rows["y"] = np.random.default_rng(0).lognormal(size=8)
+    options = {"strata": "h", "lonely": "collapse", "collapse_within": "block"}
+    expected = Design(rows, strata="block").total("y")
+    for design in (Design(rows, **options), Design(rows, **options).replicate("jackknife")):
+        assert (design.total("y").se, design.total("y").df) == (
+            pytest.approx(expected.se),
+            expected.df,
+        )
+    with pytest.raises(InputError, match="h = 4 is also the only one in its block"):
+        Design(rows.assign(block=list("abadccbb")), **options)
+    with pytest.raises(InputError, match="spans several blocks"):
+        Design(rows.assign(block=list("abaccbbb")), **options)
+    with pytest.raises(InputError, match="goes with"):
+        Design(rows, strata="h", collapse_within="block")
+
+
+def test_the_design_effect_with_replacement_is_that_of_r_at_any_scale(r, sample):
+    code = """
+    design <- svydesign(~household, strata = ~region, weights = ~d, data = s)
+    of <- function(level) deff(svymean(~income, subset(design, sex == level), deff = "replace"))
+    give("deff", c(of("female"), of("male"), deff(svytotal(~income, design, deff = "replace"))))
+    """
+    expected = r(code, s=sample)["deff"]
+    for scale in (1, 0.3, 0.001):
+        design = Design(sample, sample["d"] * scale, strata="region", clusters="household")
+        found = (design.mean("income", by="sex"), design.total("income"))
+        assert_allclose(pd.concat([x.design_effect_with_replacement for x in found]), expected)

@@ -15,7 +15,7 @@ from calopt.calibration.posing.households import Households, with_equal_weights
 from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
-from calopt.convex.arrays import Ints, for_rows
+from calopt.convex.arrays import Ints, each_row, for_rows
 from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, columns, keyed
@@ -25,7 +25,7 @@ from calopt.targets.margin import Margin
 from calopt.targets.merging import check_merge
 from calopt.targets.published_errors import as_estimates
 from calopt.targets.targets import GivenTargets, Targets, margins_of
-from calopt.variance import Draw, Step
+from calopt.variance import Draw, Step, draw_of
 from calopt.variance.steps import Thinning
 from calopt.wording import quote, some
 
@@ -71,7 +71,34 @@ def prepare(
     )
     if isinstance(before, Thinning):
         start = replace(start, phase=before, outer=before.inputs[0].weights[before.rows])
-    return before, _split(start, targets, options)
+    groups = _split(start, targets, options)
+    return before, groups if options.stage is None else _raised(groups, before, int(options.stage))
+
+
+def _raised(groups: list[Group], before: Step, stage: int) -> list[Group]:
+    """With the totals of each cluster of this stage multiplied by the reciprocal of its chance."""
+    stages, positions, out = draw_of(before).sampling.stages[:stage], before.positions(), []
+    if len(stages) < stage or (units := stages[-1].units) is None:
+        raise InputError(
+            f"The design has no clusters at stage {stage}. Give it `clusters` and `fpc`."
+        )
+    chances = each_row(stages[-1].by_row(stages[-1].reach * stages[-1].probabilities), len(units))
+    for group in groups:
+        rows = positions[group.rows]
+        if (units[rows] != units[rows[0]]).any():
+            raise InputError(
+                f"The group {group.name} spans several clusters of stage {stage}. Name those clusters "
+                "as `by`, with their strata if labels repeat."
+            )
+        if not (chance := float(chances[rows[0]])):
+            raise InputError(
+                "`stage` needs the clusters' chances. Give the design `fpc`; or multiply each cluster's "
+                "targets by its weight, and leave out `stage`."
+            )
+        out.append(
+            replace(group, margins=[m if m.shares else m.times(1 / chance) for m in group.margins])
+        )
+    return out
 
 
 def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]:
@@ -102,7 +129,7 @@ def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]
     )
     result, whole = [], _by_row(options, partial(_as_array, start.data))
     for k, rows in enumerate(groups.members()):
-        own = replace(whole, by=None, frame=frames.get(k), debias_total=totals.get(k))
+        own = replace(whole, by=None, stage=None, frame=frames.get(k), debias_total=totals.get(k))
         data, d, outer = start.data.iloc[rows], start.weights[rows], for_rows(start.outer, rows)
         part = replace(start, data=data, weights=d, outer=outer, first_rows=first.get(k))
         labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]

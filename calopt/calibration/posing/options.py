@@ -37,6 +37,7 @@ class Options:
     household_targets: Targets | Tables | None = None
     unequal_weights: str = "raise"
     by: Names | None = None
+    stage: int | None = None
     instruments: Names | None = None
     rescale: bool | float = False
     merge: Merge | None = None
@@ -89,6 +90,12 @@ class Options:
             raise InputError('`solver_options` belong to one solver. Name it, as in solver="scs".')
         if self.tol is not None:
             check_number("tol", self.tol, 0, 1)
+        if self.stage is not None:
+            check_count("stage", self.stage)
+            if self.by is None or self.method == "gec":
+                raise InputError(
+                    '`stage` needs the clusters as `by`, and another method than "gec".'
+                )
         if self.max_iter is not None:
             check_count("max_iter", self.max_iter)
         if self.method != "gec" and (self.frame is not None or self.debias_total is not None):

@@ -233,10 +233,11 @@ class Sums(Statistic):
             Extent(extent.step, cells, extent.present, thin, None),
         ]
 
-    def simple_variance(self) -> Floats:
+    def simple_variance(self, replacement: bool) -> Floats:
         """N² (1/n − 1/N) s² within each domain, s² being that of the linearized variable."""
         [step] = self.steps
-        parts, weights, growth = [], step.weights, population_per_weight(step, self._shares)
+        growth = np.inf if replacement else population_per_weight(step, self._shares)
+        parts, weights = [], step.weights
         for outcome, cells, n in zip(self._outcomes, self._cells, self._rows, strict=True):
             value, scale = self._fit(outcome, cells, weights)
             w = weights * outcome.present

@@ -21,7 +21,8 @@ from calopt.planning.selection.max_entropy import Seed, generator
 from calopt.planning.selection.schemes import SCHEMES, Drawn, Scheme, log_binomial
 from calopt.planning.selection.streams import STREAM_SCHEMES, reservoir, selection_rejection
 from calopt.tables import Column, Groups, Names, columns, keyed
-from calopt.variance.sampling import LONELY, Sampling, Stage, StratumName
+from calopt.variance.lonely import LONELY
+from calopt.variance.sampling import Sampling, Stage, StratumName
 from calopt.wording import check_choice, check_count, check_number, some
 
 Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series"

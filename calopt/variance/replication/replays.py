@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Ints, Mask, divide
+from calopt.convex.arrays import Floats, Mask, divide
 from calopt.errors import WAYS_OUT, CaloptError, InputError
 from calopt.progress import tracked
-from calopt.variance import resampling
-from calopt.variance.same_rows import SharedSample, notes_on, samples_behind
+from calopt.variance.replication.sets import ReplicateOptions, ReplicateSet
+from calopt.variance.same_rows import notes_on, samples_behind
 from calopt.variance.sampling import Supplied
 from calopt.variance.steps import Draw, Step, Weights, ancestry
-from calopt.wording import check_choice, check_count, check_number, check_seed, plural
-
-METHODS = ("jackknife", "bootstrap", "brr", "sdr", "random_groups")
-
-# The weights of all replicates are held at once: at most this many, 4 GB.
-_MOST_WEIGHTS = 500_000_000
+from calopt.variance.waves import surveys_among
+from calopt.wording import plural
 
 _INCOMPLETE = (
     "With a finite population correction, replicates miss part of the variance of later stages and "
@@ -32,129 +27,6 @@ _IF_ONE_FAILS = (
     'Merge thin levels or widen the bounds; or give the replicates on_failure="drop", which tends '
     "to understate the variance."
 )
-
-
-@dataclass(frozen=True)
-class ReplicateOptions:
-    """The arguments of `Design.replicate`."""
-
-    method: str
-    count: int | None = None
-    seed: int = 0
-    fay: float = 0.0
-    centre: str = "sample"
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        check_seed(self.seed)
-        check_choice("centre", self.centre, ["sample", "mean"])
-        if self.count is not None:
-            check_count("count", self.count, 2)
-        check_number("fay", self.fay, 0, 1, closed=True)
-        if self.fay and (self.method != "brr" or self.fay >= 1):
-            raise InputError('`fay` goes with the method "brr", and is below 1.')
-
-    def multiplier(self, count: int) -> float:
-        """That of each of so many replicates of this method, as public files have them."""
-        return {
-            "jackknife": (count - 1) / count,
-            "bootstrap": 1 / (count - (self.centre == "mean")),
-            "brr": 1 / (count * (1 - self.fay) ** 2),
-            "sdr": 4 / count,
-            "random_groups": 1 / (count * (count - 1)),
-        }[self.method]
-
-    def made_for(self, draw: Draw, position: int = 0) -> ReplicateSet:
-        """The replicates of one sample; each sample of a design has its own position."""
-        sampling, stage = draw.sampling, draw.sampling.first
-        if isinstance(sampling, Supplied):
-            members = {draw: (sampling.factors, None)}
-            return ReplicateSet(
-                members, sampling.multipliers, draw.df, "supplied", centred=sampling.centred
-            )
-        averaged = sampling.lonely == "average" and stage.sizes.max() > 1
-        if stage.lonely.any() and not (averaged or sampling.lonely == "certainty"):
-            cause = 'Replicates cannot follow "centre". ' * (sampling.lonely == "centre")
-            raise InputError(f"{cause}{stage.refuse(without=['centre'])}")
-        rng = np.random.default_rng([self.seed, position])
-        usual = {
-            "jackknife": int(stage.sizes.sum()),
-            "bootstrap": 500,
-            "brr": stage.count,
-            "sdr": 80,
-            "random_groups": 20,
-        }
-        count = int(self.count or usual[self.method])
-        if count * len(draw.weights) > _MOST_WEIGHTS:
-            raise InputError(
-                f"{count:,} replicates of {len(draw.weights):,} rows would not fit in memory. Give a "
-                "smaller `count`, which for the jackknife deletes groups."
-            )
-        if not stage.factors.any():
-            factors, multipliers = np.ones((0, len(stage.strata))), np.zeros(0)
-        elif self.method == "bootstrap":
-            factors, multipliers = resampling.bootstrap(stage, count, rng)
-            multipliers[:] = self.multiplier(count)
-        elif self.method == "sdr":
-            factors, multipliers = resampling.successive(stage, count, rng)
-        elif self.method == "brr":
-            factors, multipliers = resampling.balanced(stage, self.count, self.fay)
-        elif self.method == "jackknife" and self.count is None:
-            factors, multipliers = resampling.jackknife(stage)
-        else:
-            factors, multipliers = resampling.grouped(
-                stage, count, rng, self.method == "random_groups"
-            )
-        raised = 1.0
-        if averaged:
-            raised = np.count_nonzero(stage.sizes) / np.count_nonzero(stage.sizes * ~stage.lonely)
-        df = draw.df
-        limited = self.method in ("bootstrap", "sdr", "random_groups") or self.count is not None
-        df = min(df, count - 1) if limited else df
-        return ReplicateSet(
-            {draw: (factors, stage.units)},
-            multipliers * raised,
-            df,
-            self.method,
-            raised,
-            self.centre == "mean",
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class ReplicateSet:
-    """The replicates of one sample.
-
-    Attributes:
-        members: For each draw that holds the sample: replicates × units, what its weights are
-            multiplied by; and the unit of each row, or None if the rows are the units.
-        raised: The factor in the multipliers that stands in for lonely strata.
-        centred: Whether the variance is about their mean, and not about the full sample's estimate.
-        token: Stays the same when a member joins.
-    """
-
-    members: Mapping[Draw, tuple[Floats, Ints | None]]
-    multipliers: Floats
-    df: int
-    method: str
-    raised: float = 1.0
-    centred: bool = False
-    token: object = field(default_factory=uuid.uuid4)
-
-    def covering(self, sample: SharedSample) -> ReplicateSet:
-        """These replicates of the sample's lead, for all of its draws."""
-        sample.check()
-        factors, units = self.members[sample.lead]
-        members = dict(self.members)
-        for draw in (each for each in sample.orders if each not in members):
-            places = sample.places(draw)
-            own = factors
-            if self.method != "supplied" and ((roots := sample.roots(draw)) != 1).any():
-                own = 1 + (factors - 1) * roots
-            members[draw] = (own, places if units is None else units[places])
-            if isinstance(draw.sampling, Supplied):
-                members[draw] = (draw.sampling.factors, None)
-        return replace(self, members=members)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,8 +57,17 @@ class Replication:
         """These replicates extended to every sample behind the steps, and replayed through them."""
         every = [each for each in (*others, self) if each]
         known = {draw: s for each in every for s in each.sets.values() for draw in s.members}
-        sets = {}
-        for position, sample in enumerate(samples_behind(*steps)):
+        sets, samples = {}, {each.lead: each for each in samples_behind(*steps)}
+        surveys = {x: waves for waves in surveys_among(list(samples)) for x in waves.draws}
+        for position, sample in enumerate(samples.values()):
+            if waves := surveys.get(sample.lead):
+                if sample.lead is waves.draws[0]:
+                    joint = known.get(sample.lead)
+                    if not (joint and all(draw in joint.members for draw in waves.draws)):
+                        joint = self.options.made_for_waves(waves, position)
+                    for draw in waves.draws:
+                        sets[sample.lead] = joint = joint.covering(samples[draw])
+                continue
             options, first = self.options, sample.lead.sampling.first
             # Half-samples, an order and groups need a structure that another sample may not have.
             if position and (
@@ -315,8 +196,7 @@ class Replication:
 
     def warnings(self, *steps: Step) -> list[str]:
         """What someone should know who takes the replicate weights elsewhere."""
-        escapes = any(step.escapes_replicates() for step in ancestry(*steps))
-        return [_INCOMPLETE] * escapes + self._shortfall(*steps)
+        return [_INCOMPLETE] * miss_variance(*steps) + self._shortfall(*steps)
 
     def notes(self, *steps: Step) -> list[str]:
         """What the user should know of variances from these replicates."""
@@ -329,6 +209,13 @@ class Replication:
         if any(draw.sampling.first.form is not None for draw in self.sets):
             notes.append("Replicates follow the strata and clusters, not the joint probabilities.")
         return notes + self.warnings(*steps)
+
+
+def miss_variance(*steps: Step) -> bool:
+    """Whether replicates leave out some variance of these steps, which linearization must add."""
+    if any(step.escapes_replicates() for step in ancestry(*steps)):
+        return True
+    return any(x.corrected for x in surveys_among([each.lead for each in samples_behind(*steps)]))
 
 
 def notes_behind(steps: Sequence[Step], replication: Replication | None) -> list[str]:

@@ -1,0 +1,1 @@
+"""Variance from replicates: their factors, the set of each sample, and their replay."""
