@@ -310,7 +310,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="parts of the names of the cases to run")
     parser.add_argument("--samples", type=int, default=2000)
-    parser.add_argument("--with-jackknife", type=int, default=500, help="so many of the samples")
+    parser.add_argument("--with-jackknife", type=int, default=400, help="so many of the samples")
     args = parser.parse_args()
 
     def rows(pool):
