@@ -96,43 +96,40 @@ class CalibrationStep(Step):
     def _posed(self, k: int, weights: Weights) -> Problem:
         return self.solved[k].problem
 
-    def _counted_once(
-        self, inputs: Sequence[Floats]
-    ) -> Callable[[int], tuple[float, Sequence[Floats]]]:
-        """For a group: how often its cluster counts, if it has one; and the inputs were that once."""
-        if (clusters := self._clusters) is None:
-            return lambda k: (1.0, inputs)
-        counts, own = (
-            clusters.counts(inputs[-1]),
-            [draw_of(x) is clusters.draw for x in self.inputs],
-        )
+    def _counts(self, inputs: Sequence[Floats]) -> Floats:
+        """How often the cluster of each group counts; once, if the groups are no clusters."""
+        clusters = self._clusters
+        return np.ones(len(self.groups)) if clusters is None else clusters.counts(inputs[-1])
 
-        def once(k: int) -> tuple[float, Sequence[Floats]]:
-            count = float(counts[k])
-            return count, [
-                w / count if x and count else w for w, x in zip(inputs, own, strict=True)
-            ]
-
-        return once
+    def _counted_once(self, k: int, inputs: Sequence[Floats], count: float) -> Problem:
+        """The problem of group k, were its cluster to count once."""
+        if count != 1:
+            pairs = zip(self.inputs, inputs, strict=True)
+            inputs = [w / count if draw_of(x) is draw_of(self) else w for x, w in pairs]
+        return self._replicate(k, inputs)
 
     def replay(self, inputs: Sequence[Floats]) -> Floats:
-        counted = self._counted_once(inputs)
+        counts = self._counts(inputs)
 
         def replayed(k: int) -> Floats:
-            (count, own), solved = counted(k), self.solved[k]
-            if self._clusters and not solved.problem.constraints.sources:
-                same = np.allclose(own[0][solved.group.rows], solved.problem.weights, 1e-13, 0)
-                if same:
+            count, solved = float(counts[k]), self.solved[k]
+            if self._clusters:
+                own, problem = inputs[0][solved.group.rows], solved.problem
+                alike = np.allclose(own, count * problem.weights, 1e-13, 0)
+                if not count or (alike and not problem.constraints.sources):
                     return count * solved.fit.weights
-            return count * (solved.replay(self._replicate(k, own)) if count else solved.fit.weights)
+            return count * solved.replay(self._counted_once(k, inputs, count))
 
         return self._joined(in_every_group(self.groups, replayed))
 
     def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
-        counted = self._counted_once(inputs)
-        for k, group in enumerate(self.groups) if self.groups[0].options.best_effort else ():
-            (count, given), own = counted(k), result if group.rows is None else result[group.rows]
-            if count and self.solved[k].is_missed_in(self._replicate(k, given), own / count):
+        for k, count in (
+            enumerate(self._counts(inputs)) if self.groups[0].options.best_effort else ()
+        ):
+            own = result if self.groups[k].rows is None else result[self.groups[k].rows]
+            if count and self.solved[k].is_missed_in(
+                self._counted_once(k, inputs, count), own / count
+            ):
                 return True
         return False
 

@@ -223,7 +223,8 @@ class Estimate(Printable):
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         title = self._state.statistic.title
-        heading = f"{100 * self.confidence:g}% interval, {self.df:,} degrees of freedom"
+        more = " or more" * (self._state.dfs is not None and len(self._state.values) > 1)
+        heading = f"{100 * self.confidence:g}% interval, {self.df:,}{more} degrees of freedom"
         notes = list(self.notes)
         if (rest := len(notes) - _NOTES_SHOWN) > 1:
             notes[_NOTES_SHOWN:] = [f"… and {rest:,} more notes."]
