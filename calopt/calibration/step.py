@@ -66,7 +66,7 @@ class CalibrationStep(Step):
         super().__init__(
             self._joined([each.fit.weights for each in self.solved]), [before, *self._others]
         )
-        self.inputs += (self._clusters.draw,) if self._clusters else ()
+        self.inputs += (self._clusters.step,) if self._clusters else ()
 
     def _cuts_households(self, before: Step) -> bool:
         homes = [(each.problem.households, each.group.rows) for each in self.solved]
@@ -192,7 +192,7 @@ class CalibrationStep(Step):
                 moved = (
                     Influence([t]).totals(x.weights)
                     for x, t in others
-                    if draw_of(x) is clusters.draw
+                    if draw_of(x) is draw_of(self)
                 )
                 slopes.append(whole - own.totals(each.problem.weights) - sum(moved))
         parts = [self._together(pieces), *(Influence(own) for own in terms.values())]

@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calopt.calibration.posing.clusters import last_of_whole_clusters
 from calopt.calibration.posing.groups import Group
 from calopt.convex.arrays import Floats, Ints, divide, sum_by
 from calopt.convex.matrix import Coded, ConstraintMatrix
 from calopt.tables import Groups
 from calopt.tables.columns import any_row
-from calopt.variance import Draw, Influence, Step, Term, draw_of
+from calopt.variance import Influence, Step, Term, draw_of
 from calopt.variance.extents import within_one_unit
 from calopt.wording import quote, some
 
@@ -33,11 +34,12 @@ class Clusters:
 
     Attributes:
         of_group: Its number.
-        matrix: Drawn rows × clusters. Its totals under the draw's weights are c. Later stages see
-            no variance in them, as the units of each have equal parts.
+        step: The draw, or a later selection of whole clusters, whose weights tell how often they count.
+        matrix: Its rows × clusters, whose totals under those weights are c. Later stages see no
+            variance in them, as the units of each have equal parts.
     """
 
-    draw: Draw
+    step: Step
     of_group: Ints
     matrix: ConstraintMatrix
 
@@ -61,16 +63,18 @@ class Clusters:
                 above = parents[any_row(codes, len(held))]
                 counts = sum_by(above, held.astype(float), int(parents.max()) + 1)
                 shares, parents = divide(shares, counts[parents]), codes
-            block = Coded(units, len(stages[k].strata), divide(shares, draw.weights))
-            return cls(draw, units[[own[0] for own in rows]], ConstraintMatrix.of([block]))
+            whole = last_of_whole_clusters(before, units)
+            kept = whole.positions()
+            block = Coded(units[kept], len(stages[k].strata), divide(shares[kept], whole.weights))
+            return cls(whole, units[[own[0] for own in rows]], ConstraintMatrix.of([block]))
         return None
 
     def counts(self, weights: Floats) -> Floats:
-        """c for each group, at these weights of the draw."""
+        """c for each group, at these weights of its step."""
         return self.matrix.totals(weights)[self.of_group]
 
     def pull_back(self, slopes: Floats) -> Influence:
-        """From derivatives with respect to each group's c, those with respect to the draw's weights."""
+        """From derivatives with respect to each group's c, those with respect to its step's weights."""
         sums = Influence(written=slopes).sum_by(self.of_group, self.matrix.shape[1])
         return Influence([Term(self.matrix, sums.array())])
 

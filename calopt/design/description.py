@@ -148,7 +148,7 @@ class Description:
         problem = "`survey` matches rows by the index, whose label is repeated"
         columns.require(data, ~data.index.duplicated(), problem, advice)
         units = [((), x if isinstance(x, tuple) else (x,)) for x in data.index]
-        return Survey(self.survey, units, keyed.is_unlabelled(data.index))
+        return Survey(self.survey, units, not any(data.index.names))
 
     def _first_columns(self) -> tuple[list[Hashable], list[Hashable]]:
         """Those of the first stage's strata and clusters."""

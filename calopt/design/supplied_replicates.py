@@ -37,7 +37,8 @@ def supplied(
     notes = []
     if isinstance(weights, str | re.Pattern):
         weights = matching(weights, [x for x in data if x not in draw.weight_columns])
-        notes.append(f"The replicates are {quote(weights[0])} to {quote(weights[-1])}.")
+        first, *_, last = sorted(weights * 2, key=_by_number)
+        notes.append(f"The replicates are {quote(first)} to {quote(last)}.")
     names, specs = _columns(weights)
     if len(specs) < 2:
         raise InputError("Give at least two columns of `weights`.")
@@ -63,6 +64,9 @@ def supplied(
             "standard errors of totals. If they are factors, pass factors=True; if not, leave it out."
         )
     ratios = divide(values, d)
+    if draw.survey is not None:  # those of several waves go together in this order
+        order = sorted(range(len(names)), key=lambda k: _by_number(names[k]))
+        ratios, c = ratios[order], c[order]
     if implied:
         notes += _doubt_method(ratios[:, live], c, made.method)
     # The multipliers of a jackknife are near 1 or ½, and those of other methods sum to a few at most.
@@ -70,6 +74,12 @@ def supplied(
     sampling = Supplied(draw.sampling, ratios, c, df, notes, made.centre == "mean", bool(jackknife))
     own = (columns.spelling(data, name) for name in names)
     return Draw(d, sampling, data, {*draw.weight_columns, *own}, draw.survey)
+
+
+def _by_number(name: Hashable) -> tuple[int, str]:
+    """The key that puts rw2 before rw10."""
+    numbers = re.findall(r"[0-9]{1,18}", str(name))
+    return int(numbers[-1]) if numbers else -1, str(name).casefold()
 
 
 def matching(pattern: str | re.Pattern[str], names: Sequence[Hashable]) -> list[str]:

@@ -35,7 +35,7 @@ def few_units(statistic: Statistic, index: pd.Index, errors: Floats, dfs: Floats
     return [
         f"A few sampled units carry the variance{_of(index, few)} ({'as few as ' * (int(few.sum()) > 1)}"
         f"{plural(least, 'degree')} of freedom). No method then gives an interval that is sure "
-        "to cover. Merge small domains, or take the largest units with certainty."
+        "to cover. That takes more units, or a sample that has the largest ones for certain."
     ]
 
 
@@ -50,13 +50,13 @@ def too_short(
         return []
     worst, several = np.flatnonzero(short)[longer[short].argmax()], int(short.sum()) > 1
     cause = "single sampled units have much leverage" + " or the weights moved far" * (targets > 0)
-    if crowded:
-        cause = f"{targets:,} targets rest on {plural(df, 'degree')} of freedom"
-    elif by_error[worst] < by_df[worst]:
+    if by_df[worst] > max(by_error[worst], _LONGER**0.5):
         cause = "few units carry much of the variance"
+    elif crowded:
+        cause = f"{targets:,} targets rest on {plural(df, 'degree')} of freedom"
     elif (held := max(step.on_bounds for step in steps)) > 0.1:
         cause = f"{held:.0%} of the weights sit on a bound"
-    how = "Calibrate with" if targets else "Give the Design"
+    how = "Calibrate with" if targets else "Make the Design with"
     effect = f", which makes {'them up to' if several else 'it'} {longer[worst] - 1:.0%} longer"
     return [
         f"The interval{'s' * several}{_of(index, short)} may be too short, as {cause}. {how} "

@@ -77,6 +77,12 @@ class DesignSection(Section):
     collapse_within: Columns = []
     survey: str | None = None
 
+    @pydantic.model_validator(mode="after")
+    def _complete(self) -> DesignSection:
+        if self.survey is not None and not self.clusters:
+            raise ValueError("`survey` needs the column that tells units apart as `clusters`")
+        return self
+
 
 class Nonresponse(Section):
     responded: str
@@ -142,7 +148,9 @@ class Wanted(Section):
             raise ValueError('`over` and the statistic "ratio" or "crosstab" go together')
         if self.q is not None and self.statistic != "quantile":
             raise ValueError('`q` goes with the statistic "quantile"')
-        if self.design_effect and (self.change_from or self.statistic not in _WITH_EFFECTS):
+        if self.design_effect and self.change_from:
+            raise ValueError("A change has no design effect. Give `change_from` or `design_effect`")
+        if self.design_effect and self.statistic not in _WITH_EFFECTS:
             raise ValueError(
                 "Only a total, mean, proportion, ratio or crosstab has a `design_effect`"
             )

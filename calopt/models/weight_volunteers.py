@@ -65,7 +65,7 @@ def weight_volunteers(
             outcome and is in no propensity model.
         family: Of that model: `"gaussian"`, `"binomial"` or `"poisson"`.
         categorical: Numeric columns that hold the codes of categories.
-        linearization: `"robust"`, or `"fitted"` for the book's variance.
+        linearization: `"robust"`, or `"fitted"` for the plain Σ w (w − 1) e².
         options: Those of `calibrate`. `ratio_bounds` refer to the mean weight.
     """
     data = columns.as_frame(data)

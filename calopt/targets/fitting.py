@@ -15,7 +15,7 @@ from calopt.tables import columns
 from calopt.tables.cells import absent_labels, sums_among
 from calopt.tables.labels import match_column
 from calopt.tables.sums import ROUNDING, absent_sums, names_a_sum
-from calopt.targets.margin import Margin
+from calopt.targets.margin import OF_THE_SIZE, Margin
 from calopt.wording import number, quote, some
 
 
@@ -39,6 +39,8 @@ def for_sample(margin: Margin, data: pd.DataFrame) -> Margin:
             )
             warn(f"{note}.")
         notes.append(f"{note}.")
+        if kept.errors is not None and kept.errors[sums].any():
+            notes.append(f"The `published_se` of {dropped} is not used. {OF_THE_SIZE}")
         kept = kept.part(np.flatnonzero(~sums), list(range(len(kept.variables))))
     if not notes and margin.published is None:
         return margin

@@ -19,6 +19,7 @@ from calopt.targets.sources import Source
 from calopt.wording import check_number, number, quote
 
 POPULATION = "(population)"
+OF_THE_SIZE = f"To count an error of the size, give it for the target {POPULATION}."
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from calopt.targets.agreement import Overlap
 from calopt.targets.margin import POPULATION, Margin
 from calopt.targets.sources import Source
 from calopt.targets.tabulation import with_source
-from calopt.wording import quote
+from calopt.wording import number, quote, some
 
 _MOST_FIGURES = 5000
 _ASSUMED = (
@@ -37,11 +37,21 @@ def with_errors(margins: Sequence[Margin], given: object) -> list[Margin]:
         try:
             own = Margin.read(margin.variables, margin.amount, values)
         except InputError as error:
-            raise InputError(f"In `published_se`: {error}") from error
+            shape = (
+                "map each level to a finite number" if margin.variables else "be a finite number"
+            )
+            raise InputError(
+                f"The `published_se` of {quote(margin.name)} must {shape} from zero up."
+            ) from error
         if not (margin.exact and own.exact and (own.low >= 0).all()):
             raise InputError(
                 f"The `published_se` of {quote(margin.name)} must be numbers from zero up, for targets "
                 "that are plain numbers."
+            )
+        if margin.shares and margin.amount is None and own.low.max() > 0.5:
+            raise InputError(
+                f"The `published_se` of {quote(margin.name)} is more than a share can have. Give it in "
+                "the unit of the shares."
             )
         errors, levels = np.zeros(len(margin.low)), [[x] for x in margin.labels]
         errors[keyed.places(own.labels, levels, "published_se", "levels")] = own.low
@@ -85,8 +95,25 @@ def as_estimates(margins: Sequence[Margin], by: Sequence[Hashable] = ()) -> list
     )
     out = list(margins)
     for k, margin in zip(chosen, with_source(own_margins, source), strict=True):
-        out[k] = replace(margin, errors=None, notes=(*margin.notes, _ASSUMED))
+        notes = (*margin.notes, _ASSUMED, *_on_changes(margin, moves[margins[k]]))
+        out[k] = replace(margin, errors=None, notes=notes)
     return out
+
+
+def _on_changes(margin: Margin, moves: Floats | None) -> list[str]:
+    """The note on errors that the sums did not allow, beyond the rounding of published ones."""
+    assert moves is not None
+    assert margin.errors is not None
+    found = np.hypot.reduce(moves, axis=0)
+    off = np.abs(found - margin.errors) > 0.02 * margin.errors.max()
+    changes = [
+        f"{number(x, 3)} for {number(y, 3)}"
+        for x, y in zip(found[off], margin.errors[off], strict=True)
+    ]
+    return [
+        f"The `published_se` of {quote(margin.name)} do not fit the sums that bind its levels, and "
+        f"calopt took {some(changes, 3, quoted=False)}."
+    ] * bool(changes)
 
 
 def _binding(

@@ -139,12 +139,12 @@ class Survey(NamedTuple):
 
     Attributes:
         units: For each first-stage unit, the labels of its stratum and its own.
-        numbered: Whether those only count the rows.
+        unnamed: Whether those are of an index without a name, which may only count the rows.
     """
 
     name: Hashable
     units: Sequence[tuple[tuple[Hashable, ...], tuple[Hashable, ...]]]
-    numbered: bool
+    unnamed: bool
 
 
 class Draw(Step):

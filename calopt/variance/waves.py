@@ -155,9 +155,9 @@ class Waves:
             return f"{subject} share their replicates, number by number."
         shared = int(np.count_nonzero(np.bincount(np.concatenate(self.places)) > 1))
         note = f"{subject} share {shared:,} of their {plural(self.count, 'first-stage unit')}."
-        if all(draw.survey is not None and draw.survey.numbered for draw in self.draws):
-            note += (
-                " Those are rows, matched by an index that only counts them. If the same position "
-            )
-            note += "is not the same unit, name its column as `clusters`."
+        if any(draw.survey is not None and draw.survey.unnamed for draw in self.draws):
+            note += " Those are rows, matched by their index. If that only counts them, name the "
+            note += "column that tells units apart as `clusters`."
+        if any(draw.escapes_replicates() for draw in self.draws):
+            note += " Later stages count as independent, which overstates the error of a change."
         return note

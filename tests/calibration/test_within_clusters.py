@@ -95,6 +95,22 @@ def test_replicates_and_derivatives_agree_under_any_targets(name):
     assert replicated.total("y").se == pytest.approx(weighted.total("y").se, rel=0.01)
 
 
+def test_the_weight_of_a_cluster_holds_its_unequal_chance_and_its_nonresponse():
+    sizes = {c: Targets(population=len(own)) for c, own in FRAME.groupby("c")}
+    unequal = Design(ROWS, 50, clusters=["c", "id"], fpc=[None, "size"])
+    assert_allclose(within(unequal, sizes).weights, 50)
+    came, kept = ROWS["c"] % 4 > 0, {c: own for c, own in sizes.items() if c % 4}
+    respondents = calopt.adjust_nonresponse(DESIGN, came, clusters="c")
+    weighted = within(respondents, kept)
+    assert_allclose(weighted.weights, respondents.weights)
+    for change in (lambda d: d, lambda d: d.replicate("jackknife")):
+        assert change(weighted).total("y").se == pytest.approx(change(respondents).total("y").se)
+    with pytest.raises(InputError, match="no row in 2 sampled clusters"):
+        within(calopt.adjust_nonresponse(DESIGN, came & (ROWS["id"] % 5 > 0)), kept)
+    whole = Design(ROWS, DESIGN.weights, clusters="c", sampling="hajek")
+    assert "times their input" in " ".join(within(whole, sizes).notes)
+
+
 def test_targets_that_hide_the_variance_between_clusters_get_a_note():
     assert "calibrate `by` the cluster" in " ".join(calibrate(DESIGN, OWN, entropy="chi2").notes)
     rows = ROWS.assign(part=np.where(ROWS["c"] == 0, "one", "rest"))

@@ -157,3 +157,10 @@ def test_jobs_and_the_command_give_the_same(sample, command):
         command(f"estimate j.toml income --statistic {name} --by sex --out o.csv")
         expected = getattr(weighted, name)("income", by="sex").table[["estimate", "se"]]
         assert_allclose(pd.read_csv("o.csv")[["estimate", "se"]], expected)
+
+
+def test_ties_at_a_quantile_get_a_note(sample):
+    design = calopt.Design(sample.assign(coarse=sample["income"].rank(pct=True).round(1) + 1), "d")
+    for estimator in (design.share_ratio, design.poverty_rate):
+        assert "Many rows share" in " ".join(estimator("coarse").notes)
+        assert "Many rows share" not in " ".join(estimator("income").notes)

@@ -127,7 +127,7 @@ def test_near_says_that_it_counts_no_error():
     ("options", "message"),
     [
         ({"published_se": {"z": 1}}, "names 'z'"),
-        ({"published_se": {"age": {"d": 1}}}, "names 'd'"),
+        ({"published_se": {"age": {"d": 0.1}}}, "names 'd'"),
         ({"published_se": {"age": 0.1}}, "published_se"),
         ({"published_se": {"x": -1}}, "from zero up"),
         ({"published_se": {"x": 1}, "covariance": np.eye(4)}, "Leave out"),
@@ -136,3 +136,30 @@ def test_near_says_that_it_counts_no_error():
 def test_errors_that_fit_no_target_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         Targets({"x": 9900}, {"age": AGE}, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("variable,level,total,published_se\nx,,9900,1%", "percent sign"),
+        ("sex,count,percent,Published SE\nf,480,48,2\nm,520,52,2", 'column="percent"'),
+        ("sex,share,published_se\nf,0.48,2\nm,0.52,2", "unit of the shares"),
+    ],
+)
+def test_errors_in_another_unit_are_refused(text, message, tmp_path):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        calopt.read_targets(tmp_path / "t.csv")
+    if "column" in message:
+        with pytest.warns(calopt.CaloptWarning, match="count"):
+            targets = calopt.read_targets(tmp_path / "t.csv", column="percent")
+        assert_allclose(calopt.calibrate(DESIGN, targets).proportion("sex").table["se"], 0.02)
+
+
+def test_errors_that_are_changed_or_dropped_are_named(tmp_path):
+    targets = Targets({"age": 1000 * AGE}, published_se={"age": {"a": 50, "b": 10, "c": 0}})
+    assert "do not fit the sums" in " ".join(calopt.calibrate(DESIGN, targets).notes)
+    (tmp_path / "t.csv").write_text("sex,total,published_se\nf,480,9\nm,520,9\nTotal,1000,12")
+    with pytest.warns(calopt.CaloptWarning) as heard:
+        calopt.read_targets(tmp_path / "t.csv")
+    assert any("(population)" in str(each.message) for each in heard)

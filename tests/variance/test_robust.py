@@ -217,7 +217,7 @@ def test_a_note_gives_the_cause_and_a_way_out_that_does_what_it_says():
     assert "4 targets rest on 13 degrees" in doubts(
         linear(Design(ROWS, "d", clusters="area")).mean("z")
     )
-    assert "Give the Design" in doubts(glm(Design(ROWS, ROWS["x"] ** 3), "y ~ x"))
+    assert "Make the Design with" in doubts(glm(Design(ROWS, ROWS["x"] ** 3), "y ~ x"))
 
 
 def test_a_note_names_the_estimates_for_which_nothing_helps():

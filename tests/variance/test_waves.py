@@ -105,6 +105,9 @@ def test_supplied_replicates_go_together_by_their_number():
     moves = [4 * d.data["y"] @ (factors.loc[d.data.index] - 1) for d in plain]
     found = change(*designs)
     assert found.se**2 == pytest.approx(4 / 20 * ((moves[1] - moves[0]) ** 2).sum())
+    named = factors.add_prefix("rw").sort_index(axis=1).loc[plain[1].data.index]
+    again = plain[1].replicate("sdr", weights=named, factors=True)
+    assert change(designs[0], again).se == pytest.approx(found.se)
     with pytest.raises(InputError, match="must all have supplied"):
         change(plain[0], designs[1])
 
@@ -137,3 +140,5 @@ def test_a_job_and_the_command_estimate_the_change_since_another(command):
     assert "design_effect" in command(line).stdout
     later = calopt.calibrate(waves()[1], {"h": {0: 200, 1: 200}}).mean("y")
     assert_allclose(pd.read_csv("e.csv")["design_effect"], later.design_effect_with_replacement)
+    Path("a.toml").write_text(job.format("a").replace('clusters = "id"', ""))
+    assert "tells units apart" in command("run a.toml").output

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.posing.clusters import weights_of_clusters
 from calopt.calibration.posing.households import Households, with_equal_weights
 from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
-from calopt.convex.arrays import Ints, each_row, for_rows
+from calopt.convex.arrays import Ints, for_rows
 from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, columns, keyed
@@ -25,9 +26,9 @@ from calopt.targets.margin import Margin
 from calopt.targets.merging import check_merge
 from calopt.targets.published_errors import as_estimates
 from calopt.targets.targets import GivenTargets, Targets, margins_of
-from calopt.variance import Draw, Step, draw_of
+from calopt.variance import Draw, Step
 from calopt.variance.steps import Thinning
-from calopt.wording import quote, some
+from calopt.wording import number, quote, some
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,28 +77,21 @@ def prepare(
 
 
 def _raised(groups: list[Group], before: Step, stage: int) -> list[Group]:
-    """With the totals of each cluster of this stage multiplied by the reciprocal of its chance."""
-    stages, positions, out = draw_of(before).sampling.stages[:stage], before.positions(), []
-    if len(stages) < stage or (units := stages[-1].units) is None:
-        raise InputError(
-            f"The design has no clusters at stage {stage}. Give it `clusters` and `fpc`."
+    """With the totals of each cluster of this stage multiplied by its weight."""
+    named = [(group.name, group.rows) for group in groups if group.rows is not None]
+    out, counted, held = [], 0.0, 0.0
+    for group, weight in zip(groups, weights_of_clusters(before, stage, named), strict=True):
+        margins = [m if m.shares else m.times(weight) for m in group.margins]
+        if size := next((m.low.sum() for m in margins if m.fixes_size and not m.households), 0):
+            counted, held = counted + size, held + group.start.weights.sum()
+        out.append(replace(group, margins=margins))
+    if held and out[0].margins and not 2 / 3 < counted / held < 3 / 2:
+        note = (
+            f"With `stage`, the counts of all groups come to {number(counted / held, 3)} times their "
+            "input weights. Check that they are the clusters' own, and that the design has every stage."
         )
-    chances = each_row(stages[-1].by_row(stages[-1].reach * stages[-1].probabilities), len(units))
-    for group in groups:
-        rows = positions[group.rows]
-        if (units[rows] != units[rows[0]]).any():
-            raise InputError(
-                f"The group {group.name} spans several clusters of stage {stage}. Name those clusters "
-                "as `by`, with their strata if labels repeat."
-            )
-        if not (chance := float(chances[rows[0]])):
-            raise InputError(
-                "`stage` needs the clusters' chances. Give the design `fpc`; or multiply each cluster's "
-                "targets by its weight, and leave out `stage`."
-            )
-        out.append(
-            replace(group, margins=[m if m.shares else m.times(1 / chance) for m in group.margins])
-        )
+        first, *others = out[0].margins
+        out[0] = replace(out[0], margins=[replace(first, notes=(*first.notes, note)), *others])
     return out
 
 

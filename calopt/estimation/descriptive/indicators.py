@@ -58,6 +58,20 @@ def _term(ranked: Ranked, codes: Ints, weights: Floats, z: Floats) -> Term:
     return Term(ConstraintMatrix.of([Coded(codes, ranked.count)]), scale, factor)
 
 
+def _on_ties(title: str, ranked: Ranked, weights: Floats, levels: Sequence[float]) -> list[str]:
+    """The note on a quantile that holds over 5% of its domain's weight, in five rows or more."""
+    p, _ = ranked.shares(weights)
+    tied = (ranked.y == ranked.quantile(p, level)[ranked.codes] for level in levels)
+    if not any(
+        ((ranked.sums(p * x) > 0.05) & (ranked.sums(x.astype(float)) >= 5)).any() for x in tied
+    ):
+        return []
+    return [
+        f"Many rows share the value of a quantile behind the {title}, which then jumps from sample to "
+        "sample. Only bootstrap replicates show that in its standard error."
+    ]
+
+
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     return top / np.where(bottom != 0, bottom, np.nan)
 
@@ -120,6 +134,10 @@ class ShareRatio(_OfIncome):
         found = _ratio(top, bottom)
         return found, divide(by_top - found[codes] * by_bottom, bottom[codes])
 
+    def notes(self, weights: Floats) -> list[str]:
+        ties = _on_ties(self.title, self.ranked, weights, (_FIFTH, 1 - _FIFTH))
+        return super().notes(weights) + ties
+
 
 class PovertyRate(Measure):
     """The share of a domain below t = 0.6 m, for the median m of all domains together.
@@ -161,7 +179,8 @@ class PovertyRate(Measure):
 
     def notes(self, weights: Floats) -> list[str]:
         line = _POVERTY_LINE * self._median(weights)
-        return [f"The poverty line of {quote(self.outcome.name)} is {line:,.6g}, for all domains."]
+        note = f"The poverty line of {quote(self.outcome.name)} is {line:,.6g}, for all domains."
+        return [note, *_on_ties(self.title, self._all, weights, (0.5,))]
 
 
 class Indicator(Statistic):

@@ -20,7 +20,7 @@ from calopt.files.targets.finding.grid import Cell, Grid
 from calopt.files.targets.vocabulary import EITHER, MAIN, VALUES, Row, own_role, split_cross
 from calopt.guesses import warn
 from calopt.tables.sums import ROUNDING, adding_up, are_runs, speaks_of_a_sum, summed_cells
-from calopt.targets.margin import POPULATION, Published
+from calopt.targets.margin import OF_THE_SIZE, POPULATION, Published
 from calopt.wording import number, quote
 
 # Published figures are rounded one by one.
@@ -199,10 +199,19 @@ def _drop_second_measure(part: Part) -> None:
         unit = 100 if part.signed[shares].any() or not (second[both] > 1).any() else 1
         slack = 1.01 / (unit * second[both].max(initial=0))  # each is rounded to a whole percent
         if both.sum() != 1 and (np.abs(ours - theirs) <= slack).all():
+            _refuse_two_units(part)
             part.grid.unused.other(f"the column {quote(part.headings[shares])}, as it has counts")
             part.rename(shares, None)
     if EITHER in part.numbers and "total" not in part.numbers:
         part.rename(EITHER, "total")
+
+
+def _refuse_two_units(part: Part) -> None:
+    if "published_se" in part.numbers:
+        raise InputError(
+            f"{part.subject} are counts and shares, so the unit of published_se is in doubt. Name the "
+            f'column that it belongs to, as in column="{part.headings[part.filled[-1]]}".'
+        )
 
 
 def _in_percent(part: Part, role: str) -> Floats:
@@ -230,6 +239,8 @@ def _drop_sums(part: Part) -> None:
         sums[~nets] = adding_up(values[~nets], suspects[~nets, 0], _ROUNDING, covering=True)
     for entry in (part.entries[k] for k in np.flatnonzero(sums)):
         part.grid.unused.add(entry.row, entry.texts, "it adds up others")
+    if (part.numbers.get("published_se", np.zeros(len(sums)))[sums] > 0).any():
+        warn(f"{part.subject} have a total, whose published_se is not used. {OF_THE_SIZE}")
     ratios = (values[sums] / values[~sums].sum()).tolist()
     part.total = next((x for x in ratios if abs(x - 1) <= ROUNDING), None)
     part.keep(~sums)
@@ -363,6 +374,11 @@ def _rows(part: Part, usual: str) -> Iterator[Row]:
     for k, entry in enumerate(part.entries):
         given = {role: own[k] for role, own in numbers.items() if own[k] == own[k]}
         kind = next((role for role in VALUES if role in given), usual)
+        if kind == "total" and "published_se" in given and part.signed["published_se"][k]:
+            raise InputError(
+                f"{part.place(entry)}: the published_se of a total has a percent sign. Give it in the "
+                "unit of that total."
+            )
         if kind == "percent":
             given = {x: value if part.signed[x][k] else value / 100 for x, value in given.items()}
         level = entry.level[0] if part.listed and len(entry.level) == 1 else entry.level

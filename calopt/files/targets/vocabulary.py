@@ -20,6 +20,7 @@ _OWN = {name: name for name in COLUMNS} | {
     "count": "total",
     "percentage": "percent",
     "%": "percent",
+    "published se": "published_se",
 }
 
 # Figures whose heading does not say whether they are counts or shares.
