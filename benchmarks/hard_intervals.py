@@ -249,10 +249,10 @@ CASES = {
     "One county of the 500": small_domain,
     "15 districts": partial(districts, 15),
     "Swedish towns, 10 by chance": swedish,
-    # The method and its notes were settled on the cases above, before those below were run.
+    "50 districts": partial(districts, 50),
+    # The method and its notes were tuned on the cases above, and not on those below.
     "200 volunteers": volunteers,
     "A published total": published,
-    "50 districts": partial(districts, 50),
     "Opt-in people, 250": panel_of_people,
     "120 households, one weight each": households,
     "40 firms, 8 employees each": firms,

@@ -21,15 +21,21 @@ _SMALL_DESIGN, _FOR_A_TARGET = 30, 8
 # With fewer degrees of freedom, the skewness of the population decides how an interval covers.
 _FEW = 10
 
+# So it does with up to twice as many, if a design of fewer than 100 keeps under this share of its own.
+_KEPT = 0.4
+
 UNCHECKED = (
     'The intervals were not checked for leverage, which would take long here. linearization="robust" '
     "corrects for it."
 )
 
 
-def few_units(statistic: Statistic, index: pd.Index, errors: Floats, dfs: Floats) -> list[str]:
+def few_units(
+    statistic: Statistic, index: pd.Index, errors: Floats, df: int, dfs: Floats
+) -> list[str]:
     """The note on estimates for which no method helps. `dfs` are the robust degrees of freedom."""
-    if not (few := _beyond_rounding(statistic, errors, dfs < _FEW)).any():
+    enough = min(max(_KEPT * df, _FEW), 2 * _FEW) if df < 100 else _FEW
+    if not (few := _beyond_rounding(statistic, errors, dfs < enough)).any():
         return []
     least = int(dfs[few].min())
     return [

@@ -140,7 +140,7 @@ class EstimateState:
             if self.replication is None:
                 raise
             return []  # replicates serve for some designs that have no linearized variance
-        notes = doubts.few_units(statistic, self.index, self.errors, dfs)
+        notes = doubts.few_units(statistic, self.index, self.errors, self.df, dfs)
         if self.robust or self.replication is not None:
             return notes
         by_error = divide(np.sqrt(np.maximum(robust.diagonal(), 0)), self.errors)

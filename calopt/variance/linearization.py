@@ -55,10 +55,13 @@ class Linearization:
             chain = [step]
             while chain[-1].inputs:
                 chain.append(chain[-1].inputs[0])
-            for each in chain:
-                if isinstance(each, Draw | Thinning):
-                    own = change if isinstance(each, Draw) else change.take(each.positions())
-                    gradients[each] += own.scaled(divide(1.0, each.weights))
+            draw, selecting = draw_of(step), [x for x in chain if isinstance(x, Draw | Thinning)]
+            # Only a cluster's sum is meant. Its rows' parts can be large, which a later stage would see.
+            within = any(each.escapes_replicates() for each in selecting)
+            drawn = draw.chance.evened(change, draw.weights > 0) if within else change
+            for each in selecting:
+                own = drawn if each is draw else drawn.take(each.positions())
+                gradients[each] += own.scaled(divide(1.0, each.weights))
         return replace(self, gradients=gradients)
 
     @cached_property

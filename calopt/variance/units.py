@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Table, divide, sum_by
-from calopt.convex.matrix import Coded
+from calopt.convex.arrays import Floats, Ints, Mask, Table, divide, sum_by
+from calopt.convex.matrix import Coded, ConstraintMatrix
 from calopt.tables.columns import any_row, renumber
-from calopt.variance.influence import Influence
+from calopt.variance.influence import Influence, Term
 from calopt.variance.sampling import Sampling, Stage
 
 _WRITTEN_ENTRIES = 4_000_000
@@ -87,6 +87,14 @@ class Units:
     def totals(self, values: Influence) -> Influence:
         """t."""
         return values if self.codes is None else values.sum_by(self.codes, len(self))
+
+    def evened(self, values: Influence, live: Mask) -> Influence:
+        """Each unit's total, in equal parts over its live rows."""
+        if self.codes is None:
+            return values
+        shares = live * divide(1.0, sum_by(self.codes, live.astype(float), len(self)))[self.codes]
+        matrix = ConstraintMatrix.of([Coded(self.codes, len(self), shares)])
+        return Influence([Term(matrix, self.totals(values).array())])
 
     def means(self, values: Influence) -> Influence:
         """t̄ for each stratum."""

@@ -119,6 +119,18 @@ def test_equal_leverages_give_the_unbiased_variance_and_strata_add_none():
     assert after.total("y").se == pytest.approx(expected, rel=0.005)
 
 
+@pytest.mark.parametrize("later", ["stage", "phase"])
+def test_a_level_within_one_cluster_does_not_inflate_the_variance_within_it(later):
+    rows = ROWS.assign(own=ROWS["area"] == 3, id=ROWS.index)
+    design = Design(rows, clusters=["area", "id"], fpc=[28, 100])
+    if later == "phase":
+        design = calopt.second_phase(
+            Design(rows, clusters="area", fpc=28), "came", probabilities=0.75
+        )
+    weighted = linear(design, Targets(shares={"own": {True: 0.1, False: 0.9}}))
+    assert robust(weighted).mean("y").se == pytest.approx(weighted.mean("y").se, rel=0.2)
+
+
 def test_the_degrees_of_freedom_are_satterthwaites_for_each_estimate():
     found = robust(Design(ROWS, "d")).total(["y", "x"])
     parts = (ROWS[["y", "x"]] - ROWS[["y", "x"]].mean()) ** 2
