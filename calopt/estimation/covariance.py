@@ -65,9 +65,14 @@ class DesignCovariance(Covariance):
             covariance = self.linearization(chosen).covariance()
         else:
             covariance = self._deviations[:, chosen].T @ self._deviations[:, chosen]
-            if miss_variance(*self._statistic.steps):
+            if self._incomplete:
                 covariance += self.linearization(chosen).covariance(replicated=True)
         return (covariance + covariance.T) / 2
+
+    @cached_property
+    def _incomplete(self) -> bool:
+        """Whether the replicates leave out some variance."""
+        return miss_variance(*self._statistic.steps)
 
     def linearization(self, chosen: slice = slice(None)) -> Linearization:
         statistic = self._statistic

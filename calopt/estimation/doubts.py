@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from calopt.convex.arrays import Floats, Mask
+from calopt.convex.arrays import Floats, Mask, divide
+from calopt.errors import InputError
+from calopt.estimation.robust import RobustCovariance
 from calopt.estimation.statistic import Statistic
 from calopt.variance import Influence
 from calopt.variance.steps import ancestry
@@ -24,18 +29,46 @@ _FEW = 10
 # So it does with up to twice as many, if a design of fewer than 100 keeps under this share of its own.
 _KEPT = 0.4
 
-UNCHECKED = (
+_UNCHECKED = (
     'The intervals were not checked for leverage, which would take long here. linearization="robust" '
     "corrects for it."
 )
 
 
-def few_units(
-    statistic: Statistic, index: pd.Index, errors: Floats, df: int, dfs: Floats
-) -> list[str]:
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Those of some estimates. The `kind` of their errors is "design", "robust" or "replicates"."""
+
+    statistic: Statistic
+    index: pd.Index
+    values: Floats
+    errors: Floats
+    df: int
+    kind: str
+
+
+def about(found: Intervals, robust: RobustCovariance) -> list[str]:
+    """The notes on these intervals. They cost a robust variance, when first read."""
+    if found.kind != "robust" and any(x.slow_leverage for x in ancestry(*found.statistic.steps)):
+        return [_UNCHECKED]
+    try:
+        dfs = np.minimum(robust.freedom(found.values), found.df)
+    except InputError:
+        if found.kind != "replicates":
+            raise
+        return []  # replicates serve for some designs that have no linearized variance
+    if found.kind != "design":
+        return _few_units(found, dfs)
+    by_error = divide(np.sqrt(np.maximum(robust.diagonal(), 0)), found.errors)
+    by_df = special.stdtrit(dfs, 0.975) / special.stdtrit(found.df, 0.975)
+    return _too_short(found, by_error, by_df) + _few_units(found, dfs)
+
+
+def _few_units(found: Intervals, dfs: Floats) -> list[str]:
     """The note on estimates for which no method helps. `dfs` are the robust degrees of freedom."""
+    df, index = found.df, found.index
     enough = min(max(_KEPT * df, _FEW), 2 * _FEW) if df < 100 else _FEW
-    if not (few := _beyond_rounding(statistic, errors, dfs < enough)).any():
+    if not (few := _beyond_rounding(found.statistic, found.errors, dfs < enough)).any():
         return []
     least = int(dfs[few].min())
     return [
@@ -45,14 +78,19 @@ def few_units(
     ]
 
 
-def too_short(
-    statistic: Statistic, index: pd.Index, errors: Floats, df: int, by_error: Floats, by_df: Floats
-) -> list[str]:
+def _too_short(found: Intervals, by_error: Floats, by_df: Floats) -> list[str]:
     """The note on default intervals, which the robust error and freedom lengthen by these factors."""
-    longer, steps = by_error * by_df, ancestry(*statistic.steps)
+    df, index, longer, steps = (
+        found.df,
+        found.index,
+        by_error * by_df,
+        ancestry(*found.statistic.steps),
+    )
     targets = max(step.rank for step in steps)
     crowded = df < _SMALL_DESIGN and (targets - 1) * _FOR_A_TARGET >= df
-    if not (short := _beyond_rounding(statistic, errors, (longer > _LONGER) | crowded)).any():
+    if not (
+        short := _beyond_rounding(found.statistic, found.errors, (longer > _LONGER) | crowded)
+    ).any():
         return []
     worst, several = np.flatnonzero(short)[longer[short].argmax()], int(short.sum()) > 1
     cause = "single sampled units have much leverage" + " or the weights moved far" * (targets > 0)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from calopt.convex.arrays import Floats, Ints, Mask, divide
+from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.errors import InputError
 from calopt.estimation import doubts
 from calopt.estimation.covariance import Covariance, DesignCovariance
@@ -18,7 +18,7 @@ from calopt.estimation.robust import RobustCovariance
 from calopt.estimation.statistic import Statistic
 from calopt.variance import Replication
 from calopt.variance.replication.replays import notes_behind
-from calopt.variance.steps import ancestry, draws_behind, own_weights
+from calopt.variance.steps import draws_behind, own_weights
 from calopt.wording import check_number
 
 _log = logging.getLogger(__name__)
@@ -122,32 +122,13 @@ class EstimateState:
     def notes(self) -> tuple[str, ...]:
         behind = notes_behind(self.statistic.steps, self.replication)
         outside = [_OUTSIDE] * bool(self.shares and _outside(self.values).any())
-        doubted = (self.copies or [self])[0].doubts()
+        doubted = (self.copies or [self])[0]._doubts()
         return tuple(dict.fromkeys([*outside, *self.own_notes, *doubted, *behind]))
 
-    def doubts(self) -> list[str]:
-        """The notes on intervals that may be too short. They cost a robust variance, when first read."""
-        statistic, robust = self.statistic, self.check
-        if robust is None:
-            return []
-        if robust is not self.covariance and any(
-            x.slow_leverage for x in ancestry(*statistic.steps)
-        ):
-            return [doubts.UNCHECKED]
-        try:
-            dfs = np.minimum(robust.freedom(self.values), self.df)
-        except InputError:
-            if self.replication is None:
-                raise
-            return []  # replicates serve for some designs that have no linearized variance
-        notes = doubts.few_units(statistic, self.index, self.errors, self.df, dfs)
-        if self.robust or self.replication is not None:
-            return notes
-        by_error = divide(np.sqrt(np.maximum(robust.diagonal(), 0)), self.errors)
-        by_df = special.stdtrit(dfs, 0.975) / special.stdtrit(self.df, 0.975)
-        return (
-            doubts.too_short(statistic, self.index, self.errors, self.df, by_error, by_df) + notes
-        )
+    def _doubts(self) -> list[str]:
+        kind = "replicates" if self.replication else "robust" if self.robust else "design"
+        own = doubts.Intervals(self.statistic, self.index, self.values, self.errors, self.df, kind)
+        return [] if self.check is None else doubts.about(own, self.check)
 
     def design_effects(self, replacement: bool) -> Floats:
         """Each variance over that of a simple random sample, with replacement or as the weights tell."""
@@ -157,7 +138,7 @@ class EstimateState:
     def least_df(self, chosen: Ints | slice = slice(None)) -> int:
         """The fewest degrees of freedom of those of these estimates that have a variance."""
         own = () if self.dfs is None else self.dfs[chosen][~self.blank[chosen]]
-        return int(min(own, default=self.df) + 1e-9) if len(own) else self.df
+        return int(min(own, default=self.df) + 1e-9)
 
     @property
     def blank(self) -> Mask:

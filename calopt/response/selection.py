@@ -164,33 +164,39 @@ class Selection(Thinning):
         found = self._chances.sensitivity(self.inputs[0].weights, self.probabilities)
         return None if found is None else (found, Basis(found.matrix, found.h))
 
-    def _split(self, gradient: Influence) -> tuple[Influence, Term | None]:
-        """y − k·x′γ in all rows, which means nothing in those not kept; and k·x′γ."""
+    def _regressed(self, gradient: Influence) -> tuple[Influence, Floats | None]:
+        """y in all rows, which means nothing in those not kept; and γ, if the chances are fitted."""
         everywhere = gradient.take(np.maximum(np.cumsum(self._kept) - 1, 0))
         if self._regression is None:
             return everywhere, None
         found, basis = self._regression
-        gamma = basis.factor.solve(everywhere.cross(basis.matrix, found.pull * self._kept))
-        return everywhere.plus(Term(basis.matrix, -gamma, found.k)), Term(
-            basis.matrix, gamma, found.k
-        )
+        pulls = found.pull * self._kept
+        return everywhere, basis.factor.solve(everywhere.cross(basis.matrix, pulls))
 
-    def pull_back(self, gradient: Influence) -> list[Influence]:
-        residual, fitted = self._split(gradient)
+    def _split(self, y: Influence, gamma: Floats | None) -> tuple[Influence, Term | None]:
+        """y − k·x′γ, and k·x′γ."""
+        if self._regression is None or gamma is None:
+            return y, None
+        found, basis = self._regression
+        return y.plus(Term(basis.matrix, -gamma, found.k)), Term(basis.matrix, gamma, found.k)
+
+    def _through(self, y: Influence, gamma: Floats | None) -> list[Influence]:
+        residual, fitted = self._split(y, gamma)
         result = residual.scaled(divide(self._kept.astype(float), self.probabilities))
         return [result if fitted is None else result.plus(fitted)]
 
+    def pull_back(self, gradient: Influence) -> list[Influence]:
+        return self._through(*self._regressed(gradient))
+
     def pull_back_robustly(self, gradient: Influence) -> tuple[list[Influence], Influence | None]:
+        y, gamma = self._regressed(gradient)
         # The variance of rates by class has allowed for their leverage already.
-        if self._regression is None or self._rates is not None:
-            return self.pull_back(gradient), None
-        (found, basis), before = self._regression, self.inputs[0]
-        everywhere = gradient.take(np.maximum(np.cumsum(self._kept) - 1, 0))
-        pulls, factors = found.pull * self._kept, self._leverage_factors
-        gamma = basis.factor.solve(everywhere.cross(basis.matrix, pulls))
-        change = everywhere.scaled(pulls).plus(Term(basis.matrix, -gamma, found.h)).scaled(factors)
-        count = len(draw_of(self).weights)
-        return self.pull_back(gradient), change.placed(before.positions(), count)
+        if self._regression is None or gamma is None or self._rates is not None:
+            return self._through(y, gamma), None
+        (found, basis), count = self._regression, len(draw_of(self).weights)
+        residual = y.scaled(found.pull * self._kept).plus(Term(basis.matrix, -gamma, found.h))
+        change = residual.scaled(self._leverage_factors).placed(self.inputs[0].positions(), count)
+        return self._through(y, gamma), change
 
     @cached_property
     def _leverage_factors(self) -> Floats:
@@ -289,7 +295,7 @@ class Selection(Thinning):
         lost, shares = 1 - self.probabilities[self.rows], self._shares(replicated)
         if not (lost * shares).any():
             return []
-        residuals, _ = self._split(gradient)
+        residuals, _ = self._split(*self._regressed(gradient))
         values = residuals.take(self.rows).scaled(self.weights * np.sqrt(lost.clip(min=0)))
         return [values.scaled(np.sqrt(shares.clip(min=0))), values]
 

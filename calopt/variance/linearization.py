@@ -14,7 +14,7 @@ from calopt.convex.arrays import Floats, Table, divide
 from calopt.variance.extents import Extent, on_draw
 from calopt.variance.influence import Influence
 from calopt.variance.same_rows import SharedSample, samples_behind
-from calopt.variance.steps import Draw, Step, Thinning, ancestry, draw_of
+from calopt.variance.steps import Draw, Step, Thinning, ancestry, draw_of, lineage
 from calopt.variance.units import Units
 from calopt.variance.waves import Waves, surveys_among
 
@@ -52,10 +52,8 @@ class Linearization:
         """With more influence in the drawn rows, for every selection on the way to each of some steps."""
         gradients = dict(self.gradients)
         for step, change in changes:
-            chain = [step]
-            while chain[-1].inputs:
-                chain.append(chain[-1].inputs[0])
-            draw, selecting = draw_of(step), [x for x in chain if isinstance(x, Draw | Thinning)]
+            draw = draw_of(step)
+            selecting = [x for x in lineage(step) if isinstance(x, Draw | Thinning)]
             # Only a cluster's sum is meant. Its rows' parts can be large, which a later stage would see.
             within = any(each.escapes_replicates() for each in selecting)
             drawn = draw.chance.evened(change, draw.weights > 0) if within else change

@@ -231,6 +231,11 @@ def ancestry(*steps: Step) -> list[Step]:
     return list(ordered)
 
 
+def lineage(step: Step) -> list[Step]:
+    """The steps whose rows lead to this one's, from the draw to itself."""
+    return [*lineage(step.inputs[0]), step] if step.inputs else [step]
+
+
 def draws_behind(*steps: Step) -> list[Draw]:
     """The draws that the steps depend on; first, that of the first step's rows."""
     return [step for step in ancestry(*steps) if isinstance(step, Draw)]

@@ -10,17 +10,16 @@ from calopt.convex.arrays import Floats, Ints, divide, each_row
 from calopt.errors import InputError
 from calopt.tables.columns import any_row
 from calopt.variance import Step, draw_of
-from calopt.variance.steps import Thinning
+from calopt.variance.steps import Thinning, lineage
 from calopt.wording import plural
 
 
 def last_of_whole_clusters(step: Step, units: Ints) -> Step:
     """The draw behind the step, or the last of the selections after it that keep or drop whole units."""
-    chain = [step]
-    while chain[-1].inputs:
-        chain.append(chain[-1].inputs[0])
-    found = chain.pop()
-    while chain and isinstance(following := chain.pop(), Thinning):
+    found, *later = lineage(step)
+    for following in later:
+        if not isinstance(following, Thinning):
+            break
         live = np.flatnonzero(found.weights)
         chances = np.zeros(len(found.weights))
         chances[following.rows] = following.probabilities[following.rows]
