@@ -132,7 +132,8 @@ class SolvedGroup:
                 "The search for the least misses was cut short, so smaller ones may exist."
             )
         notes += surprises(self.fit)
-        return [f"{self.group.name}: {note}" if self.group.labels else note for note in notes]
+        named = (f"{self.group.name}: {note}" if self.group.labels else note for note in notes)
+        return [*self.group.common_notes, *named]
 
     def is_missed_in(self, replicate: Problem, weights: Floats) -> bool:
         """Whether a replicate's weights miss a target of its problem that these weights meet."""

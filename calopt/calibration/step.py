@@ -13,7 +13,7 @@ from calopt.calibration import left_out
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solved_group import SolvedGroup
-from calopt.calibration.within_clusters import WITHIN, Clusters, lost_variance
+from calopt.calibration.within_clusters import Clusters, lost_variance
 from calopt.convex.arrays import Floats
 from calopt.errors import (
     CaloptError,
@@ -57,7 +57,9 @@ class CalibrationStep(Step):
         if self._cuts_households(before):
             self.notes += (_LOOSE_HOUSEHOLDS,)
         self._clusters = Clusters.of(before, groups)
-        self.notes += tuple([WITHIN] if self._clusters else lost_variance(before, groups))
+        self.notes += tuple(
+            self._clusters.notes if self._clusters else lost_variance(before, groups)
+        )
         self._count = len(before.weights)
         self.writes_out = groups[0].rows is not None
         sources = [source for each in self.solved for source in each.problem.constraints.sources]

@@ -22,7 +22,11 @@ from calopt.variance import Influence, Step, Term, draw_of
 from calopt.variance.extents import within_one_unit
 from calopt.wording import quote, some
 
-WITHIN = (
+_WEIGHTLESS = (
+    "Rows of weight zero count as sampled in their clusters, which makes the standard errors too large. "
+    "Remove them; or give them their design weights, and adjust for their nonresponse."
+)
+_WITHIN = (
     "Each group is within one sampled cluster, so its targets count as that cluster's own totals, and "
     "the variance between clusters stays."
 )
@@ -68,6 +72,12 @@ class Clusters:
             block = Coded(units[kept], len(stages[k].strata), divide(shares[kept], whole.weights))
             return cls(whole, units[[own[0] for own in rows]], ConstraintMatrix.of([block]))
         return None
+
+    @property
+    def notes(self) -> list[str]:
+        draw = draw_of(self.step)
+        gaps = draw.escapes_replicates() and not draw.weights.all()
+        return [_WITHIN, *[_WEIGHTLESS] * gaps]
 
     def counts(self, weights: Floats) -> Floats:
         """c for each group, at these weights of its step."""

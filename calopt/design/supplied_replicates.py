@@ -64,6 +64,11 @@ def supplied(
             "standard errors of totals. If they are factors, pass factors=True; if not, leave it out."
         )
     ratios = divide(values, d)
+    if implied and (same := np.flatnonzero(np.isclose(ratios[:, live], 1, 1e-6).all(axis=1))).size:
+        notes.append(
+            f"The replicate {quote(names[same[0]])} has the weights of the full sample. If it is no "
+            "replicate, leave it out: it makes the multipliers too small."
+        )
     if draw.survey is not None:  # those of several waves go together in this order
         order = sorted(range(len(names)), key=lambda k: _by_number(names[k]))
         ratios, c = ratios[order], c[order]

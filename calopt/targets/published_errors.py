@@ -59,8 +59,13 @@ def with_errors(margins: Sequence[Margin], given: object) -> list[Margin]:
     return out
 
 
-def as_estimates(margins: Sequence[Margin], by: Sequence[Hashable] = ()) -> list[Margin]:
-    """The margins, of which those with such errors get one source. Shares sum to 1 in groups of `by`."""
+def as_estimates(
+    margins: Sequence[Margin], by: Sequence[Hashable] = (), group: Hashable = None
+) -> list[Margin]:
+    """The margins, of which those with such errors get one source. Shares sum to 1 in groups of `by`.
+
+    Figures for one `group` share no error with those of another, even if they are equal.
+    """
     chosen = [k for k, margin in enumerate(margins) if margin.errors is not None]
     if not chosen:
         return list(margins)
@@ -91,7 +96,7 @@ def as_estimates(margins: Sequence[Margin], by: Sequence[Hashable] = ()) -> list
     source = Source.of_errors(
         np.hstack([x for m in own_margins if (x := moves[m]) is not None]),
         np.concatenate([m.low for m in own_margins]),
-        [str((m.name, label)) for m in own_margins for label in m.labels],
+        [str((group, m.name, label)) for m in own_margins for label in m.labels],
     )
     out = list(margins)
     for k, margin in zip(chosen, with_source(own_margins, source), strict=True):

@@ -140,3 +140,20 @@ def test_the_command_takes_the_stage(command):
     )
     [[found]] = (x["table"] for x in json.loads(done.stdout)["estimates"])
     assert found["se"] == pytest.approx(within().mean("y").se)
+
+
+def test_the_rule_for_the_weights_of_clusters_is_one_for_all_and_is_named():
+    d = np.repeat([12.0, 15, 18, 22, 25, 28], 10)
+    rows = pd.DataFrame({"k": np.repeat(range(6), 10), "id": range(60), "N": 12, "M": 100, "d": d})
+
+    def sums(rows, note):
+        design = Design(rows, "d", clusters=["k", "id"], fpc=["N", "M"])
+        found = calibrate(design, {k: Targets(population=100) for k in range(6)}, by="k", stage=1)
+        assert sum(note in x for x in found.notes) == 1
+        return found.weights.groupby(rows["k"]).sum()
+
+    rounded = rows.assign(d=d + 0.001 * (rows["id"] == 0))
+    assert_allclose(sums(rounded, "not those of their own `fpc`"), 10 * d[::10], 1e-4)
+    assert_allclose(sums(rows.assign(d=d + (rows["id"] == 0)), "taken from their `fpc`"), 200)
+    assert sums(rows.assign(d=20)[3:], "absent from the data")[0] == pytest.approx(140)
+    assert_allclose(sums(rows.assign(d=20 * (rows["id"] > 2)), "errors too large"), 200)

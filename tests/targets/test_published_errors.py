@@ -163,3 +163,14 @@ def test_errors_that_are_changed_or_dropped_are_named(tmp_path):
     with pytest.warns(calopt.CaloptWarning) as heard:
         calopt.read_targets(tmp_path / "t.csv")
     assert any("(population)" in str(each.message) for each in heard)
+
+
+def test_equal_figures_of_groups_share_their_error_only_if_they_are_one_object():
+    rows = pd.DataFrame({"k": np.repeat(range(4), 10), "f": np.arange(40) % 2})
+
+    def figures():
+        return Targets(shares={"f": 0.51}, population=200, published_se={"f": 0.02})
+
+    apart, same = {k: figures() for k in range(4)}, dict.fromkeys(range(4), figures())
+    errors = [calopt.calibrate(rows, each, by="k").mean("f").se for each in (apart, same)]
+    assert errors == pytest.approx([0.01, 0.02])

@@ -126,3 +126,9 @@ def test_sampled_fractions_stand_for_counts_in_memory_and_on_dask(design, sample
     assert_allclose(
         Design(rows, strata="region", clusters="household", fpc="f").weights, 1 / rows["f"]
     )
+
+
+def test_the_full_sample_among_the_replicates_is_named():
+    rows = pd.DataFrame({"d": 10.0, "d1": [17, 3, 10, 10], "d2": [10, 10, 3, 17]})
+    design = Design(rows, "d").replicate("sdr", weights=list(rows))
+    assert any("'d' has the weights" in note for note in design.notes)

@@ -33,13 +33,18 @@ from calopt.wording import number, quote, some
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """One group's calibration problem. Without `by`, all rows form one group with no labels."""
+    """One group's calibration problem. Without `by`, all rows form one group with no labels.
+
+    Attributes:
+        common_notes: In the first group, those that are about all.
+    """
 
     labels: dict[Hashable, Hashable]
     rows: Ints | None
     start: Start
     margins: list[Margin]
     options: Options
+    common_notes: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -80,19 +85,18 @@ def _raised(groups: list[Group], before: Step, stage: int) -> list[Group]:
     """With the totals of each cluster of this stage multiplied by its weight."""
     named = [(group.name, group.rows) for group in groups if group.rows is not None]
     out, counted, held = [], 0.0, 0.0
-    for group, weight in zip(groups, weights_of_clusters(before, stage, named), strict=True):
+    weights, notes = weights_of_clusters(before, stage, named)
+    for group, weight in zip(groups, weights, strict=True):
         margins = [m if m.shares else m.times(weight) for m in group.margins]
         if size := next((m.low.sum() for m in margins if m.fixes_size and not m.households), 0):
             counted, held = counted + size, held + group.start.weights.sum()
         out.append(replace(group, margins=margins))
-    if held and out[0].margins and not 2 / 3 < counted / held < 3 / 2:
-        note = (
+    if held and not 2 / 3 < counted / held < 3 / 2:
+        notes.append(
             f"With `stage`, the counts of all groups come to {number(counted / held, 3)} times their "
             "input weights. Check that they are the clusters' own, and that the design has every stage."
         )
-        first, *others = out[0].margins
-        out[0] = replace(out[0], margins=[replace(first, notes=(*first.notes, note)), *others])
-    return out
+    return [replace(out[0], common_notes=tuple(notes)), *out[1:]]
 
 
 def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]:
@@ -132,11 +136,15 @@ def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]
 
 
 def _margins(
-    given: GivenTargets, households: bool, data: pd.DataFrame, by: Sequence[Hashable] = ()
+    given: GivenTargets,
+    households: bool,
+    data: pd.DataFrame,
+    by: Sequence[Hashable] = (),
+    group: Hashable = None,
 ) -> list[Margin]:
     margins = [for_sample(margin, data) for margin in margins_of(given)]
     groups = [x for m in margins for x in m.variables if by and columns.spelling(data, x) in by]
-    margins = as_estimates(margins, groups)
+    margins = as_estimates(margins, groups, group)
     return [replace(m, households=True) if households else m for m in margins]
 
 
@@ -182,7 +190,12 @@ class _Index:
         """Each margin with its group."""
         if self._is_by_group(given):
             named = keyed.entries(given, "targets", self.names).items()
-            pairs = [(key, m) for key, own in named for m in _margins(own, households, self.data)]
+            first = {id(own): key for key, own in reversed(list(named))}  # one object, one error
+            pairs = [
+                (key, margin)
+                for key, own in named
+                for margin in _margins(own, households, self.data, (), first[id(own)])
+            ]
         else:
             pairs = []
             for margin in _margins(given, households, self.data, list(self.groups.labels)):
