@@ -15,6 +15,7 @@ from calopt.estimation.derive import combine, derive
 from calopt.estimation.estimate import Estimate
 from calopt.files.samples import read_sample, write_sample
 from calopt.files.targets.reading import read_targets
+from calopt.jobs.run import run
 from calopt.models.glm import glm
 from calopt.models.imputation.impute import impute
 from calopt.models.imputation.result import Imputation
@@ -35,6 +36,7 @@ from calopt.planning.selection.max_entropy import fit_max_entropy
 from calopt.planning.selection.probabilities import inclusion_probabilities, optimal_probabilities
 from calopt.report.page import write_report
 from calopt.report.plots import plot
+from calopt.report.topline.tables import Topline, topline
 from calopt.response.nonresponse import adjust_nonresponse
 from calopt.response.second_phase import second_phase
 from calopt.studies.compare import compare
@@ -70,6 +72,7 @@ __all__ = [
     "Settings",
     "Solution",
     "Targets",
+    "Topline",
     "adjust_nonresponse",
     "allocate",
     "allocate_overlap",
@@ -90,6 +93,7 @@ __all__ = [
     "rake",
     "read_sample",
     "read_targets",
+    "run",
     "sample_size",
     "second_phase",
     "simulate",
@@ -99,6 +103,7 @@ __all__ = [
     "synthetic_survey",
     "tightest_bounds",
     "to_cvxpy",
+    "topline",
     "weight_volunteers",
     "write_report",
     "write_sample",

@@ -1,4 +1,4 @@
-"""A made-up household survey, for the demo and for trying things out."""
+"""A made-up household survey and a made-up poll, for the demo and for trying things out."""
 
 from __future__ import annotations
 
@@ -66,3 +66,78 @@ def _population() -> pd.DataFrame:
             "responded": responds[home],
         }
     )
+
+
+_MEDIA = "Where do you get your news? - "
+_APPROVAL = ["Strongly approve", "Approve", "Disapprove", "Strongly disapprove"]
+
+# The label of each column of the poll, and those of its codes.
+POLL_LABELS: dict[str, tuple[str, dict[float, str]]] = {
+    "id": ("Respondent", {}),
+    "country": ("Country", {1: "Chile", 2: "Peru", 3: "Uruguay"}),
+    "sex": ("Sex", {1: "Male", 2: "Female"}),
+    "age": ("Age in years", {}),
+    "school": (
+        "Education",
+        {1: "None", 2: "Primary", 3: "Secondary", 4: "University", 9: "Refused"},
+    ),
+    "voted": ("Did you vote last time?", {1: "Yes", 2: "No"}),
+    "vote": ("For whom?", {1: "Government", 2: "Opposition"}),
+    "approve": (
+        "Do you approve of the government?",
+        {**dict(enumerate(_APPROVAL, 1)), 9: "Don't know"},
+    ),
+    "news_1": (_MEDIA + "Television", {1: "Selected"}),
+    "news_2": (_MEDIA + "Radio", {1: "Selected"}),
+    "news_3": (_MEDIA + "Online", {1: "Selected"}),
+}
+
+
+def _poll_sheet(
+    female: int, young: int, old: int, degree: int, government: int
+) -> list[list[object]]:
+    return [
+        ["variable", "level", "percent", "among"],
+        ["sex", "Female", female],
+        ["sex", "Male", 100 - female],
+        ["age", "18-34", young],
+        ["age", "35-54", 100 - young - old],
+        ["age", "55+", old],
+        ["school", "None|Primary", 28],
+        ["school", "Secondary", 72 - degree],
+        ["school", "University", degree],
+        ["vote", "Government", government, "voted=Yes"],
+        ["vote", "Opposition", 100 - government, "voted=Yes"],
+    ]
+
+
+POLL_TARGETS: dict[str, list[list[object]]] = {
+    "Sizes": [["country", "percent"], ["Chile", 35], ["Peru", 58], ["Uruguay", 7]],
+    "Chile": _poll_sheet(51, 33, 32, 24, 55),
+    "Peru": _poll_sheet(50, 40, 24, 19, 50),
+    "Uruguay": _poll_sheet(52, 31, 35, 21, 52),
+}
+
+
+def synthetic_poll(seed: int) -> pd.DataFrame:
+    """The codes of 800 answers in each country, with too many from the old and the educated."""
+    rng, n = np.random.default_rng([check_seed(seed), 1]), 2400
+    age = (18 + 72 * rng.beta(1.5, 2.1, n)).astype(int)
+    school = rng.choice([1, 2, 3, 4, 9], n, p=[0.02, 0.16, 0.45, 0.34, 0.03])
+    leaning = rng.normal(size=n) + (age - 48) / 30 - 0.4 * (school == 4)
+    voted = rng.random(n) < expit(1.2 + (age - 48) / 25)
+    approve = np.digitize(-leaning + rng.normal(0, 0.7, n), [-1.1, 0, 1]) + 1
+    habits = expit(np.array([0.8, -0.3, 0.7]) + np.outer(age - 48, [0.04, 0.02, -0.06]))
+    news = np.where(rng.random((n, 3)) < habits, 1, np.nan)
+    answers = [
+        np.arange(1, n + 1),
+        np.repeat([1, 2, 3], n // 3),
+        1 + (rng.random(n) < 0.55),
+        age,
+        school,
+        2 - voted,
+        np.where(voted, 2 - (leaning > -0.1), np.nan),
+        np.where(rng.random(n) < 0.06, 9, approve),
+        *news.T,
+    ]
+    return pd.DataFrame(dict(zip(POLL_LABELS, answers, strict=True)))

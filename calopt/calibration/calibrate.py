@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from calopt.calibration.posing.bounds import Pair
 from calopt.calibration.posing.groups import prepare
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import least_symmetric_width
@@ -23,6 +22,7 @@ from calopt.convex.entropy import Entropy
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend
 from calopt.convex.solvers.dual import Dual
+from calopt.design.bounds import Pair
 from calopt.design.design import Design, design_state, held_by
 from calopt.design.state import DesignState
 from calopt.errors import InfeasibleError, InputError
@@ -34,7 +34,9 @@ from calopt.targets.targets import GivenTargets, Tables, Targets
 if TYPE_CHECKING:
     import cvxpy as cp
 
-_SOLVING = ("solver", "solver_options", "max_iter", "linearization", "best_effort", "instruments")
+_SOLVING = (
+    "solver", "solver_options", "max_iter", "linearization", "best_effort", "instruments", "sum_to",
+)  # fmt: skip
 
 
 def calibrate(
@@ -49,6 +51,9 @@ def calibrate(
     scale: Column | None = None,
     ratio_bounds: Pair | Literal["auto"] | None = None,
     weight_bounds: Pair | None = None,
+    mean_bounds: Pair | None = None,
+    sum_to: float | Literal["n"] | None = None,
+    sd_tolerance: float | Mapping[Any, float] | None = None,
     same_within: Names | None = None,
     household_targets: Targets | Tables | None = None,
     unequal_weights: str = "raise",
@@ -58,6 +63,7 @@ def calibrate(
     rescale: bool | float = False,
     merge: Merge | None = None,
     missing: str = "raise",
+    missing_levels: Names | Mapping[Any, Names] | None = None,
     best_effort: bool = False,
     linearization: str | None = None,
     solver: str | Backend = "auto",
@@ -81,7 +87,11 @@ def calibrate(
         scale: The model variances v. A row with a larger v moves less.
         ratio_bounds: (lower, upper) for w/d. Each is a number, a column or None. `"auto"`
             takes symmetric bounds 5% wider than the tightest.
-        weight_bounds: The same for w.
+        weight_bounds: The same for w, on its final scale.
+        mean_bounds: The same for w over the mean of w; with `by`, over that of its group.
+        sum_to: What the final weights are scaled to sum to: `"n"` for the number of rows, or a number.
+        sd_tolerance: By how many standard deviations a share, mean, sd or quantile may miss its
+            target; one number, or one for some variables.
         same_within: The column of households, whose rows then share one weight.
         household_targets: Targets that count each household once.
         unequal_weights: If d differs within a household: `"raise"`, or start from the `"mean"`.
@@ -95,6 +105,8 @@ def calibrate(
             variable, that number or lists of the levels to merge.
         missing: For a missing value in a target's column: `"raise"`, or `"spread"` to count the row
             in each level in proportion to the targets, or at the population's mean.
+        missing_levels: Labels that count as missing there, unless a target names them; or a mapping
+            from columns to such labels.
         best_effort: If no solution exists, whether to meet the nearest targets that can be met.
         linearization: `"design"` weights the variance's regression as the book and R survey do;
             `"fitted"` uses the derivative at the solution; `"robust"` also corrects it for leverage,
@@ -116,6 +128,8 @@ def calibrate(
         instruments=instruments, rescale=rescale, merge=merge, missing=missing,
         best_effort=best_effort, linearization=linearization, solver=solver,
         solver_options=solver_options, tol=tol, max_iter=max_iter,
+        mean_bounds=mean_bounds, sum_to=sum_to, sd_tolerance=sd_tolerance,
+        missing_levels=missing_levels,
     )  # fmt: skip
     return calibrated(held_by(data, weights), targets, options)
 

@@ -9,26 +9,26 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.bounds import Pair
+from calopt.calibration.balance import balance_of, in_words
+from calopt.calibration.giving_up import GivingUp
 from calopt.calibration.posing.groups import Group, prepare
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
+from calopt.calibration.prices import prices_of
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
-from calopt.calibration.step import CalibrationStep
-from calopt.convex.arrays import Floats, divide
-from calopt.convex.matrix import Factor
-from calopt.convex.program import finite_multipliers
+from calopt.calibration.step import CalibrationStep, Measured
+from calopt.convex.arrays import Floats
 from calopt.convex.reductions import stiffness
+from calopt.design.bounds import Bounds, Pair, check_bounds_to_trim
 from calopt.design.design import Design, design_state
+from calopt.design.rescaling import Scaled
 from calopt.design.state import DesignState, Partitioned, follow, unsupported
 from calopt.errors import InputError
 from calopt.tables.copies import frozen
 from calopt.targets.targets import GivenTargets
 from calopt.variance import Step
 from calopt.wording import check_flag, number, plural
-
-_BATCH = 500
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Diagnostics:
         at_upper: The number at their upper bound.
         negative: The number below zero.
         history: The largest error at the start and after each iteration, if the solver tells.
+        efficiency: The effective size over the number of rows that have an input weight.
     """
 
     solver: str
@@ -56,13 +57,14 @@ class Diagnostics:
     at_upper: int
     negative: int
     history: tuple[float, ...] = field(repr=False)
+    efficiency: float = np.nan
 
     @classmethod
     def of(cls, fits: Sequence[Fit], optimal: bool) -> Diagnostics:
         """Those of the groups together. Weights that are no `optimal` ones have no duality gap."""
         slowest = max((fit.solution for fit in fits), key=lambda found: found.iterations)
         sums = [fit.add_up(partial(_tally, fit.tol)) for fit in fits]
-        total, squares, lower, upper, negative, _ = np.sum(sums, axis=0)
+        total, squares, lower, upper, negative, count, _ = np.sum(sums, axis=0)
         gaps = (fit.gap(size) for fit, (*_, size) in zip(fits, sums, strict=True))
         return cls(
             solver=", ".join(dict.fromkeys(fit.solver for fit in fits)),
@@ -74,15 +76,15 @@ class Diagnostics:
             at_upper=int(upper),
             negative=int(negative),
             history=slowest.history,
+            efficiency=float(total**2 / (squares or 1) / count),
         )
 
 
 def _tally(tol: float, problem: Problem, w: Floats) -> Floats:
-    """Σw and Σw²; the rows at each bound and below zero; and the divisor of the duality gap."""
+    """Σw and Σw²; the rows at each bound, below zero and in all; and the divisor of the duality gap."""
     held = problem.bounds.reached(w, problem.weights, tol)
-    return np.array(
-        [w.sum(), w @ w, *held, np.sum(w < 0), stiffness(problem.program, problem.merged(w))]
-    )
+    counts = [*held, np.sum(w < 0), np.count_nonzero(problem.weights)]
+    return np.array([w.sum(), w @ w, *counts, stiffness(problem.program, problem.merged(w))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,19 +94,25 @@ class Request:
     parent: DesignState
     targets: GivenTargets
     options: Options
-    make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep
+    make: Callable[[Step, list[Group]], Measured] = CalibrationStep
 
     def solve(self, trimmed: Sequence[SolvedGroup] = ()) -> Calibration:
         """`trimmed` is an earlier solution, whose bounds hold here too."""
         step = self.step(trimmed)
         return Calibration(self.followed(self.parent, step), step.solved, self)
 
-    def followed(self, parent: DesignState, step: CalibrationStep) -> DesignState:
-        """The design that its step makes."""
-        how, state = self.options.linearization, follow(parent, step, others=step.replications)
+    def followed(self, parent: DesignState, step: Measured) -> DesignState:
+        """The design that its step makes, with the weights on their final scale."""
+        options, state = self.options, follow(parent, step, others=step.replications)
+        if total := options.final_sum(step.inputs[0].weights):
+            means = options.mean_bounds if options.by is None else None
+            limits = Bounds.read(parent.data, None, options.weight_bounds, parent.live, means)
+            limits = limits.in_units(1, total / np.count_nonzero(step.inputs[0].weights))
+            state = replace(state, step=Scaled(step, total, limits.absolute))
+        how = options.linearization
         return state if how is None else replace(state, robust=how == "robust")
 
-    def step(self, trimmed: Sequence[SolvedGroup]) -> CalibrationStep:
+    def step(self, trimmed: Sequence[SolvedGroup]) -> Measured:
         before, groups = prepare(self.parent, self.targets, self.options)
         for k, problem in enumerate(each.problem for each in trimmed):
             start = replace(groups[k].start, kept=problem.bounds, notes=problem.chosen)
@@ -125,8 +133,7 @@ class Calibration(Design):
         self._solved, self._request = solved, request
 
     def _table(self, make: Callable[[SolvedGroup], pd.DataFrame]) -> pd.DataFrame:
-        tables = [each.group.labelled(make(each)) for each in self._solved]
-        return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
+        return of_groups(self._solved, make)
 
     @property
     def margins(self) -> pd.DataFrame:
@@ -137,8 +144,17 @@ class Calibration(Design):
         return self._table(_margins)
 
     @property
+    def balance(self) -> pd.DataFrame:
+        """The margins with a `statistic` (`"share"`, `"mean"`, `"sd"` or `"total"`) in place of totals.
+
+        It has the sample's `rows` behind each, its `target` or `low` and `high`, its value `before` and
+        `after`, and how many standard deviations those are from the target: `gap_before`, `gap_after`.
+        """
+        return self._table(balance_of).drop(columns="total")
+
+    @property
     def misses(self) -> pd.DataFrame:
-        """The targets that `best_effort` could not meet: `target`, `reached` and `error`."""
+        """The targets that `best_effort` or trimming left unmet: `target`, `reached` and `error`."""
         return self._table(lambda each: each.fit.misses())
 
     @property
@@ -148,18 +164,20 @@ class Calibration(Design):
         `cost` is what would be gained if that target alone were free, and `per_percent` if it were
         1% higher. The other levels of its margin make room in proportion.
         """
-        if self._request is None:
+        if isinstance(self._held, Partitioned):
             raise unsupported("`prices`")
-        if self._request.options.instruments is not None:
+        if self._solved[0].problem.instruments is not None:
             raise InputError(
                 "Weights that depend on `instruments` are not an optimum, and have no prices."
             )
-        return self._table(_prices)
+        if not self._solved[0].fit.optimal:
+            raise InputError("These weights give up the targets, and so have no prices.")
+        return self._table(prices_of)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """The solver's record and a summary of the weights."""
-        optimal = self._solved[0].problem.instruments is None
+        optimal = self._solved[0].problem.instruments is None and self._solved[0].fit.optimal
         return Diagnostics.of([each.fit for each in self._solved], optimal)
 
     def trim(
@@ -167,44 +185,71 @@ class Calibration(Design):
         *,
         weight_bounds: Pair | None = None,
         ratio_bounds: Pair | None = None,
+        mean_bounds: Pair | None = None,
+        keep_targets: bool = True,
         best_effort: bool = False,
     ) -> Calibration:
         """The same calibration under further bounds, so that its targets still hold.
 
         Its own bounds stay, and those that calopt chose too. With `best_effort`, here or in the
-        calibration, targets may be missed if the bounds leave no other way.
+        calibration, targets may be missed if the bounds leave no other way. Without `keep_targets`, the
+        weights are only cut, the other rows of their group share the difference, and `misses` lists
+        every target that no longer holds.
         """
-        if (weight_bounds is None and ratio_bounds is None) or isinstance(ratio_bounds, str):
-            raise InputError("Give weight_bounds or ratio_bounds to trim to, such as (None, 500).")
+        check_bounds_to_trim(weight_bounds, ratio_bounds, mean_bounds)
         if self._request is None:
             raise unsupported("`trim`")
         state, options = self._state, self._request.options
+        if not check_flag("keep_targets", keep_targets):
+            if check_flag("best_effort", best_effort):
+                raise InputError(
+                    "`best_effort` goes with keeping the targets. Leave out one of the two."
+                )
+            step = GivingUp(state, self._solved, (ratio_bounds, weight_bounds, mean_bounds))
+            return type(self)(follow(state, step), step.solved, self._request)
+        if not self._solved[0].fit.optimal:
+            raise InputError(
+                "These weights do not meet the targets. To trim them, pass keep_targets=False."
+            )
         options = replace(
             options,
             weight_bounds=frozen(weight_bounds),
             ratio_bounds=frozen(ratio_bounds),
+            mean_bounds=frozen(mean_bounds),
             best_effort=check_flag("best_effort", best_effort) or options.best_effort,
         )
         trimmed = replace(self._request, options=options).solve(self._solved)
         if state.replication is None:
             return trimmed
         own = design_state(trimmed)
-        own = replace(own, replication=state.replication.without(state.step).through(own.step))
+        own = replace(
+            own,
+            replication=state.replication.without(state.step.unscaled).through(own.step.unscaled),
+        )
         return type(self)(own, trimmed._solved, trimmed._request)
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         lines, _ = super()._summary()
         found, first = self.diagnostics, self._solved[0]
-        lines[0] += (
-            f"; entropy {first.problem.rows.entropy.name}, method {first.group.options.method}"
-        )
         lines[1] += f"; effective size {number(found.effective_size, 4)}"
+        lines[1] += f", efficiency {found.efficiency:.1%}"
         counts = {"at the lower bound": found.at_lower, "at the upper bound": found.at_upper}
         counts["negative"] = found.negative
         lines[1] += "".join(f"; {count:,} {what}" for what, count in counts.items() if count)
-        effort = f"{plural(found.iterations, 'iteration')} of {found.solver}"
-        lines.insert(2, f"Largest relative error {found.max_error:.1e} after {effort}")
-        return lines, self.margins.drop(columns="multiplier")
+        if first.fit.optimal:
+            entropy, method = first.problem.rows.entropy.name, first.group.options.method
+            lines[0] += f"; entropy {entropy}, method {method}"
+            effort = f"{plural(found.iterations, 'iteration')} of {found.solver}"
+            lines.insert(2, f"Largest relative error {found.max_error:.1e} after {effort}")
+        return lines, in_words(self._table(balance_of), self._solved)
+
+
+def of_groups(
+    solved: Sequence[SolvedGroup], make: Callable[[SolvedGroup], pd.DataFrame]
+) -> pd.DataFrame:
+    """The table of each group, below one another and under its labels."""
+    tables = [each.group.labelled(make(each)) for each in solved]
+    return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
 
 
 def _margins(solved: SolvedGroup) -> pd.DataFrame:
@@ -229,47 +274,3 @@ def _margins(solved: SolvedGroup) -> pd.DataFrame:
 def solved_groups(result: Calibration) -> Sequence[SolvedGroup]:
     """The problem and the fit of each group."""
     return result._solved
-
-
-def _prices(solved: SolvedGroup) -> pd.DataFrame:
-    """The change in Kish's effective size when each target is released, or raised by 1%.
-
-    A target moves along a direction e in which the other levels of its margin make room in
-    proportion. The weights then move by h X H⁻¹ e, with H = X′ diag(h) X, and the target is free
-    where its multiplier e′λ has fallen to zero. Both are exact for chi-square without bounds.
-    """
-    fit, problem, regression = solved.fit, solved.problem, solved.fitted_regression
-    program, basis = fit.program, regression.basis
-    width = len(program.low)
-    members = problem.merged((problem.weights > 0).astype(float))
-    w, h = fit.solution.weights, regression.h
-    total, squares = w.sum(), divide(w * w, members).sum()
-    to_total, to_squares = basis.matrix.totals(h), basis.matrix.totals(divide(h * w, members))
-    curvature = basis.matrix.gram(divide(h * h, members))
-    multipliers = finite_multipliers(fit.solution.multipliers)
-    holding = (program.low == program.high) | (multipliers != 0)
-
-    def gain(step: Floats) -> Floats:
-        new_squares = squares + 2 * to_squares @ step + (step * (curvature @ step)).sum(axis=0)
-        return np.asarray(divide((total + to_total @ step) ** 2, new_squares) - total**2 / squares)
-
-    spread = basis.null * program.sizes[:, None]
-    projection = Factor(basis.null.T @ spread, 1e-14)
-    cost, per_percent = np.zeros(width), np.zeros(width)
-    for start in range(0, width, _BATCH):
-        columns = np.arange(start, min(start + _BATCH, width))
-        e = np.zeros((width, len(columns)))
-        e[columns, np.arange(len(columns))] = 1
-        for margin in problem.rows.matrix.margins:
-            if len(margin) > 1 and holding[margin].all():
-                e[margin] -= np.outer(
-                    fit.totals[margin] / fit.totals[margin].sum(), e[margin].sum(axis=0)
-                )
-        e -= spread @ projection.solve(basis.null.T @ e)  # other targets that this one implies
-        step = regression.factor.solve(basis.extend(e))
-        stiffness = (basis.restore(step) * e).sum(axis=0)
-        own = e[columns, np.arange(len(columns))]
-        moves = holding[columns] & (own > 1e-9)
-        cost[columns] = gain(step * divide(-(multipliers @ e), stiffness)) * moves
-        per_percent[columns] = gain(step * divide(0.01 * np.abs(fit.totals[columns]), own)) * moves
-    return problem.constraints.labels.assign(cost=cost, per_percent=per_percent)

@@ -24,7 +24,8 @@ from calopt.errors import (
     common_ways,
     ways_out,
 )
-from calopt.variance import Influence, Step, Term, Weights, draw_of
+from calopt.progress import tracked
+from calopt.variance import Influence, Replication, Step, Term, Weights, draw_of
 
 T = TypeVar("T")
 
@@ -34,10 +35,10 @@ _LOOSE_HOUSEHOLDS = (
 )
 
 
-def in_every_group(groups: Sequence[Group], work: Callable[[int], T]) -> list[T]:
+def in_every_group(groups: Sequence[Group], work: Callable[[int], T], shown: str = "") -> list[T]:
     """Do the work for every group, and only then raise for all those that failed."""
     done, failed = [], []
-    for k, group in enumerate(groups):
+    for k, group in enumerate(tracked(groups, shown) if shown and groups[1:] else groups):
         try:
             done.append(work(k))
         except CaloptError as error:
@@ -47,12 +48,26 @@ def in_every_group(groups: Sequence[Group], work: Callable[[int], T]) -> list[T]
     return done
 
 
-class CalibrationStep(Step):
+class Measured(Step):
+    """A step whose weights are held against targets.
+
+    Attributes:
+        solved: The problem and the fit of each group.
+        replications: The replicates of the designs that targets were estimated from.
+    """
+
+    solved: Sequence[SolvedGroup]
+    replications: Sequence[Replication | None] = ()
+
+
+class CalibrationStep(Measured):
     """The weights that solve each group's problem."""
+
+    title = "Calibration"
 
     def __init__(self, before: Step, groups: Sequence[Group]) -> None:
         self.groups = groups
-        self.solved = in_every_group(groups, lambda k: SolvedGroup.of(groups[k]))
+        self.solved = in_every_group(groups, lambda k: SolvedGroup.of(groups[k]), "Groups")
         self.notes = tuple(note for each in self.solved for note in each.notes)
         if self._cuts_households(before):
             self.notes += (_LOOSE_HOUSEHOLDS,)
@@ -144,6 +159,12 @@ class CalibrationStep(Step):
         parts = [each.change(own) for each, (own, _) in zip(self._left_out, found, strict=True)]
         change = self._together(parts).placed(self.positions(), len(draw_of(self).weights))
         return self._through(gradient, found, True), change
+
+    @property
+    def scale(self) -> float:
+        problem = self.solved[0].problem
+        counted = problem.growth is not None and not problem.followers
+        return 1.0 if counted and self.inputs[0] not in self._others else self.inputs[0].scale
 
     @property
     def rank(self) -> int:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import click
 
 from calopt.calibration.calibrate import calibrate
-from calopt.cli.flags import json_flag
+from calopt.cli.flags import FILE, json_flag
 from calopt.cli.printing import show
 from calopt.design.design import Design
+from calopt.jobs.examples import write_examples
 from calopt.synthetic import synthetic_survey
 from calopt.targets.targets import Targets
 from calopt.wording import number
@@ -15,9 +18,20 @@ from calopt.wording import number
 
 @click.command()
 @click.option("--seed", type=click.IntRange(0), default=0, help="Which sample to draw.")
+@click.option(
+    "--files", metavar="FOLDER", type=FILE, help="Only write the files of the walk-throughs."
+)
 @json_flag
-def demo(seed: int, as_json: bool) -> None:
+def demo(seed: int, files: Path | None, as_json: bool) -> None:
     """Weight a synthetic household survey and estimate its mean income."""
+    if files is not None:
+        paths = [str(path) for path in write_examples(files, seed)]
+        show(
+            as_json,
+            {"files": paths},
+            "\n".join(["Made-up files, in which no row is real:", *paths]),
+        )
+        return
     sample, population = synthetic_survey(seed)
     design = Design(sample, weights="d", strata="region", clusters="household", fpc="households")
     targets = Targets.of(population, ["region", "sex", "age", "tax_income"])

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from calopt.files.dialect import Dialect
+from calopt.jobs.schema import Section
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,6 +38,30 @@ reading_flags = together(
     click.option("--decimal", help="The decimal mark of text files: . or ,"),
     json_flag,
 )
+_STAGES = "Once for each stage. Cross columns as 'a*b'."
+design_flags = together(
+    click.option("--weights", metavar="COLUMN", help="The design weights; 1 if absent."),
+    click.option("--probabilities", metavar="COLUMN", help="The inclusion probabilities."),
+    click.option("--strata", metavar="COLUMN", multiple=True, help=_STAGES),
+    click.option("--clusters", metavar="COLUMN", multiple=True, help=_STAGES),
+    click.option(
+        "--fpc",
+        metavar="COLUMN",
+        multiple=True,
+        help="Population counts, fractions or none, by stage.",
+    ),
+    click.option("--sampling", help="poisson, if each unit was drawn independently; or hajek."),
+    click.option(
+        "--lonely", help="For a stratum with one unit: certainty, centre, average, collapse."
+    ),
+    click.option("--collapse-within", metavar="COLUMN", multiple=True, help="Blocks of strata."),
+)
+levels_flag = click.option(
+    "--levels",
+    metavar="COLUMN=LEVELS",
+    multiple=True,
+    help="Bands to count in: 'age=18-34,35-64,65+'.",
+)
 overwrite_flag = click.option(
     "--overwrite", is_flag=True, help="Allow an output to replace an input."
 )
@@ -45,3 +70,9 @@ overwrite_flag = click.option(
 def take_dialect(options: dict[str, Any]) -> Dialect:
     """The reading flags, taken out of the command's options."""
     return Dialect(*(options.pop(key) for key in ("encoding", "delimiter", "decimal", "sheet")))
+
+
+def section_of(model: type[Section], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags that are keys of this section of a job."""
+    given = ((key, flags[key]) for key in model.model_fields if flags.get(key) is not None)
+    return {key: list(x) if isinstance(x, tuple) else x for key, x in given}

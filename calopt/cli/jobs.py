@@ -8,7 +8,7 @@ from typing import Any, get_args
 import click
 
 from calopt.cli.flags import FILE, json_flag, overwrite_flag
-from calopt.cli.printing import show
+from calopt.cli.printing import in_its_syntax, show
 from calopt.jobs import schema
 from calopt.jobs.execution import estimate_later, execute, open_job
 
@@ -19,7 +19,7 @@ from calopt.jobs.execution import estimate_later, execute, open_job
 @json_flag
 def run(job_file: Path, overwrite: bool, as_json: bool) -> None:
     """Carry out a job file, and write a record of the run."""
-    results = execute(open_job(job_file), overwrite, job_file)
+    results = execute(in_its_syntax(open_job(job_file)), overwrite, job_file)
     show(as_json, results.record, *results.shown)
 
 
@@ -32,8 +32,12 @@ def run(job_file: Path, overwrite: bool, as_json: bool) -> None:
 )
 @click.option("--q", type=float, multiple=True, help="The order of a quantile.")
 @click.option("--by", metavar="COLUMN", multiple=True, help="Domains.")
-@click.option("--missing", type=click.Choice(["raise", "omit"]))
-@click.option("--confidence", type=float)
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "omit"]),
+    help="omit leaves out the rows without a value.",
+)
+@click.option("--confidence", type=float, help="That of the intervals; 0.95 by default.")
 @click.option("--change-from", metavar="JOB", type=FILE, help="Estimate the change since that job.")
 @click.option(
     "--design-effect", type=click.Choice(["usual", "with_replacement"]), help="Show it too."
@@ -53,5 +57,6 @@ def estimate(
         schema.validated(schema.Wanted, {"outcome": name, **options}, "The estimate")
         for name in outcomes
     ]
+    in_its_syntax(open_job(job_file))
     results = estimate_later(job_file, wanted, out)
     show(as_json, results.record, *results.shown)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import logging
 import sys
+import threading
 import warnings
 from typing import Any, NoReturn
 
@@ -17,7 +18,8 @@ from calopt.cli.flags import BAD_INPUT
 from calopt.cli.jobs import estimate, run
 from calopt.cli.planning import allocate, draw
 from calopt.cli.printing import in_syntax_of, show
-from calopt.cli.weighting import calibrate, check, compare, targets
+from calopt.cli.targets import targets
+from calopt.cli.weighting import calibrate, check, compare, volunteers
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
 from calopt.guesses import listening
 from calopt.version import __version__
@@ -43,6 +45,7 @@ class _Commands(click.Group):
         if sys.stderr.isatty():
             progress.LOG.addHandler(bar)
             progress.LOG.setLevel(logging.DEBUG)
+            bar.start()
         try:
             with listening("log"), warnings.catch_warnings():
                 # It warns of styles and extensions, which play no part in reading values.
@@ -61,6 +64,7 @@ class _Commands(click.Group):
                 show(True, {"error": error.format_message(), "status": error.exit_code})
             raise
         finally:
+            bar.finish()
             logging.getLogger("calopt").removeHandler(messages)
             progress.LOG.removeHandler(bar)
             progress.LOG.setLevel(level)
@@ -83,24 +87,38 @@ class _Messages(logging.Handler):
 
 
 class _Bar(logging.Handler):
-    """Shows the progress of work that lasts more than a second."""
+    """Shows the progress of work that lasts more than a second. Its clock runs while one item does."""
 
     def __init__(self) -> None:
         super().__init__()
         self._bars: dict[str, tqdm[NoReturn]] = {}
+        self._ended = threading.Event()
+
+    def start(self) -> None:
+        threading.Thread(target=self._tick, daemon=True).start()
+
+    def _tick(self) -> None:
+        while not self._ended.wait(0.5):
+            self.acquire()
+            for bar in self._bars.values():
+                bar.update(0)
+            self.release()
 
     def emit(self, record: logging.LogRecord) -> None:
         arguments: Any = record.args
         what, done, total = arguments
         if what not in self._bars:
-            self._bars[what] = tqdm(desc=what, total=total, delay=1, leave=False)
+            self._bars[what] = tqdm(desc=what, total=total, delay=1, leave=False, miniters=0)
         self._bars[what].update(done - self._bars[what].n)
         if done == total:
             self._bars.pop(what).close()
 
     def finish(self) -> None:
+        self._ended.set()
+        self.acquire()
         while self._bars:
             self._bars.popitem()[1].close()
+        self.release()
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -112,5 +130,16 @@ def main() -> None:
     """
 
 
-for _command in (allocate, calibrate, check, compare, demo, draw, estimate, run, targets):
+for _command in (
+    allocate,
+    calibrate,
+    check,
+    compare,
+    demo,
+    draw,
+    estimate,
+    run,
+    targets,
+    volunteers,
+):
     main.add_command(_command)

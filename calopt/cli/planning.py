@@ -54,26 +54,38 @@ _APPROXIMATE = "The flags give an approximate variance, without the order or joi
 @click.option(
     "--margin", type=float, multiple=True, help="The limit on the mean's margin of error."
 )
-@click.option("--confidence", type=float, default=0.95, show_default=True)
+@click.option("--confidence", type=float, default=0.95, show_default=True, help="That of --margin.")
 @click.option(
-    "--method", type=click.Choice(allocation.METHODS), default="neyman", show_default=True
+    "--method",
+    type=click.Choice(allocation.METHODS),
+    default="neyman",
+    show_default=True,
+    help="The rule of allocation.",
 )
 @click.option("--power", type=float, help="The exponent of the method power.")
 @click.option("--importance", metavar="COLUMN", help="For Bankier's power allocation.")
-@click.option("--size", metavar="COLUMN", default="N", show_default=True)
+@click.option(
+    "--size", metavar="COLUMN", default="N", show_default=True, help="The units in each stratum."
+)
 @click.option("--sd", metavar="COLUMN", multiple=True, help="S by default; once for each variable.")
 @click.option(
     "--mean", metavar="COLUMN", multiple=True, help="mean by default; once for each variable."
 )
 @click.option("--cost", help="The cost of a unit: a number or a column.")
-@click.option("--fixed-cost", type=float, default=0)
-@click.option("--minimum", default="1", show_default=True, help="A number or a column.")
-@click.option("--maximum", help="A number or a column.")
+@click.option(
+    "--fixed-cost", type=float, default=0, help="The part of --budget that no unit costs."
+)
+@click.option(
+    "--minimum", default="1", show_default=True, help="The least size: a number or a column."
+)
+@click.option("--maximum", help="The greatest: a number or a column.")
 @click.option("--contrast", metavar="COLUMN", help="Coefficients of the stratum means.")
 @click.option("--domains", metavar="COLUMN", multiple=True, help="Groups of strata.")
 @click.option("--domain-cv", type=float, multiple=True, help="The limit on the CV in every domain.")
-@click.option("--integer/--no-integer", default=True)
-@click.option("--solver", default="auto", show_default=True)
+@click.option("--integer/--no-integer", default=True, help="Whether the sizes are whole numbers.")
+@click.option(
+    "--solver", default="auto", show_default=True, help="auto, or the name of a conic solver."
+)
 @overwrite_flag
 @reading_flags
 def allocate(

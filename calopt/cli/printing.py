@@ -15,11 +15,12 @@ from calopt.calibration.posing.methods import METHODS
 from calopt.files.targets.vocabulary import CROSS
 from calopt.guesses import heard
 from calopt.jobs import schema
+from calopt.jobs.pipeline import Pipeline
 from calopt.jobs.record import plain
 
 # An option with a value, as messages write it. Text in single quotes is the user's own.
 _START = r"(?<![\w'-])"
-_VALUE = r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]|True\b|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?'
+_VALUE = r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]|True\b|False\b|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?'
 _SETTING = re.compile(rf"{_START}([a-z_]+)=({_VALUE})")
 
 _SECTIONS: dict[str, type[schema.Section]] = {
@@ -27,20 +28,30 @@ _SECTIONS: dict[str, type[schema.Section]] = {
     "[design]": schema.DesignSection,
     "[replicates]": schema.Replicates,
     "[[estimates]]": schema.Wanted,
+    "[tables]": schema.Tables,
 }
+_STEPS = {"[calibration]": "the calibrate step", "[replicates]": "the replicate step"}
+_HAS_STEPS = "calopt.steps"
 
 # The keys of a targets file, whose flags start with --targets.
 _OF_TARGETS = ("variable", "column")
 
 # What has no option, but another form outside Python.
 _PHRASES = {
-    "Between(0, None)": "a low of 0 without a high",
+    "Between(0, None)": "a blank cell",
+    "use `among`": "use a column `among`",
     "call .compute() first": "give the sample as one file",
     "Use `proportion`": 'Use statistic="proportion"',
     "give a mapping from level to count": "give a target for each level",
     "or in a mapping from each group to its own targets": "such as group*variable",
     "`misses`": "the table of misses",
 }
+
+
+def in_its_syntax(pipeline: Pipeline) -> Pipeline:
+    """The job, in whose version later messages name the keys."""
+    click.get_current_context().meta[_HAS_STEPS] = bool(pipeline.job.steps)
+    return pipeline
 
 
 def show(as_json: bool, record: Mapping[str, object], *results: object) -> None:
@@ -58,7 +69,10 @@ def in_syntax_of(command: click.Command, message: str, names: bool = True) -> st
     if command.name == "check":  # what it finds is put right in the flags of calibrate
         group: Any = click.get_current_context().find_root().command
         flags = _flags(group.commands["calibrate"])
-    if "targets" in flags:
+    if "targets_column" in flags:
+        flags["sheet"] = flags[
+            "targets_sheet" if "sheet=" in message and "The targets of" in message else "sheet"
+        ]
         flags |= {key: flags[f"targets_{key}"] for key in _OF_TARGETS}
     for phrase, other in _PHRASES.items():
         message = message.replace(phrase, other)
@@ -74,6 +88,8 @@ def in_syntax_of(command: click.Command, message: str, names: bool = True) -> st
             return _as_key(name, value) or found[0]
         if (name, value) == ("missing", "omit") and "omit_missing" in flags:
             return flags["omit_missing"]
+        if (name, value) == ("keep_targets", False) and "give_up_targets" in flags:
+            return flags["give_up_targets"]
         if (name, value) == ("ratio_bounds", "auto") and "auto_bounds" in flags:
             return flags["auto_bounds"]
         return _as_flag(name, flags[name], value) if name in flags else found[0]
@@ -88,8 +104,9 @@ def in_syntax_of(command: click.Command, message: str, names: bool = True) -> st
 
 
 def _flags(command: click.Command) -> dict[str, str]:
-    options = (each.opts[0] for each in command.params if isinstance(each, click.Option))
-    return {flag.removeprefix("--").replace("-", "_"): flag for flag in options}
+    options = [each for each in command.params if isinstance(each, click.Option)]
+    flags = {each.opts[0].removeprefix("--").replace("-", "_"): each.opts[0] for each in options}
+    return flags | {x.name: x.opts[0] for x in options if x.name in ("missing_levels", "questions")}
 
 
 def _words(name: str, value: object) -> object:
@@ -113,10 +130,14 @@ def _as_flag(name: str, flag: str, value: object) -> str:
 def _as_key(name: str, value: object) -> str | None:
     sections = [section for section, model in _SECTIONS.items() if name in model.model_fields]
     if value == "omit":
-        sections = sections[-1:]
+        sections = ["[[estimates]]"]
+    if name == "keep_targets":
+        return "keep_targets = false"
     if name in _OF_TARGETS:
         return f"targets = {{file = …, {name} = {json.dumps(value, ensure_ascii=False)}}}"
     if not sections:
         return None
-    where = "" if name == "method" and value not in METHODS else f" in {sections[0]}"
-    return f"{name} = {json.dumps(_words(name, value))}{where}"
+    place = sections[0]
+    place = _STEPS.get(place, place) if click.get_current_context().meta.get(_HAS_STEPS) else place
+    where = "" if name == "method" and value not in METHODS else f" in {place}"
+    return f"{name} = {json.dumps(_words(name, value), ensure_ascii=False)}{where}"

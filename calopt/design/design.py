@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from calopt.design.bounds import Bounds, Pair, check_bounds_to_trim
 from calopt.design.description import Description
 from calopt.design.estimators import Estimators, Uses, Work
-from calopt.design.state import DesignState, Partitioned, is_partitioned, unsupported
+from calopt.design.rescaling import Trimming
+from calopt.design.state import DesignState, Partitioned, follow, is_partitioned, unsupported
 from calopt.design.supplied_replicates import supplied
 from calopt.errors import InputError
 from calopt.estimation.state import EstimateState
@@ -171,6 +173,34 @@ class Design(Estimators):
         replication = Replication({}, request, on_failure == "drop").through(step)
         result._held = replace(state, step=step, replication=replication)
         return result
+
+    def trim(
+        self,
+        *,
+        weight_bounds: Pair | None = None,
+        ratio_bounds: Pair | None = None,
+        mean_bounds: Pair | None = None,
+        keep_targets: bool = True,
+    ) -> Design:
+        """Cut the weights at some bounds, and share the difference equally among the other rows.
+
+        Args:
+            weight_bounds: (lower, upper) for w. Each is a number, a column or None.
+            ratio_bounds: The same for w over the design weight.
+            mean_bounds: The same for w over its mean.
+            keep_targets: Must be False, as only a `Calibration` can keep its targets.
+        """
+        check_bounds_to_trim(weight_bounds, ratio_bounds, mean_bounds)
+        if check_flag("keep_targets", keep_targets):
+            raise InputError(
+                "Only a calibration can be trimmed so that its targets hold. To cut these weights and "
+                "share out the difference, pass keep_targets=False."
+            )
+        state = self._state
+        bounds = Bounds.read(state.data, ratio_bounds, weight_bounds, state.live, mean_bounds)
+        bounds = bounds.in_units(1, state.weights.sum() / np.count_nonzero(state.weights))
+        drawn = draw_of(state.step).weights[state.step.positions()]
+        return Design(follow(state, Trimming(state.step, bounds.on_weights(drawn))))
 
     def _replicated(self) -> Replication:
         if self._state.replication is None:

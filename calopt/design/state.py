@@ -12,6 +12,7 @@ import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, each_row, marked
 from calopt.design.description import Description
+from calopt.design.rescaling import Scaled
 from calopt.errors import InputError
 from calopt.estimation.descriptive.sums import Domains
 from calopt.estimation.state import EstimateState
@@ -111,6 +112,13 @@ class DesignState:
         notes = [ONE_UNIT] * bool(alone.any())
         given = (statistic, self.replication, self.df, confidence, alone, notes)
         return EstimateState.of(*given, robust=self.robust)
+
+    def unscaled(self) -> DesignState:
+        """The same without what `sum_to` did, for a model that takes weights for counts."""
+        step = self.step.unscaled
+        return replace(
+            self, step=step if step.scale == 1 else Scaled(step, step.weights.sum() / step.scale)
+        )
 
     def linearized(self, how: str | None) -> DesignState:
         """The same under a value of the option `linearization`; None changes nothing."""

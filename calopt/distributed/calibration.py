@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from calopt.calibration.calibrate import calibrated
+from calopt.calibration.posing.group_targets import without_groups
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
@@ -44,7 +45,7 @@ from calopt.estimation.statistic import Gradient, Statistic, numbered
 from calopt.tables import Lazy, Names, columns
 from calopt.targets.fitting import for_sample, needs_labels, on_columns
 from calopt.targets.margin import Margin
-from calopt.targets.targets import GivenTargets, margins_of
+from calopt.targets.targets import GivenTargets
 from calopt.variance import Weights
 from calopt.variance.extents import ONE_UNIT
 from calopt.variance.linearization import Linearization
@@ -63,7 +64,7 @@ def _on_partitions(held: Partitioned, targets: GivenTargets, options: Options) -
         raise unsupported("A second calibration")
     description, empty = held.description, no_rows(held.data)
     _check_description(description)
-    margins = [on_columns(m, list(empty.columns)) for m in margins_of(targets)]
+    margins = [on_columns(m, list(empty.columns)) for m in without_groups(targets, False).margins]
     labels = distinct_labels(
         held.data, [x for m in margins if needs_labels(m) for x in m.variables]
     )
@@ -238,6 +239,8 @@ def _columns(margins: Sequence[Margin], options: Options) -> list[Hashable]:
         raise unsupported('ratio_bounds="auto"')
     if any(m.se.any() or m.source is not None or m.errors is not None for m in margins):
         raise unsupported("A `Near` or estimated target")
+    if any(m.is_derived for m in margins):
+        raise unsupported("A target for a subgroup, an option, a standard deviation or a quantile")
     pairs = (options.ratio_bounds, options.weight_bounds)
     sides = (side for pair in pairs if isinstance(pair, tuple | list) for side in pair)
     given = [options.scale, *sides]

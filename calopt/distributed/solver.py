@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.bounds import OPEN, Bounds
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solving.fit import Fit
@@ -32,6 +31,7 @@ from calopt.convex.reductions import close_zero_targets, gap_of_targets, recentr
 from calopt.convex.solvers.backend import Backend
 from calopt.convex.solvers.dual import Dual, Point, starting_flexibility
 from calopt.convex.solvers.newton import descend
+from calopt.design.bounds import OPEN, Bounds
 from calopt.distributed.partitions import add_each, design_weights, lazily, map_reduce
 from calopt.errors import InfeasibleError
 from calopt.extras import need

@@ -117,7 +117,7 @@ def _of_denominators(ratios: Linearization, extents: Sequence[Extent]) -> Table:
         domains, places = np.unique(table.row, return_inverse=True)
         of_estimate = np.zeros(table.shape[1], dtype=np.intp)
         of_estimate[table.col] = places
-        shares = disturbance({step: _shares(extent, domains)}, draw)
+        shares = disturbance({step.unscaled: _shares(extent, domains)}, draw)
         lost[own] = units.deviations_at(shares, held.row[own], of_estimate[held.col[own]])
     lost *= units.growth[held.row]
     lost[np.abs(1 - lost) < 1 / MOST_GROWTH] = 1 - 1 / MOST_GROWTH
@@ -133,7 +133,7 @@ def _shares(extent: Extent, domains: Ints) -> Influence:
     """The derivatives of the logarithms of these domains' denominators."""
     assert extent.denominator is not None
     count = extent.estimates.shape[0]
-    sizes = sum_by(extent.codes, extent.step.weights * extent.denominator, count)
+    sizes = sum_by(extent.codes, extent.step.unscaled.weights * extent.denominator, count)
     scales = diagonal_table(divide(1.0, sizes))[:, domains]
     matrix = ConstraintMatrix.of([Coded(extent.codes, count)])
     return Influence([Term(matrix, scales, extent.denominator)])

@@ -122,10 +122,13 @@ class EstimateState:
     def notes(self) -> tuple[str, ...]:
         behind = notes_behind(self.statistic.steps, self.replication)
         outside = [_OUTSIDE] * bool(self.shares and _outside(self.values).any())
-        doubted = (self.copies or [self])[0]._doubts()
+        doubted = self.doubts()
         return tuple(dict.fromkeys([*outside, *self.own_notes, *doubted, *behind]))
 
-    def _doubts(self) -> list[str]:
+    def doubts(self) -> list[str]:
+        """The notes on intervals that may be too short."""
+        if self.copies:
+            return self.copies[0].doubts()
         kind = "replicates" if self.replication else "robust" if self.robust else "design"
         own = doubts.Intervals(self.statistic, self.index, self.values, self.errors, self.df, kind)
         return [] if self.check is None else doubts.about(own, self.check)

@@ -18,6 +18,7 @@ from calopt.errors import InputError
 from calopt.files import formats
 from calopt.files.stored import columns_of
 from calopt.files.table import FileTable
+from calopt.progress import tracked
 from calopt.wording import quote
 
 Writer = Callable[[Path], object]
@@ -62,7 +63,7 @@ def write_all(writers: Mapping[Path, Writer]) -> None:
     moved: list[Path] = []
     with tidy_when_terminated():
         try:
-            for path, writer in writers.items():
+            for path, writer in tracked(list(writers.items()), "Writing"):
                 place = path.resolve()
                 drafts[place] = place.with_name(f".{uuid.uuid4().hex}{path.suffix}")
                 writer(drafts[place])

@@ -30,7 +30,7 @@ from calopt.tables import columns
 from calopt.wording import check_flag, check_path
 
 # Text, so that pandas copies it at no cost and Parquet can store it.
-_ORIGIN = "calopt.origin"
+ORIGIN = "calopt.origin"
 _NOT_WRITTEN = (
     "The labels or user-missing codes of {} are not written: the columns were dropped, renamed or "
     "recoded, or the rows renumbered."
@@ -74,13 +74,13 @@ def read_sample(
     roles = [[table.column(name).name for name in names] for names in (amounts, labels)]
     origin = {"path": str(table.path.resolve()), "dialect": asdict(dialect), "roles": roles}
     origin["stamp"] = _stamp(table.path)
-    frame.attrs[_ORIGIN] = json.dumps(origin)
+    frame.attrs[ORIGIN] = json.dumps(origin)
     _LAST.clear()
     if table.origin.format == delimited.TEXT:
         prints = {
             x: _fingerprint(own) for x, (_, own) in zip(table.columns, frame.items(), strict=True)
         }
-        _LAST[key := frame.attrs[_ORIGIN]] = _Source(table, roles[0], roles[1], True, prints)
+        _LAST[key := frame.attrs[ORIGIN]] = _Source(table, roles[0], roles[1], True, prints)
         weakref.finalize(frame, _LAST.pop, key, None)
     return frame
 
@@ -95,7 +95,7 @@ def write_sample(
     replaced only with `overwrite`.
     """
     data, out = columns.as_frame(data).rename(columns=str), check_path(path)
-    origin = json.loads(noted := data.attrs.get(_ORIGIN, "null"))
+    origin = json.loads(noted := data.attrs.get(ORIGIN, "null"))
     data.attrs = {}
     source = origin and Path(origin["path"])
     check_outputs([("table", out)], [source], check_flag("overwrite", overwrite))

@@ -15,9 +15,9 @@ from calopt.convex.arrays import Ints
 from calopt.errors import InputError
 from calopt.files.conversion import Conversion, narrowed
 from calopt.files.dialect import Dialect
-from calopt.files.stored import Stored, Texts
+from calopt.files.stored import Stored, Texts, Variable
 from calopt.tables import columns
-from calopt.tables.labels import VALUE_LABELS, spelt
+from calopt.tables.labels import QUESTIONS, VALUE_LABELS, spelt
 from calopt.wording import plural, quote
 
 _EVIDENCE = 2  # batches of rows, in which other columns are searched for their decimal mark
@@ -147,6 +147,11 @@ class FileTable:
         }
         if pairs:
             frame.attrs[VALUE_LABELS] = json.dumps(pairs)
+        asked = {
+            x.name: _as_asked(x.variable) for x in found if x.variable.label or x.variable.names
+        }
+        if asked:
+            frame.attrs[QUESTIONS] = json.dumps(asked)
         return frame
 
     def account(self) -> str:
@@ -158,6 +163,22 @@ class FileTable:
         parts += [f"names in row {origin.header}"] * bool(origin.header)
         size = f"{plural(len(self.rows), 'row')} ({self.rows[0]:,} to {self.rows[-1]:,})"
         return f"{self.name}: {'; '.join(parts)}; {size} of {plural(len(self.names), 'column')}."
+
+
+def _as_asked(variable: Variable) -> tuple[str, list[str]]:
+    """Its label, and the labels of its valid codes in their order."""
+    codes = sorted(
+        (x for x in variable.names if x not in variable.letters),
+        key=lambda x: (isinstance(x, str), x),
+    )
+    valid = [
+        x
+        for x in codes
+        if not any(
+            isinstance(x, str) == isinstance(a, str) and a <= x <= b for a, b in variable.missing
+        )
+    ]
+    return variable.label or "", [variable.names[code] for code in valid]
 
 
 def _in_order(labels: pd.Series) -> pd.Series:

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.calibrate import calibrate
+from calopt.calibration.balance import misses_in_words
+from calopt.calibration.result import Calibration
 from calopt.design.design import Design, design_state
-from calopt.design.state import unsupported
-from calopt.distributed.partitions import connected, consume, from_parts
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.estimate import Estimate, estimate_state
-from calopt.files import formats
-from calopt.files.folder import Folder
 from calopt.files.output import (
     check_new_columns,
     check_outputs,
@@ -27,22 +24,29 @@ from calopt.files.output import (
     write_all,
     write_table,
 )
-from calopt.guesses import heard, warn
+from calopt.guesses import heard
 from calopt.jobs import schema
 from calopt.jobs.pipeline import Pipeline
 from calopt.jobs.record import (
     check_record,
     digest,
     estimate_records,
+    further_results,
     independence_in,
+    origin_of,
     plain,
     provenance,
     results_of,
 )
 from calopt.jobs.weighted_file import with_new_columns
+from calopt.progress import tracked
 from calopt.report import page
+from calopt.report.topline.tables import writer_of
+from calopt.report.weighting import steps_of
 from calopt.studies.compare import main_columns
-from calopt.tables.display import render
+from calopt.tables.display import in_text, render
+
+_MOST_MARGINS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,77 +68,62 @@ def open_job(path: Path, **changes: object) -> Pipeline:
 def execute(pipeline: Pipeline, overwrite: bool = False, job_file: Path | None = None) -> Results:
     """Run the job, and write its outputs."""
     output = pipeline.job.output
-    paths = {key: pipeline.path(x) for key, x in output.given("weight_name", "replicates").items()}
+    paths = {
+        key: pipeline.path(x)
+        for key, x in output.given("weight_name", "replicates", "steps").items()
+    }
     kinds = {"report": "report", "diagnosis": "report", "record": "record"}
     outputs = [(kinds.get(key, "table"), path) for key, path in paths.items()]
     check_outputs(outputs, [*pipeline.all_inputs.values(), job_file], overwrite)
-    hashes = {key: digest(path) for key, path in pipeline.all_inputs.items() if "record" in paths}
+    for _ in tracked([pipeline.job.sample], "Reading"):
+        hashed = pipeline.all_inputs if output.record or output.report else {}
+        hashes, table = {key: digest(path) for key, path in hashed.items()}, pipeline.table
     if output.weights:
-        check_new_columns(pipeline.table.path, pipeline.table.names, [output.weight_name])
+        check_new_columns(table.path, table.names, [output.weight_name])
     try:
         weighted = pipeline.weighted
     except (InfeasibleError, ConvergenceError) as error:
         if "diagnosis" in paths:
             page.write_report(error, paths["diagnosis"], title="Why the weighting failed")
         raise
-    estimates, comparison = pipeline.estimates, pipeline.compare()
-    results = results_of(weighted, estimates)
-    if pipeline.job.replicates:
-        multipliers = weighted.replicate_multipliers.to_dict()
-        results["replicates"] = {"multipliers": multipliers, "df": design_state(weighted).df}
-    if comparison is not None:
-        results["comparison"] = comparison.reset_index()
+    estimates, comparison, tables = pipeline.estimates, pipeline.compare(), pipeline.tables
+    results = results_of(weighted, estimates) | further_results(pipeline, comparison)
     writers: dict[Path, Callable[[Path], object]] = {}
     if output.weights:
         writers[paths["weights"]] = table_writer(paths["weights"], *pipeline.weighted_table())
     if output.estimates:
         writers[paths["estimates"]] = table_writer(paths["estimates"], joined(stacked(estimates)))
+    if tables and output.tables:
+        writers[paths["tables"]] = writer_of(tables, paths["tables"])
     if output.report:
-        text = page.page(weighted, estimates, comparison)
-        writers[paths["report"]] = lambda path: path.write_text(text, encoding="utf-8")
+        shown = page.Contents(estimates, comparison, tables, origin_of(pipeline, hashes, job_file))
+        writers[paths["report"]] = partial(_write_report, weighted, shown)
     if output.record:
         writers[paths["record"]] = partial(_write_record, provenance(pipeline, hashes) | results)
     write_all(writers)
-    misses = [f"Misses\n{render(weighted.misses)}"] * bool(len(weighted.misses))
-    compared = [] if comparison is None else [_as_text(comparison)]
-    return Results(results, [weighted, *misses, *_with_tests(estimates), *compared])
+    return Results(results, _shown(pipeline, comparison))
+
+
+def _shown(pipeline: Pipeline, comparison: pd.DataFrame | None) -> list[object]:
+    weighted, shown = pipeline.weighted, list[object]()
+    if len(pipeline.weighted_by_step) > 1:
+        shown.append(render(steps_of(design_state(weighted)), None))
+    shown.append(in_text(weighted, _MOST_MARGINS))
+    if isinstance(weighted, Calibration) and len(weighted.misses):
+        shown.append(f"Misses\n{render(misses_in_words(weighted.misses), None)}")
+    shown += [*_with_tests(pipeline.estimates), *filter(None, [pipeline.tables])]
+    return shown + ([] if comparison is None else [_as_text(comparison)])
+
+
+def _write_report(weighted: Design, contents: page.Contents, path: Path) -> None:
+    """It comes after the tables, and so knows what those could not hold."""
+    path.write_text(page.page(weighted, replace(contents, warnings=heard())), encoding="utf-8")
 
 
 def _write_record(record: dict[str, object], path: Path) -> None:
     """It comes last, and so knows what the other files could not hold."""
     text = json.dumps(plain(record | {"warnings": heard()}), indent=2)
     path.write_text(text + "\n", encoding="utf-8")
-
-
-def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
-    """The same for a folder of Parquet files; without a scheduler, on this machine's threads."""
-    job, source = pipeline.job, pipeline.inputs["sample"].resolve()
-    for name in ("report", "diagnosis"):
-        if getattr(job.output, name):
-            raise unsupported(f"`{name}`")
-    out = pipeline.path(job.output.weights).resolve() if job.output.weights else None
-    if out and (out.exists() or not out.parent.is_dir() or source in out.parents):
-        raise InputError(
-            f"{out} cannot be written. Name a new folder, in one that exists, outside the input."
-        )
-    if out and formats.ending_of(out) in set(formats.WRITTEN) - {".parquet", ".pq"}:
-        warn(f"{out.name} will be a folder of Parquet files, whatever its name ends in.")
-    folder, name = Folder.at(source), job.output.weight_name
-    if out:
-        check_new_columns(source, folder.names, [name])
-    numeric, labels = pipeline.roles_on(folder.names)
-    types = folder.types([*numeric, *(x.outcome for x in job.estimates)], labels)
-    readers = (partial(x.read, part, types) for x in folder.files for part in x.parts)
-    with connected(scheduler):
-        data = from_parts(readers, folder.no_rows(types))
-        design = Design(data, **pipeline.described(folder.names))
-        weighted = calibrate(design, pipeline.targets.persons, **pipeline.options_on(folder.names))
-        estimates = [weighted.mean(x.outcome, **x.given("outcome")) for x in job.estimates]
-        if out:
-            with folder.draft_of(out) as draft:
-                copies = ((partial(x.copy_with, draft, name), len(x.parts)) for x in folder.files)
-                consume(weighted.weights, copies)
-    return Results(results_of(weighted, estimates), [weighted, *estimates])
 
 
 def execute_comparison(
@@ -152,7 +141,7 @@ def execute_comparison(
     if out:
         writers[out] = table_writer(out, joined(table.reset_index()))
     if report:
-        text = page.page(None, comparison=table, title="Entropies compared")
+        text = page.page(None, page.Contents(comparison=table), "Entropies compared")
         writers[report] = lambda path: path.write_text(text, encoding="utf-8")
     write_all(writers)
     return Results({"comparison": table.reset_index()}, [_as_text(table)])
@@ -185,7 +174,7 @@ def stacked(estimates: Sequence[Estimate]) -> pd.DataFrame:
 
 def estimate_later(job_file: Path, wanted: Sequence[schema.Wanted], out: Path | None) -> Results:
     """Weight again, and estimate if that gives the weights which the run stored."""
-    pipeline = open_job(job_file, estimates=wanted, comparison=None)
+    pipeline = open_job(job_file, estimates=wanted, comparison=None, tables=None)
     output = pipeline.job.output
     files = [pipeline.path(name) for name in (output.weights, output.record) if name]
     check_outputs([("table", out)], [*pipeline.all_inputs.values(), *files], overwrite=False)

@@ -1,8 +1,10 @@
-"""From a job to its design, weights and estimates."""
+"""From a job to its design, weights, estimates and tables."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Sequence
+import contextlib
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,188 +12,197 @@ from typing import Any
 
 import pandas as pd
 
-from calopt.calibration.calibrate import calibrate
-from calopt.calibration.result import Calibration
-from calopt.design.design import Design
-from calopt.design.supplied_replicates import matching
+from calopt.design.design import Design, design_state
+from calopt.errors import CaloptError, InputError
 from calopt.estimation.derive import change
 from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.files import formats
 from calopt.files.output import check_new_columns, joined
 from calopt.files.table import FileTable
-from calopt.files.targets.reading import BothTargets, columns_used, read_both
-from calopt.files.targets.vocabulary import split_cross
-from calopt.jobs.notation import (
-    columns_in,
-    crossed,
-    entropy_of,
-    in_either_reading,
-    number_or_column,
+from calopt.files.targets.reading import columns_used
+from calopt.guesses import listening
+from calopt.jobs.notation import columns_in, entropy_of
+from calopt.jobs.schema import Job, Wanted, load
+from calopt.jobs.steps import (
+    STAGES,
+    Calibrating,
+    Known,
+    Replicating,
+    Roles,
+    Stage,
+    WithTargets,
+    described,
+    roles_in_design,
 )
-from calopt.jobs.schema import InputFile, Job, Wanted, load
-from calopt.response.nonresponse import adjust_nonresponse
+from calopt.progress import tracked
+from calopt.report.topline.tables import Topline, tabulated
 from calopt.studies.compare import ENTROPIES, compare
 
 
 class Pipeline:
     """A job whose files are in `folder`. Each stage runs when it is first needed."""
 
-    def __init__(self, job: Job, folder: Path = Path()) -> None:
-        self.job, self.folder = job, folder
+    def __init__(self, job: Job, folder: Path = Path(), by_flags: bool = False) -> None:
+        self.job, self.folder, self.by_flags = job, folder, by_flags
+        self.stages: list[Stage[Any]] = [STAGES[type(x)](x, job, folder) for x in job.plan]
         # The pairs of ratio bounds that a comparison goes through.
         self.bounds: Sequence[tuple[float | str | None, ...]] = ()
-        # How each table of targets was understood.
-        self.accounts: list[str] = []
+        # Whether the design is to hold every column of the sample, and not just those that the job uses.
+        self.whole = False
+        self._designs: dict[Stage[Any], Design] = {}
 
     def path(self, name: str) -> Path:
         return self.folder / name
 
     @property
     def inputs(self) -> dict[str, Path]:
-        sources = {"sample": self.job.sample, **dict(self.job.calibration)}
-        return {key: self.path(x.file) for key, x in sources.items() if isinstance(x, InputFile)}
-
-    @cached_property
-    def targets(self) -> BothTargets:
-        given = self.job.calibration.targets
-        return read_both(
-            self.inputs["targets"], given.dialect, given.variable, given.column, self.accounts
-        )
-
-    @cached_property
-    def options(self) -> dict[str, Any]:
-        """The keywords of `calibrate`."""
-        given = self.job.calibration
-        options: dict[str, Any] = given.given("targets") | {
-            "household_targets": self.targets.households
-        }
-        options["entropy"] = entropy_of(given.entropy or "kl")
-        for key in ("ratio_bounds", "weight_bounds"):
-            if isinstance(options.get(key), list):
-                options[key] = tuple(number_or_column(str(side)) for side in options[key])
-        if given.frame is not None:
-            table = formats.read(self.inputs["frame"], given.frame.dialect, self._in_frame)
-            groups = columns_in(given.by, table.names)
-            options["frame"] = table.frame(self._in_frame, groups)
-        return options
+        """Its files by their keys, of which a second "targets" is "targets 2"."""
+        found, seen = {"sample": self.path(self.job.sample.file)}, Counter[str]()
+        for key, file in (pair for stage in self.stages for pair in stage.inputs.items()):
+            seen[key] += 1
+            found[key + f" {seen[key]}" * (seen[key] > 1)] = self.path(file.file)
+        return found
 
     @property
-    def _in_frame(self) -> list[str]:
-        design = self.job.design
-        return [x for x in (design.weights, design.probabilities, self.job.calibration.scale) if x]
+    def calibration(self) -> Calibrating:
+        """Its last."""
+        return next(x for x in reversed(self.stages) if isinstance(x, Calibrating))
 
-    def options_on(self, known: Collection[Hashable]) -> dict[str, Any]:
-        """The same for a sample with these columns, in which "a*b" is two of them."""
-        given = {key: self.options[key] for key in ("by", "same_within") if key in self.options}
-        return self.options | {key: columns_in(own, known) for key, own in given.items()}
-
-    def described(self, known: Collection[Hashable]) -> dict[str, Any]:
-        """The keywords of `Design` for such a sample."""
-        given = self.job.design.given()
-        for key in {"strata", "clusters"} & set(given):
-            given[key] = [own if own[1:] else own[0] for own in crossed(given[key], known)]
-        if "collapse_within" in given:
-            given["collapse_within"] = columns_in(given["collapse_within"], known)
-        if "fpc" in given:
-            given["fpc"] = [
-                None if x.lower() == "none" and x not in known else x for x in given["fpc"]
-            ]
-        return given
-
-    def roles_on(self, known: Collection[Hashable] | None) -> tuple[list[Hashable], list[Hashable]]:
-        """The columns that the weighting reads as numbers, and as labels; or may, if none is known."""
-        design, weighting, response = self.job.design, self.job.calibration, self.job.nonresponse
-        numeric, labels = columns_used(
-            *(self.targets if known is None else self.targets.on_columns(list(known)))
-        )
-        pairs = [self.options.get(key) for key in ("ratio_bounds", "weight_bounds")]
-        sides = [
-            side for pair in [*pairs, *self.bounds] if isinstance(pair, tuple) for side in pair
-        ]
-        counts = design.fpc if known is None else self.described(known).get("fpc", [])
-        numeric += [*self._in_frame, *(x for x in (*counts, *sides) if isinstance(x, str))]
-        groups = [*design.strata, *design.clusters, *weighting.same_within, *weighting.by]
-        groups += design.collapse_within
-        if response is not None:
-            labels += response.categorical
-            groups += response.clusters
-        labels += in_either_reading(groups) if known is None else columns_in(groups, known)
-        return numeric, labels
+    def roles_on(self, known: Known) -> Roles:
+        """The columns that the weighting reads."""
+        sides = Roles([side for pair in self.bounds for side in pair if isinstance(side, str)])
+        own = (stage.roles(known) for stage in self.stages)
+        return sum(own, Roles()) + roles_in_design(self.job.design, known) + sides
 
     @cached_property
     def table(self) -> FileTable:
-        numeric, labels = self.roles_on(None)
-        return formats.read(self.inputs["sample"], self.job.sample.dialect, [*numeric, *labels])
+        roles = self.roles_on(None)
+        return formats.read(
+            self.inputs["sample"], self.job.sample.dialect, roles.numeric + roles.labels
+        )
 
     def _columns(self, given: Sequence[str]) -> list[str]:
         return columns_in(given, self.table.names)
 
+    def settled(self, roles: Roles) -> tuple[list[Hashable], list[Hashable]]:
+        """The columns to read as numbers, and as labels."""
+        table, numeric, labels = self.table, list(roles.numeric), list(roles.labels)
+        either = list(roles.either)
+        for name in roles.answers:
+            (numeric if table.column(name).cells().dtype.kind in "fi" else either).append(name)
+        coded = {table.column(name).name for name in labels}
+        for each in either:
+            amount = table.column(each).name not in coded and table.looks_numeric(each)
+            (numeric if amount else labels).append(each)
+        return numeric + [name for name in roles.amounts if table.looks_numeric(name)], labels
+
     @cached_property
-    def data(self) -> pd.DataFrame:
-        table, (numeric, labels) = self.table, self.roles_on(self.table.names)
-        either: list[Hashable] = []
-        if (response := self.job.nonresponse) is not None:
-            either += [part for key in response.variables for part in split_cross(key)]
-            for name in filter(None, [response.responded, response.eligible]):
-                # Under value labels such as "Interviewed", the codes tell yes from no.
-                stored = table.column(name).cells().dtype.kind in "fi"
-                (numeric if stored else either).append(name)
+    def _roles(self) -> tuple[list[Hashable], list[Hashable]]:
+        roles = self.roles_on(self.table.names)
         for wanted in self.job.estimates:
-            labels += self._columns(wanted.by)
+            roles.labels += self._columns(wanted.by)
             names = [wanted.outcome, *filter(None, [wanted.over])]
             if wanted.statistic in ("proportion", "crosstab"):
-                labels += names
+                roles.labels += names
             elif wanted.statistic not in (None, "total"):
-                numeric += names
-            either.append(wanted.outcome)
+                roles.numeric += names
+            roles.either.append(wanted.outcome)
         if self.job.comparison and self.job.comparison.outcome:
-            numeric.append(self.job.comparison.outcome)
-        settled = {table.column(name).name for name in labels}
-        for each in either:
-            amount = table.column(each).name not in settled and table.looks_numeric(each)
-            (numeric if amount else labels).append(each)
-        return table.frame([*numeric, *self._supplied], labels)
+            roles.numeric.append(self.job.comparison.outcome)
+        return self.settled(roles)
 
     @cached_property
-    def _supplied(self) -> list[str]:
-        """The sample's columns of replicate weights."""
-        given, design = self.job.replicates and self.job.replicates.weights, self.job.design
-        if not isinstance(given, str):
-            return given or []
-        own = {self.table.column(x).name for x in (design.weights, design.probabilities) if x}
-        return matching(given, [name for name in self.table.names if name not in own])
+    def data(self) -> pd.DataFrame:
+        numeric, labels = self._roles
+        if not self.whole:
+            return self.table.frame(numeric, labels)
+        # The design's labels stay so, as their order decides the replicates.
+        targets = [
+            x.targets.on_columns(self.table.names)
+            for x in self.stages
+            if isinstance(x, WithTargets)
+        ]
+        loose = {self.table.column(x).name for own in targets for x in columns_used(*own)[1]}
+        loose -= {
+            self.table.column(x).name
+            for x in roles_in_design(self.job.design, self.table.names).labels
+        }
+        loose -= {
+            self.table.column(x).name
+            for w in self.job.estimates
+            for x in (w.outcome, *self._columns(w.by))
+        }
+        loose = {x for x in loose if self.table.converting(self.table.column(x)).keeps_digits}
+        return self._every_column(
+            numeric, [x for x in labels if self.table.column(x).name not in loose]
+        )
+
+    def _every_column(self, numeric: list[Hashable], labels: list[Hashable]) -> pd.DataFrame:
+        """The others are what they look like, or labels if that is in doubt."""
+        table, doubtful = self.table, []
+        with listening("none"):
+            try:
+                return table.whole(numeric, labels)
+            except InputError:
+                for stored in table.columns:
+                    try:
+                        table.meaning(stored, (), ())
+                    except InputError:
+                        doubtful.append(stored.name)
+        return table.whole(numeric, [*labels, *doubtful])
+
+    def _in_order(self) -> list[Stage[Any]]:
+        """Supplied replicates are of the design weights, and so come first."""
+        return sorted(
+            self.stages, key=lambda x: not (isinstance(x, Replicating) and x.given.weights)
+        )
 
     @cached_property
-    def design(self) -> Design:
-        """The design that the calibration starts from."""
-        design = Design(self.data, **self.described(self.data.columns))
-        if self.job.replicates and self._supplied:
-            design = design.replicate(
-                weights=self._supplied, **self.job.replicates.given("weights")
-            )
-        response = self.job.nonresponse
-        if response is None:
-            return design
-        keys = [split_cross(key) for key in response.variables]
-        given = response.given("variables")
-        given["clusters"] = self._columns(response.clusters) or None
-        return adjust_nonresponse(design, variables=keys, **given)
+    def _drawn(self) -> Design:
+        return Design(self.data, **described(self.job.design, self.table.names))
+
+    def before(self, last: Stage[Any] | None) -> Design:
+        """The design that a stage starts from; for None, the final one."""
+        design, stages = self._drawn, self._in_order()
+        for stage in tracked(stages[: stages.index(last) if last else None], "Steps"):
+            if stage not in self._designs:
+                with self._naming(stage):
+                    self._designs[stage] = stage.apply(design, self.table.names)
+            design = self._designs[stage]
+        return design
+
+    @contextlib.contextmanager
+    def _naming(self, stage: Stage[Any]) -> Iterator[None]:
+        try:
+            yield
+        except CaloptError as error:
+            if self.job.steps[1:] and not self.by_flags:
+                error.args = (f"Step {self.stages.index(stage) + 1} ({stage.given.kind}): {error}",)
+            raise
 
     @cached_property
-    def weighted(self) -> Calibration:
-        result = calibrate(self.design, self.targets.persons, **self.options_on(self.data.columns))
-        if self.job.replicates is None or self._supplied:
-            return result
-        return result.replicate(**self.job.replicates.given())
+    def weighted(self) -> Design:
+        return self.before(None)
+
+    @property
+    def weighted_by_step(self) -> dict[int, tuple[str, Design]]:
+        """By their numbers, the kind and the result of the steps that change weights."""
+        self.before(None)
+        own = enumerate(self.stages, 1)
+        return {
+            k: (x.given.kind, self._designs[x]) for k, x in own if not isinstance(x, Replicating)
+        }
 
     @cached_property
     def estimates(self) -> list[Estimate]:
-        return [self.estimate(wanted) for wanted in self.job.estimates]
+        return [self.estimate(wanted) for wanted in tracked(self.job.estimates, "Estimates")]
 
     def estimate(self, wanted: Wanted) -> Estimate:
-        numeric = self.data[self.table.column(wanted.outcome).name].dtype == float
-        statistic = wanted.statistic or ("mean" if numeric else "proportion")
-        estimator = getattr(self.weighted, statistic)
+        name = self.table.column(wanted.outcome).name
+        numeric = name in {self.table.column(x).name for x in self._roles[0]}
+        estimator = getattr(
+            self.weighted, statistic := wanted.statistic or ("mean" if numeric else "proportion")
+        )
         names = [wanted.outcome, *filter(None, [wanted.over])]
         given = wanted.given("outcome", "over", "statistic", "change_from", "design_effect") | {
             "by": self._columns(wanted.by) or None
@@ -205,6 +216,14 @@ class Pipeline:
             same = wanted.model_copy(update={"change_from": None, "statistic": statistic})
             return change(estimate, self.earlier[wanted.change_from].estimate(same))
         return estimate
+
+    @cached_property
+    def tables(self) -> Topline | None:
+        if (wanted := self.job.tables) is None:
+            return None
+        state, given = design_state(self.weighted), wanted.given()
+        data = self._every_column([], []).loc[state.data.index]
+        return tabulated(state, data, **given)
 
     @cached_property
     def earlier(self) -> dict[str, Pipeline]:
@@ -225,29 +244,34 @@ class Pipeline:
         return found
 
     def compare(self, methods: Sequence[str] = ()) -> pd.DataFrame | None:
-        """The job's comparison, if it has one; over several methods or bounds if given."""
+        """Any comparison, for its last calibration; over several methods or bounds if given."""
         if (wanted := self.job.comparison) is None:
             return None
-        options = self.options_on(self.data.columns)
-        del options["entropy"]
+        stage = self.calibration
+        options = stage.options_on(self.table.names)
+        options.pop("entropy", None)
         for key, values in (("method", methods), ("ratio_bounds", self.bounds)):
             if values:
                 options[key] = list(values) if len(values) > 1 else values[0]
         entropies = [entropy_of(text) for text in wanted.entropies or ENTROPIES]
         options |= {**wanted.given("entropies"), "entropies": entropies}
-        return compare(self.design, self.targets.persons, **options)
+        return compare(self.before(stage), stage.targets.persons, **options)
 
     def weighted_table(self) -> tuple[FileTable, list[str]]:
         """The sample with its weights, and the columns of it that were read as numbers."""
         check_new_columns(self.table.path, self.table.names, added := self.added)
-        amounts = [str(name) for name, column in self.data.items() if column.dtype == float]
-        return joined(added, self.table), amounts
+        return joined(added, self.table), [self.table.column(name).name for name in self._roles[0]]
 
     @property
     def added(self) -> pd.DataFrame:
-        """The columns of weights for every row of the sample; zero for a nonrespondent."""
-        name = self.job.output.weight_name
-        added = self.weighted.weights.to_frame(name)
-        if self.job.output.replicates:
-            added = added.join(self.weighted.replicate_weights.add_prefix(f"{name}_"))
-        return added.reindex(self.table.rows, fill_value=0.0)
+        """The columns of weights for every row of the sample; zero for a row that a step has dropped."""
+        output, name = self.job.output, self.job.output.weight_name
+        parts = [self.weighted.weights.to_frame(name)]
+        for k, (_, design) in self.weighted_by_step.items() if output.steps else ():
+            parts.append(design.weights.to_frame(f"{name}_step_{k}"))
+        if output.replicates:
+            parts.append(self.weighted.replicate_weights.add_prefix(f"{name}_"))
+        whole = [part.reindex(self.table.rows, fill_value=0.0) for part in parts]
+        for part in whole:
+            part.attrs = {}
+        return pd.concat(whole, axis=1)

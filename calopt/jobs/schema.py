@@ -14,14 +14,25 @@ from calopt.files.dialect import Dialect
 from calopt.files.formats import documents
 from calopt.wording import quote, some, suggest
 
-VERSION = 1
+VERSION = 2
 
 
 def _listed(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
+def _spelt(value: object) -> object:
+    """Labels may be written as numbers."""
+    given = [value] if type(value) in (int, float) else value
+    return (
+        [str(x) if type(x) in (int, float) else x for x in given]
+        if isinstance(given, list)
+        else given
+    )
+
+
 Columns = Annotated[list[str], BeforeValidator(_listed)]
+Labels = Annotated[list[str], BeforeValidator(lambda x: _spelt(_listed(x)))]
 Statistic = Literal[
     "mean", "total", "proportion", "ratio", "quantile", "variance", "gini", "poverty_rate", "share_ratio",
     "crosstab",
@@ -37,7 +48,9 @@ class Section(pydantic.BaseModel):
 
     def given(self, *others: str) -> dict[str, Any]:
         """The keys that have a value, but for these others."""
-        return {key: value for key, value in self if value not in (None, []) and key not in others}
+        return {
+            key: value for key, value in self if value not in (None, [], {}) and key not in others
+        }
 
 
 S = TypeVar("S", bound=Section)
@@ -93,27 +106,38 @@ class Nonresponse(Section):
     clusters: Columns = []
 
 
-class CalibrationSection(Section):
-    targets: Annotated[TargetsFile, _NAMED]
+class Solving(Section):
+    """The keys that a calibration shares with the weighting of volunteers."""
+
     frame: File | None = None
     entropy: str | None = None
     method: str | None = None
-    debias_total: float | None = None
     scale: str | None = None
     ratio_bounds: TwoEnds | Literal["auto"] | None = None
     weight_bounds: TwoEnds | None = None
+    mean_bounds: TwoEnds | None = None
+    sum_to: float | Literal["n"] | None = None
+    sd_tolerance: float | dict[str, float] | None = None
     same_within: Columns = []
-    unequal_weights: str | None = None
-    by: Columns = []
-    stage: int | None = None
-    merge: int | None = None
+    merge: int | dict[str, int | list[Labels]] | None = None
     missing: str | None = None
+    missing_levels: Labels | dict[str, Labels] = []
     best_effort: bool | None = None
     rescale: bool | float | None = None
     linearization: str | None = None
     solver: str | None = None
+    solver_options: dict[str, Any] | None = None
     tol: float | None = None
     max_iter: int | None = None
+
+
+class CalibrationSection(Solving):
+    targets: Annotated[TargetsFile, _NAMED]
+    debias_total: float | dict[str, float] | None = None
+    unequal_weights: str | None = None
+    by: Columns = []
+    stage: int | None = None
+    instruments: Columns = []
 
 
 class Replicates(Section):
@@ -127,6 +151,67 @@ class Replicates(Section):
     seed: int | None = None
     fay: float | None = None
     on_failure: str | None = None
+
+
+class NonresponseStep(Nonresponse):
+    kind: Literal["nonresponse"]
+
+
+class SecondPhaseStep(Section):
+    kind: Literal["second_phase"]
+    selected: str
+    strata: Columns = []
+    probabilities: str | float | None = None
+    clusters: Columns = []
+
+
+class CalibrateStep(CalibrationSection):
+    kind: Literal["calibrate"]
+
+
+class TrimStep(Section):
+    kind: Literal["trim"]
+    weight_bounds: TwoEnds | None = None
+    ratio_bounds: TwoEnds | None = None
+    mean_bounds: TwoEnds | None = None
+    keep_targets: bool | None = None
+    best_effort: bool | None = None
+
+
+class ReplicateStep(Replicates):
+    kind: Literal["replicate", "replicates"]
+
+
+class Reference(InputFile, DesignSection):
+    """A probability sample, with its design."""
+
+
+class VolunteersStep(Solving):
+    kind: Literal["volunteers"]
+    variables: Columns = []
+    reference: Annotated[Reference, _NAMED] | None = None
+    targets: Annotated[TargetsFile, _NAMED] | None = None
+    propensity: Columns | list[list[str]] = []
+    likelihood: str | None = None
+    categorical: Columns = []
+
+
+AnyStep = (
+    NonresponseStep | SecondPhaseStep | CalibrateStep | TrimStep | ReplicateStep | VolunteersStep
+)
+KINDS: dict[str, type[Section]] = {
+    kind: model
+    for model in get_args(AnyStep)
+    for kind in get_args(model.model_fields["kind"].annotation)
+}
+
+
+class Tables(Section):
+    questions: Columns = []
+    banner: Columns = []
+    multiple: Columns = []
+    levels: dict[str, Labels] = {}
+    confidence: float | None = None
 
 
 class Wanted(Section):
@@ -167,6 +252,8 @@ class Output(Section):
     weights: str | None = None
     weight_name: str = "weight"
     replicates: bool = False
+    steps: bool = False
+    tables: str | None = None
     estimates: str | None = None
     report: str | None = None
     diagnosis: str | None = None
@@ -174,22 +261,52 @@ class Output(Section):
 
 
 class Job(Section):
+    """Version 1 has sections for its steps, and version 2 lists them."""
+
     version: int
     sample: File
     design: DesignSection = DesignSection()
     nonresponse: Nonresponse | None = None
-    calibration: CalibrationSection
+    calibration: CalibrationSection | None = None
     replicates: Replicates | None = None
+    steps: list[Annotated[AnyStep, Field(discriminator="kind")]] = []
     estimates: list[Wanted] = []
     comparison: Comparison | None = None
+    tables: Tables | None = None
     output: Output = Output()
+
+    @property
+    def plan(self) -> list[AnyStep]:
+        """Its steps. This is the migration from version 1."""
+        found: list[AnyStep] = list(self.steps)
+        if self.nonresponse:
+            found.append(NonresponseStep(kind="nonresponse", **dict(self.nonresponse)))
+        if self.calibration:
+            found.append(CalibrateStep(kind="calibrate", **dict(self.calibration)))
+        if self.replicates:
+            found.append(ReplicateStep(kind="replicate", **dict(self.replicates)))
+        return found
 
     @pydantic.model_validator(mode="after")
     def _complete(self) -> Job:
-        if self.output.replicates and not (self.replicates and self.output.weights):
-            raise ValueError("output.replicates needs [replicates] and output.weights")
-        if self.output.estimates and not self.estimates:
-            raise ValueError("output.estimates needs [[estimates]]")
+        kinds, output = [type(step) for step in self.plan], self.output
+        faults = {
+            "[[steps]] need version = 2": self.version == 1 and self.steps,
+            "calibration is missing": self.version == 1 and not self.calibration,
+            'With [[steps]], give [nonresponse] and [calibration] as steps too: kind = "nonresponse" '
+            'and "calibrate"': self.steps and (self.nonresponse or self.calibration),
+            "A job has one set of replicates. Keep one such step": kinds.count(ReplicateStep) > 1,
+            "Volunteers are the first step, and have no [design]": VolunteersStep in kinds[1:]
+            or (VolunteersStep in kinds and self.design.given()),
+            "output.replicates needs [replicates], or such a step, and output.weights": output.replicates
+            and not (ReplicateStep in kinds and output.weights),
+            "output.steps needs output.weights": output.steps and not output.weights,
+            "output.estimates needs [[estimates]]": output.estimates and not self.estimates,
+            "output.tables needs [tables], which may be empty": output.tables and not self.tables,
+            "[comparison] needs a calibration": self.comparison and CalibrateStep not in kinds,
+        }
+        if fault := next((text for text, found in faults.items() if found), None):
+            raise ValueError(fault)
         return self
 
 
@@ -197,12 +314,12 @@ def load(path: Path) -> Job:
     """The job in a file, or an error that lists every mistake in it."""
     content = documents.load(path)
     version = content.get("version") if isinstance(content, dict) else None
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         newer = isinstance(version, int) and version > VERSION
         advice = (
             "It needs a newer calopt." if newer else f"Start it with the line: version = {VERSION}"
         )
-        raise InputError(f"{path.name} is not a job of version {VERSION}. {advice}")
+        raise InputError(f"{path.name} is not a job of version 1 or {VERSION}. {advice}")
     return validated(Job, content, path.name)
 
 
@@ -220,7 +337,11 @@ def _explain(model: type[Section] | None, error: ErrorDetails) -> tuple[str, str
     """The key at fault, and what is wrong with it."""
     keys: list[str] = []
     for key in error["loc"]:
-        if model is not None and isinstance(key, str):
+        if keys == ["steps"] and isinstance(key, int):
+            keys = [f"steps[{key + 1}]"]
+        elif keys[:1] == keys[-1:] != [] and keys[0].startswith("steps[") and key in KINDS:
+            model = KINDS[str(key)]
+        elif model is not None and isinstance(key, str):
             keys.append(key)
             known = list(model.model_fields)
             model = _section(model.model_fields[key].annotation) if key in known else None
@@ -228,6 +349,9 @@ def _explain(model: type[Section] | None, error: ErrorDetails) -> tuple[str, str
     if error["type"] == "extra_forbidden":
         hint = suggest(keys[-1], known) or f" The keys there are {some(known, 30)}."
         return place, f"There is no key {place}.{hint}"
+    if error["type"].startswith("union_tag"):
+        kind, known = error.get("ctx", {}).get("tag", ""), [x for x in KINDS if x != "replicates"]
+        return place, f"{place} needs one of the kinds {some(known, 9)}.{suggest(kind, known)}"
     if error["type"] == "missing":
         return place, f"{place} is missing."
     if error["type"] == "value_error":

@@ -102,7 +102,7 @@ class _Request:
     linearization: str | None
 
     def fit(self, design: DesignState) -> EstimateState:
-        design = design.linearized(self.linearization)
+        design = design.linearized(self.linearization).unscaled()
         data, terms, outside = design.data, self._terms(design), None
         if self.frame is not None:
             frames = [data.iloc[terms.rows], whole_population(design, self.frame)]

@@ -80,7 +80,7 @@ class Superpopulation(Step):
         return [gradient.scaled(0.0)]
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
-        first, own = draw_of(self).sampling.first, divide(1.0, self.weights)
+        first, own = draw_of(self).sampling.first, divide(self.scale, self.weights)
         if first.units is None:
             return gradient.gram(own)
         units, shares = self.units(), first.probabilities
@@ -97,7 +97,7 @@ def superpopulation_of(design: DesignState, rows: Ints, wanted: bool | None) -> 
     corrected = bool(np.any(draw_of(step).unseen()))
     if not (corrected if wanted is None else check_flag("superpopulation", wanted)):
         return None
-    if not corrected and step.weights.sum() <= 1.001 * design.count():
+    if not corrected and step.weights.sum() / step.scale <= 1.001 * design.count():
         raise InputError(
             "The superpopulation term needs weights that count the population, and these sum to no "
             "more than the number of rows. Give such weights, or leave out `superpopulation`."
@@ -116,7 +116,7 @@ def rows_in(design: DesignState, domain: Column | None) -> Ints:
 
 def whole_population(design: DesignState, frame: object) -> pd.DataFrame:
     """The frame, if it has about as many rows as the weights count."""
-    frame, w = columns.as_frame(frame, "frame"), design.weights
+    frame, w = columns.as_frame(frame, "frame"), design.weights / design.step.scale
     if not 2 / 3 < len(frame) / w.sum() < 3 / 2:
         raise InputError(
             f"The frame has {len(frame):,} rows, and the weights count {number(w.sum())} units. It "

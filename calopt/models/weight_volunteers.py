@@ -12,7 +12,7 @@ import pandas as pd
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.options import Options
 from calopt.calibration.result import Calibration
-from calopt.calibration.step import CalibrationStep
+from calopt.calibration.step import CalibrationStep, Measured
 from calopt.convex.entropy import Entropy
 from calopt.design.description import Description
 from calopt.design.design import Design, design_state, starting_state
@@ -20,6 +20,7 @@ from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.models.families import family_named
 from calopt.models.nonignorable import Nonignorable, NonignorableStep
+from calopt.response.inverse_propensity import InversePropensity
 from calopt.response.volunteers import DebiasedStep, VolunteersRequest, ignorable_models
 from calopt.tables import Names, columns
 from calopt.tables.copies import frozen
@@ -45,6 +46,7 @@ def weight_volunteers(
     family: str = "gaussian",
     categorical: Names | None = None,
     linearization: str | None = "robust",
+    method: str = "calibration",
     **options: Any,
 ) -> Calibration:
     """Weights that minimise Σ G(w) and reproduce the population.
@@ -66,6 +68,8 @@ def weight_volunteers(
         family: Of that model: `"gaussian"`, `"binomial"` or `"poisson"`.
         categorical: Numeric columns that hold the codes of categories.
         linearization: `"robust"`, or `"fitted"` for the plain Σ w (w − 1) e².
+        method: With `"ipw"`, the weights are just the reciprocals of one `propensity`. They then meet
+            no target, and the only further option is `sum_to`.
         options: Those of `calibrate`. `ratio_bounds` refer to the mean weight.
     """
     data = columns.as_frame(data)
@@ -74,9 +78,21 @@ def weight_volunteers(
     if sum(x is not None for x in (frame, reference, targets)) != 1:
         raise InputError("Give exactly one of `frame=`, `reference=` and `targets=`, by name.")
     if fixed := [
-        name for name in ("method", "debias_total", "by", "stage", "instruments") if name in options
+        name for name in ("debias_total", "by", "stage", "instruments") if name in options
     ]:
         raise InputError(f"`{fixed[0]}` has no place in weight_volunteers. Leave it out.")
+    check_choice("method", method, ["calibration", "ipw"])
+    several = {isinstance(keys, list) for keys in columns.as_list(propensity)} == {True}
+    given = columns.as_list(propensity) if several else [propensity]
+    lists = [as_keys(keys) for keys in given]
+    if method == "ipw":
+        idle = [*(x for x in options if x != "sum_to"), *["entropy"] * (entropy is not None)]
+        if propensity is None or lists[1:] or formula is not None or idle:
+            raise InputError(
+                'method="ipw" needs the variables of one model as `propensity`, and takes no '
+                f"`{[*idle, 'formula'][0]}`. To bound its weights, trim them afterwards."
+            )
+        variables = lists[0] if variables is None else variables
     if propensity is None and (likelihood != "pseudo" or formula is not None):
         raise InputError("`likelihood` and `formula` go with `propensity`.")
     if family_named(family).name != "gaussian" and formula is None:
@@ -105,19 +121,21 @@ def weight_volunteers(
     entropy = ("kl" if formula is None else "el") if entropy is None else entropy
     options["linearization"] = "robust" if linearization is None else linearization
     settings = Options.given(entropy=entropy, method="bregman", **options)
-    make: Callable[[Step, list[Group]], CalibrationStep] = CalibrationStep
+    make: Callable[[Step, list[Group]], Measured] = CalibrationStep
     if propensity is not None:
         if settings.same_within is not None or settings.scale is not None:
             raise InputError("`propensity` cannot be combined with `same_within` or `scale`.")
         categorical = frozen(categorical)
         census = design_state(reference or Design(columns.as_frame(frame, "frame"), fpc=size))
-        several = {isinstance(keys, list) for keys in columns.as_list(propensity)} == {True}
-        lists = [as_keys(keys) for keys in propensity] if several else [as_keys(propensity)]
         if formula is None:
             fit = partial(
                 ignorable_models, data, census, lists, categorical, likelihood != "pseudo"
             )
-            make = partial(DebiasedStep, census, fit)
+            make = (
+                partial(InversePropensity, fit)
+                if method == "ipw"
+                else partial(DebiasedStep, census, fit)
+            )
         else:
             problem = Nonignorable(data, census, lists, categorical, formula, family_named(family))
             make = partial(NonignorableStep, problem)

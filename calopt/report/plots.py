@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.result import Calibration
+from calopt.calibration.result import Calibration, solved_groups
 from calopt.convex.arrays import divide
 from calopt.design.design import design_state
 from calopt.errors import InputError
 from calopt.extras import need
 from calopt.studies.compare import is_comparison
 from calopt.tables.display import as_text
+from calopt.targets.margin import POPULATION
 from calopt.wording import check_choice, number
 
 if TYPE_CHECKING:
@@ -68,7 +69,9 @@ def _label_rows(axes: Axes, names: list[str]) -> None:
 
 
 def _margins(result: Calibration) -> Figure:
-    table = result.margins
+    table = result.balance
+    sized = (table["variable"] == POPULATION).to_numpy()
+    table = table if sized.all() else table[~sized]
     aim = table["target"].fillna(table["after"])
     size = aim.abs().where(aim != 0, table["before"].abs()).to_numpy()
     before, after = (100 * divide((table[x] - aim).to_numpy(), size) for x in ("before", "after"))
@@ -78,7 +81,7 @@ def _margins(result: Calibration) -> Figure:
     axes.hlines(places, before[rows], after[rows], color=_GREY, linewidth=1)
     axes.plot(before[rows], places, "o", color=_ORANGE, label="before")
     axes.plot(after[rows], places, "D", color=_BLUE, markersize=5, label="after")
-    _label_rows(axes, _names(table.iloc[rows], "target"))
+    _label_rows(axes, _names(table.iloc[rows], "statistic"))
     some = f" (the {len(rows)} furthest of {len(table):,})" if len(rows) < len(table) else ""
     axes.set_xlabel(f"Distance from the target, %{some}")
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
@@ -86,11 +89,15 @@ def _margins(result: Calibration) -> Figure:
 
 
 def _weights(result: Calibration) -> Figure:
-    step = design_state(result).step
-    w, d = step.weights, step.inputs[0].weights
+    fits = [each.fit for each in solved_groups(result)]
+    w, d = (
+        np.concatenate(own)
+        for own in zip(*((x.weights, x.problem.weights) for x in fits), strict=True)
+    )
+    scale = design_state(result).weights.sum() / (w.sum() or 1)  # that of `sum_to`
     figure, panels = _figure(2.8, 2)
     for axes, values, name in zip(
-        panels, (w[d != 0], w[d != 0] / d[d != 0]), ("Weight w", "Ratio w/d"), strict=True
+        panels, (scale * w[d != 0], w[d != 0] / d[d != 0]), ("Weight w", "Ratio w/d"), strict=True
     ):
         pad = 0.05 * max(abs(values[0]), 1) * (np.ptp(values) <= 1e-9 * abs(values[0]))
         axes.hist(values, bins=50, range=(values.min() - pad, values.max() + pad), color=_BLUE)

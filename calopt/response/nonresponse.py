@@ -123,7 +123,8 @@ def adjust_nonresponse(
             chances = Rates(groups, kept, 1.0, verb)
         elif (kept != (weights > 0)).any():
             chances = Propensity(data, weights, kept, keys, categorical, method == "ml", verb)
-        return select(design, kept, chances, clusters)
+        title = "Nonresponse" if verb == "responded" else "Unknown eligibility"
+        return select(design, kept, chances, title, clusters)
 
     state = starting_state(design)
     data, live = state.data, state.weights > 0
@@ -138,5 +139,5 @@ def adjust_nonresponse(
     yes_or_no(data, responded, "responded", status == 1)
     known = live & ~np.isnan(status)
     state = reweight(state, known, "has a known eligibility")
-    state = select(state, status[known] == 1, Known(np.ones(int(known.sum()))))
+    state = select(state, status[known] == 1, Known(np.ones(int(known.sum()))), "The eligible")
     return Design(reweight(state, answered[status == 1], "responded"))

@@ -11,6 +11,8 @@ from calopt.response.selection import Known, Rates, select
 from calopt.tables import Column, Groups, Names, columns
 from calopt.tables.labels import yes_or_no
 
+_TITLE = "Second phase"
+
 
 def second_phase(
     design: Design,
@@ -40,10 +42,12 @@ def second_phase(
             clusters = [*groups.labels, *columns.as_list(clusters)]
             whole = Groups.of(data, clusters, "clusters", live)
             unit /= sum_by(whole.codes, live.astype(float), len(whole))[whole.codes]
-        return Design(select(first, kept, Rates(groups, kept, unit, "was selected"), clusters))
+        return Design(
+            select(first, kept, Rates(groups, kept, unit, "was selected"), _TITLE, clusters)
+        )
     if strata is not None:
         raise InputError("Give `strata` or `probabilities`, not both.")
     p = np.where(live, columns.numbers(data, probabilities, "probabilities", live), 1)
     problem = f"{columns.name_of(probabilities, 'probabilities')} is outside (0, 1]"
     columns.require(data, (p > 0) & (p <= 1), problem, "Every row needs a chance of selection.")
-    return Design(select(first, kept, Known(p), clusters))
+    return Design(select(first, kept, Known(p), _TITLE, clusters))

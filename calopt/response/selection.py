@@ -331,8 +331,9 @@ class Selection(Thinning):
 
 
 def select(
-    design: DesignState, kept: Mask, chances: Chances, clusters: Names | None = None
+    design: DesignState, kept: Mask, chances: Chances, title: str, clusters: Names | None = None
 ) -> DesignState:
     """The design of the kept rows."""
     step = Selection(design, kept, chances, clusters)
+    step.title = title
     return follow(design, step, step.rows)

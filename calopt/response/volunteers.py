@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from calopt.calibration.posing.bounds import Bounds
-from calopt.calibration.posing.entropies import choose_entropy
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.result import Calibration, Request
@@ -94,10 +92,7 @@ class DebiasedStep(CalibrationStep):
         groups: Sequence[Group],
     ) -> None:
         self._plain, self._reference, self._candidates = groups[0], reference, fit(before)
-        options = self._plain.options
-        bounds = Bounds.read(self._plain.start.data, None, options.weight_bounds, None)
-        bounds = bounds.within(self._plain.start.kept or Bounds())
-        self._entropy = choose_entropy(options.entropy, options.method, bounds, before.weights)
+        self._entropy = self._plain.pose().rows.entropy
         super().__init__(before, [self._group(own_weights)])
         self.inputs += tuple(step for each in self._candidates for step in each.steps)
         self.writes_out = True

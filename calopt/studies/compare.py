@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from calopt.calibration.calibrate import calibrated
-from calopt.calibration.posing.bounds import Pair
 from calopt.calibration.posing.methods import METHODS
 from calopt.calibration.posing.options import Options
 from calopt.calibration.result import solved_groups
 from calopt.convex.entropy import ChiSquare, Entropy, Renyi
+from calopt.design.bounds import Pair
 from calopt.design.design import Design, design_state
 from calopt.design.state import DesignState
 from calopt.errors import CaloptError, InfeasibleError, InputError
@@ -136,7 +136,7 @@ def _measure(
     result = calibrated(design, targets, options)
     row: dict[str, object] = {"status": "ok", "seconds": time.perf_counter() - began}
     step = design_state(result).step
-    row["reason"] = " ".join(note for note in step.notes if "BEST EFFORT" in note)
+    row["reason"] = " ".join(note for note in step.unscaled.notes if "BEST EFFORT" in note)
     if outcome is not None:
         estimate = getattr(result, statistic)(outcome)
         row |= {"estimate": estimate.value, "se": estimate.se}

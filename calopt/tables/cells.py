@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.tables.copies import from_arrow
 from calopt.tables.labels import match, match_column
+from calopt.tables.level_sets import MISSING, OTHER, LevelSets, is_word, may_be_set
 from calopt.wording import some
 
 Level = tuple[Hashable, ...]
@@ -156,8 +158,19 @@ def absent_labels(
     for k, name in enumerate(variables):
         column = columns.find(sample, name, "a target")
         known = list(dict.fromkeys(level[k] for level in levels))
-        places = match_column(sample, column.name, column.dropna().unique().tolist(), known)
+        labels = column.dropna().unique().tolist()
+        several = any(map(may_be_set, known))
+        places = np.array([-1])
+        if not (several and columns.is_numeric(column) and len(labels) > len(known)):
+            places = match_column(sample, column.name, labels, known)
         sampled = {known[place] for place in places if place >= 0}
+        sampled |= {x for x in known if is_word(x, OTHER, MISSING)}
+        if (places < 0).any() and several:
+            axis = LevelSets.of(sample, name, known)
+            held = axis.members[np.append(axis.counts > 0, True)].any(axis=0) | axis.others
+            sampled |= set(itertools.compress(known, held))
+            strangers |= bool(axis.unlisted.any() and not axis.others.any())
+        else:
+            strangers |= bool((places < 0).any())
         absent[:, k] = [level[k] not in sampled for level in levels]
-        strangers |= bool((places < 0).any())
     return absent, strangers

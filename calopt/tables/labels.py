@@ -22,6 +22,8 @@ from calopt.wording import quote, some
 
 # The key in a frame's `attrs` of its file's value labels: JSON of {column: [[code, label], …]}.
 VALUE_LABELS = "calopt.value_labels"
+# The same for {column: [its label, [the labels of its valid codes]]}.
+QUESTIONS = "calopt.questions"
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[t ](\d\d:\d\d)(:\d\d)?(\.\d+)?)?")
@@ -121,12 +123,17 @@ def match(variable: Hashable, found: Iterable[Hashable], known: Sequence[Hashabl
     return np.array(positions, dtype=np.intp)
 
 
+def value_labels(data: pd.DataFrame, name: Hashable) -> list[tuple[str, str]]:
+    """The codes of the column's file, each with its label."""
+    every = json.loads(data.attrs[VALUE_LABELS]) if VALUE_LABELS in data.attrs else {}
+    return [(code, label) for code, label in every.get(str(name), ())]
+
+
 def match_column(
     data: pd.DataFrame, name: Hashable, found: Sequence[Hashable], known: Sequence[Hashable]
 ) -> Ints:
     """`match`, where the known levels may be the codes of the column's file, or its value labels."""
-    pairs = VALUE_LABELS in data.attrs and json.loads(data.attrs[VALUE_LABELS]).get(str(name))
-    if not pairs:
+    if not (pairs := value_labels(data, name)):
         return match(name, found, known)
     if is_numeric(data[name]):
         other = {canonical(code): label for code, label in pairs}

@@ -11,7 +11,8 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Ints, diagonal_table, divide, sum_by
 from calopt.convex.matrix import Coded
 from calopt.errors import InputError
-from calopt.tables.labels import common_reading
+from calopt.tables.labels import canonical, common_reading
+from calopt.tables.level_sets import may_be_set
 from calopt.targets.margin import POPULATION, Margin
 from calopt.wording import apart, number, quote
 
@@ -97,7 +98,7 @@ def _of_population(shares: Margin, population: float, leader: Margin | None) -> 
         raise InputError(
             "Estimated shares need a population size that is known. Give `population`."
         )
-    loadings = sparse.csr_array(np.outer(shares.low, leader.loadings.sum(axis=0)))
+    loadings = sparse.csr_array(np.outer(shares.middles, leader.loadings.sum(axis=0)))
     if margin.loadings is not None:
         loadings = loadings + margin.loadings
     return replace(margin, source=leader.source, loadings=loadings)
@@ -144,7 +145,9 @@ class Overlap:
 
     @classmethod
     def of(cls, earlier: Margin, later: Margin) -> Overlap:
-        shared = [name for name in later.variables if name in earlier.variables]
+        shared = [
+            x for x in later.variables if x in earlier.variables and _alike(earlier, later, x)
+        ]
         axes = ((m, m.variables.index(name)) for m in (earlier, later) for name in shared)
         read = common_reading(*([level[k] for level in m.levels] for m, k in axes))
         cells: dict[Hashable, tuple[int, tuple[Hashable, ...]]] = {}
@@ -199,6 +202,18 @@ class Overlap:
         other = self.earlier.name
         first = "the population is" if other == POPULATION else f"those of {quote(other)} sum to"
         return f"The targets of {quote(margin.name)} sum to {ours}{where}, but {first} {theirs}"
+
+
+def _alike(first: Margin, second: Margin, name: Hashable) -> bool:
+    """Whether their levels of a variable can be compared by label, as those of other bands cannot."""
+    both = [
+        {x[m.variables.index(name)] for x, total in zip(m.levels, m.low, strict=True) if total}
+        for m in (first, second)
+    ]
+    if not any(may_be_set(label) for own in both for label in own):
+        return True
+    ours, theirs = (set(map(canonical, own)) for own in both)
+    return ours == theirs or not any(may_be_set(label) for label in map(str, ours ^ theirs))
 
 
 def _reconcile(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import json
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,10 +13,21 @@ from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.convex.matrix import Block, Coded
 from calopt.errors import InputError
 from calopt.tables import Categories, columns
+from calopt.tables.bands import band_of
 from calopt.tables.labels import is_decimal_code, match_column, spelt
-from calopt.targets.margin import Margin
+from calopt.tables.level_sets import (
+    MISSING,
+    OTHER,
+    LevelSets,
+    Placed,
+    is_word,
+    may_be_set,
+    pieces_of,
+    placed_in,
+)
+from calopt.targets.margin import Derived, Margin
 from calopt.targets.merging import Merge, pool
-from calopt.targets.spreading import Spread
+from calopt.targets.spreading import Spread, with_remainder
 from calopt.wording import plural, quote, some, suggest
 
 _MISSING = -1
@@ -43,25 +55,27 @@ class Coder:
     spreads: list[Spread] = field(default_factory=list)
 
     def code(
-        self, margin: Margin, population: float | None = None
+        self, margin: Margin, population: float | None = None, size: Margin | None = None
     ) -> tuple[Margin, Block | Floats]:
-        """The margin, with levels merged if asked, and its columns."""
+        """The margin, with levels merged if asked, and its columns. `size` sums to the population."""
         values = None if margin.amount is None else self._amounts(margin, population)
         if not margin.variables:
             ones = Coded(np.zeros(len(self.data), dtype=np.int8), 1)
             return margin, ones if values is None else values
-        cells, spread = self._cells(margin)
-        count = len(margin.levels)
+        placed, count = self.placed(margin), len(margin.levels)
+        cells, spread = self._with_gaps(margin, placed, population, size)
+        if population and margin.amount is None and margin.free.any():
+            self._refuse_no_room(margin, cells, population)
         if self.merge is not None:
             counts = np.bincount(cells if self.live is None else cells[self.live], minlength=count)
-            margin, place, notes = pool(margin, counts[:count], self.merge)
+            margin, places, notes = pool(margin, counts[:count], self.merge)
             self.notes.extend(notes)
             extra = np.arange(0 if spread is None else spread.patterns.max() + 1) + len(
                 margin.levels
             )
-            cells, count = np.append(place, extra)[cells], len(margin.levels)
+            cells, count = np.append(places, extra)[cells], len(margin.levels)
             if spread is not None:
-                spread = replace(spread, merging=Coded(place, count).to_sparse())
+                spread = replace(spread, merging=Coded(places, count).to_sparse())
         if spread is None:
             return margin, Coded(cells, count, values)
         self._refuse_unobserved(margin, cells)
@@ -80,14 +94,30 @@ class Coder:
                 "if their codes are user-missing; otherwise correct the spelling, or pass merge=1."
             )
 
+    def _refuse_no_room(self, margin: Margin, cells: Ints, population: float) -> None:
+        taken = margin.low[~margin.free].sum() / population
+        sampled = np.isin(
+            cells if self.live is None else cells[self.live], np.flatnonzero(margin.free)
+        )
+        if taken > 1 + 1e-9 or (taken > 1 - 1e-9 and sampled.any()):
+            free = some([margin.labels[k] for k in np.flatnonzero(margin.free)])
+            raise InputError(
+                f"The targets of {quote(margin.name)} take {100 * taken:.4g}% of the population, which "
+                f"leaves nothing for {free}. Lower them. If they are shares of the other rows only, use "
+                "`among`; or count those rows as missing, and spread them."
+            )
+
     def _among_live(self, rows: Mask) -> Mask:
         return rows if self.live is None else rows & self.live
 
     def _amounts(self, margin: Margin, population: float | None) -> Floats:
-        subject = f"Column {quote(margin.amount)}"
-        column = columns.find(self.data, margin.amount, "a target")
-        advice = "For a categorical column, give a mapping from level to count."
-        values = columns.to_floats(column, subject, advice)
+        if isinstance(margin.amount, Derived):
+            subject, values = f"Column {quote(margin.name)}", margin.amount.values.copy()
+        else:
+            subject = f"Column {quote(margin.amount)}"
+            column = columns.find(self.data, margin.amount, "a target")
+            advice = "For a categorical column, give a mapping from level to count."
+            values = columns.to_floats(column, subject, advice)
         if self.spread and (gaps := self._among_live(np.isnan(values))).any():
             if margin.variables or population is None or margin.low[0] != margin.high[0]:
                 raise InputError(
@@ -97,78 +127,121 @@ class Coder:
             values[gaps] = margin.low[0] / population
             self.spreads.append(Spread(margin, gaps.astype(np.int8) - 1, population=population))
             self._note_spread(margin, gaps, "at the population's mean")
-        return columns.require_finite(self.data, values, subject, self.live)
+        advice = ""
+        if self.optional and not margin.variables and not np.isinf(values).any():
+            advice = (
+                'Fill in those values; or give its mean as a target, and pass missing="spread".'
+            )
+        return columns.require_finite(self.data, values, subject, self.live, advice)
 
     def _note_spread(self, margin: Margin, rows: Mask, how: str) -> None:
         count = plural(int(rows.sum()), "row")
         self.notes.append(f"{quote(margin.name)} is missing in {count}, counted {how}.")
 
-    def _cells(self, margin: Margin) -> tuple[Ints, Spread | None]:
-        """The cell of each row; only cells that have a target are ever numbered.
-
-        Each pattern of missing values gets a cell past those.
-        """
-        by_row, by_cell = [], []
+    def placed(self, margin: Margin) -> Placed:
+        """The cell of each row; only cells that have a target are ever numbered."""
+        axes, by_cell = [], []
         for k, name in enumerate(margin.variables):
             known: dict[Hashable, int] = {}
             by_cell.append(
                 np.array([known.setdefault(level[k], len(known)) for level in margin.levels])
             )
-            by_row.append(self._codes(name, list(known), margin))
+            axes.append(LevelSets.of(self.data, name, list(known), self.live))
+        by_row = [self._codes(axis) for axis in axes]
         rows, cells = by_row[0], by_cell[0]
         for row_codes, cell_codes in zip(by_row[1:], by_cell[1:], strict=True):
             size = int(cell_codes.max()) + 1
             cells, used = pd.factorize(cells * size + cell_codes)
             found = pd.Index(used).get_indexer(pd.Index(rows.astype(np.intp) * size + row_codes))
             rows = np.where((rows < 0) | (row_codes < 0), -1, found)
+        none = np.zeros((0, len(margin.levels)), dtype=bool)
         if rows.min() >= 0:
-            return rows, None
-        gaps = self._among_live(np.any([codes == _MISSING for codes in by_row], axis=0))
-        if (lost := self._among_live(rows < 0) & ~gaps).any():
-            combinations = columns.Groups.of(self.data, margin.variables, "a target", lost).keys()
-            raise self._no_target(margin.name, combinations, margin.labels, lost)
+            return Placed(rows, none)
+        gaps = self._among_live(np.any([axis.found.codes < 0 for axis in axes], axis=0))
+        strangers = [(x < 0) & (own.found.codes >= 0) for x, own in zip(by_row, axes, strict=True)]
+        lost = self._among_live(((rows < 0) & ~gaps) | np.any(strangers, axis=0))
+        levels = [level for axis in axes for level in axis.levels]
+        worded = any(is_word(x, OTHER, MISSING) for level in levels for x in pieces_of(level))
+        if (lost.any() and any(map(may_be_set, levels))) or (gaps.any() and worded):
+            placed = placed_in(axes, by_cell)
+            self.notes.extend(note for axis in axes if self.optional for note in axis.notes())
+            strangers = [
+                np.append(x.unlisted & ~x.others.any(), False)[x.found.codes] for x in axes
+            ]
+            self._refuse_lost(margin, axes, strangers, self._among_live(placed.cells < 0))
+            return replace(placed, cells=np.maximum(placed.cells, 0))
+        self._refuse_lost(margin, axes, strangers, lost)
         rows = np.maximum(rows, 0).astype(np.intp)
         if not gaps.any():
-            return rows, None
+            return Placed(rows, none)
         patterns, which = np.unique(np.column_stack(by_row)[gaps], axis=0, return_inverse=True)
         rows[gaps] = len(margin.levels) + which.ravel()
         fits = (patterns[:, None] == np.column_stack(by_cell)) | (patterns[:, None] == _MISSING)
-        possible = fits.all(axis=2).astype(float)
-        if (
-            margin.amount is not None
-            or (margin.low < margin.high).any()
-            or not (possible @ margin.low).all()
-        ):
+        return Placed(rows, fits.all(axis=2))
+
+    def _refuse_lost(
+        self, margin: Margin, axes: Sequence[LevelSets], strangers: Sequence[Mask], lost: Mask
+    ) -> None:
+        for axis, rows in zip(axes, strangers, strict=True):
+            if (rows := rows & lost).any():
+                levels = axis.found.labels[np.unique(axis.found.codes[rows])].tolist()
+                raise self._no_target(axis.name, levels, list(axis.levels), rows)
+        if lost.any():
+            found = self.data.loc[lost, [axis.name for axis in axes]].drop_duplicates()
+            combinations = [row if row[1:] else row[0] for row in found.itertuples(False, None)]
+            raise self._no_target(margin.name, combinations, margin.labels, lost)
+
+    def _with_gaps(
+        self, margin: Margin, placed: Placed, population: float | None, size: Margin | None
+    ) -> tuple[Ints, Spread | None]:
+        """The cells, with one past those of the targets for each pattern of missing values."""
+        cells, possible, count, free = (
+            placed.cells,
+            placed.possible,
+            len(margin.levels),
+            margin.free,
+        )
+        if not len(possible):
+            return cells, None
+        idle = possible.any(axis=1) & ~(possible & ~free).any(axis=1)  # free in any case
+        later = np.where(idle, possible.argmax(axis=1), count + np.cumsum(~idle) - 1)
+        cells, possible = np.append(np.arange(count), later)[cells], possible[~idle]
+        if not (gaps := cells >= count).any():
+            return cells, None
+        single = margin.amount is None and bool((margin.low == margin.high)[~free].all())
+        for name in () if self.spread else margin.variables:
+            advice = f"Impute the values, or give a target for the level {MISSING}."
+            advice += ' Or pass missing="spread" to count them in every level.' * (
+                self.optional and single
+            )
+            known = ~gaps | columns.find(self.data, name, "a target").notna().to_numpy()
+            columns.require(self.data, known, f"Column {quote(name)} is missing", advice)
+        if single and free.any() and population and possible[possible @ free].all():
+            margin = with_remainder(margin, population, size)
+        if not single or (possible @ margin.free).any() or not (possible @ margin.middles).all():
             raise InputError(
                 f"{quote(margin.name)} is missing in {columns.rows(self.data, gaps)}. Those rows can "
-                "be spread only over counts or shares that are single numbers and not all zero."
+                "be spread only over counts or shares that are single numbers and not all zero"
+                + ", or over free levels of one variable in a known population" * bool(free.any())
+                + "."
             )
         self._note_spread(margin, gaps, "in each level in proportion to its target")
-        return rows, Spread(margin, np.maximum(rows - len(margin.levels), -1), possible)
+        margin = replace(margin, low=margin.middles, high=margin.middles)
+        return cells, Spread(margin, np.maximum(cells - count, -1), possible.astype(float))
 
-    def _codes(self, name: Hashable, known: list[Hashable], margin: Margin) -> Ints:
-        """The position of each row's level among the known ones, or −1."""
-        column = columns.find(self.data, name, "a target")
-        found = Categories.of(column)
+    def _codes(self, axis: LevelSets) -> Ints:
+        """The position of each row's own label among the levels, or −1."""
+        found, known = axis.found, list(axis.levels)
+        many = len(found.labels) > 100 and found.labels.dtype.kind in "fiu"
+        if many and np.count_nonzero(axis.counts) > len(known) and any(map(may_be_set, known)):
+            return np.full(len(found.codes), _MISSING)  # not each can have a level of its own
         narrow = found.labels.dtype == np.float32  # as a double, its 0.1 would be 0.10000000149
         labels = list(found.labels.to_numpy()) if narrow else found.labels.tolist()
-        positions = match_column(self.data, column.name, labels, known)
-        self._check_spellings(name, found, labels, positions, known)
+        positions = match_column(self.data, axis.name, labels, known)
+        self._check_spellings(axis.name, found, labels, positions, known)
         if found.codes.min() >= 0 and (positions == np.arange(len(positions))).all():
             return found.codes
-        codes = np.append(positions, _MISSING).take(found.codes)
-        lost = self._among_live(codes < 0)
-        if lost.any():
-            gaps = lost & (found.codes < 0)
-            if not self.spread:
-                advice = "Impute the values, or give those rows a level."
-                if self.optional and margin.amount is None and (margin.low == margin.high).all():
-                    advice += ' Or pass missing="spread" to count them in every level.'
-                columns.require(self.data, ~gaps, f"Column {quote(name)} is missing", advice)
-            if (lost := lost & ~gaps).any():
-                levels = found.labels[np.unique(found.codes[lost])].tolist()
-                raise self._no_target(name, levels, known, lost)
-        return codes
+        return np.asarray(np.append(positions, _MISSING).take(found.codes))
 
     def _check_spellings(
         self,
@@ -206,9 +279,15 @@ class Coder:
     def _no_target(
         self, name: Hashable, levels: list[Hashable], known: list[Hashable], lost: Mask
     ) -> InputError:
+        more = ""
+        if any(map(band_of, known)) and any(isinstance(x, float) and x % 1 for x in levels):
+            more = " For fractions, write bands as '18 to under 35'."
+        elif self.optional and len(levels) <= 4 and not isinstance(levels[0], tuple):
+            listed = json.dumps([spelt(x) for x in levels], ensure_ascii=False)
+            more = f' If they mean no answer, pass missing_levels={listed} and missing="spread".'
         return InputError(
             f"{quote(name)} has no target for {some(levels, 8)}, found in "
             f"{columns.rows(self.data, lost)}.{suggest(levels[0], known[:1000])} The targets have "
             f"{some(known, 8)}. Add a target (0 if the population has none, or Between(0, None) to "
-            "leave it free), or recode those rows."
+            f"leave it free), join them to a level as 'a|b', or recode those rows.{more}"
         )

@@ -13,7 +13,7 @@ from scipy import sparse
 from calopt.convex.arrays import Floats, Mask, Table
 from calopt.convex.matrix import Block, ConstraintMatrix
 from calopt.errors import InputError
-from calopt.targets.margin import Margin
+from calopt.targets.margin import Derived, Margin
 from calopt.targets.sources import Source
 from calopt.wording import quote, some
 
@@ -119,6 +119,9 @@ class Constraints:
         """A target's name in a message."""
         variable, level, *unit = self.labels.iloc[column]
         name = quote(variable) if level is None else f"{quote(variable)} = {quote(level)}"
+        ends = np.cumsum([len(margin.levels) for margin in self.margins])
+        amount = self.margins[int(np.searchsorted(ends, column, "right"))].amount
+        name = amount.words if isinstance(amount, Derived) else name
         return name + " of households" * (unit == ["household"])
 
     def empty_levels(self, merging: bool = True) -> list[str]:

@@ -21,7 +21,11 @@ from calopt.wording import number, quote, some
 
 def for_sample(margin: Margin, data: pd.DataFrame) -> Margin:
     """Less each level such as "Total" that adds up the others, unless the sample has it."""
-    if margin.published is None:
+    if margin.selects or margin.free.any():
+        kept = _with_fitting_labels(on_columns(margin, list(data.columns)), data)
+        kept = kept if margin.published is None else _with_blanks(kept, data)
+        sums = np.zeros(len(kept.low), dtype=bool)
+    elif margin.published is None:
         kept, sums = margin, sums_among(margin.levels, margin.low, margin.variables, data)
     else:
         kept = _with_fitting_labels(on_columns(margin, list(data.columns)), data)
@@ -45,6 +49,19 @@ def for_sample(margin: Margin, data: pd.DataFrame) -> Margin:
     if not notes and margin.published is None:
         return margin
     return replace(kept, notes=tuple(notes), names=frozenset(), published=None)
+
+
+def _with_blanks(margin: Margin, data: pd.DataFrame) -> Margin:
+    """A sheet's levels without a figure are free; or, if the sample has none such, no levels."""
+    if margin.selects or any(columns.spelling(data, x) is None for x in margin.variables):
+        return margin
+    absent = np.asarray(absent_labels(margin.levels, margin.variables, data)[0].any(axis=1))
+    notes = list(margin.notes)
+    for cells, fate in ((~absent, "is left free"), (absent, "no rows, and is not used")):
+        if labels := [margin.labels[k] for k in np.flatnonzero(cells & margin.free)]:
+            notes.append(f"In {quote(margin.name)}, {some(labels)} has no figure and {fate}.")
+    kept = margin.part(np.flatnonzero(~(absent & margin.free)), list(range(len(margin.variables))))
+    return replace(kept, notes=tuple(notes))
 
 
 def needs_labels(margin: Margin) -> bool:

@@ -8,13 +8,16 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, PerRow, Table, diagonal_table
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table, diagonal_table
 from calopt.errors import InputError
 from calopt.tables.cells import cells_of
+from calopt.tables.selections import is_selection
 from calopt.targets.sources import Source
 from calopt.wording import check_number, number, quote
 
@@ -74,6 +77,55 @@ class Published:
     total: float | None = None
 
 
+# The columns and levels that a row must all have to be in a subgroup.
+Among: TypeAlias = tuple[tuple[Hashable, Hashable], ...]
+
+
+def among_in_words(among: Among) -> str:
+    return " & ".join(f"{name}={level}" for name, level in among)
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """What a margin's figure is, if it is no plain total or mean of its amount.
+
+    Attributes:
+        kind: `"sd"`, whose figure is the variance; or `"quantile"`, whose figure is its order.
+        at: The mean, unless it is that among the targets; or the quantile.
+    """
+
+    kind: str
+    at: float | None = None
+
+    @property
+    def label(self) -> str:
+        return "(sd)" if self.kind == "sd" else f"up to {number(self.at or 0)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """An amount that is made from the sample's columns, in `derived.py`.
+
+    Attributes:
+        variable: Its name in tables, like `level`.
+        kind: What its mean is shown as: `"share"`, `"mean"` or `"sd"`; or `"total"`.
+        words: Its name in messages.
+        values: NaN where it is missing.
+        raw: For an sd, the values that it is of.
+        scope: The rows of its subgroup.
+        centre: What has been taken from the values of those.
+    """
+
+    variable: Hashable
+    level: Hashable
+    kind: str
+    words: str
+    values: Floats
+    raw: Floats | None = None
+    scope: Mask | None = None
+    centre: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Margin:
     """Targets for the total of one amount in each cell of a table.
@@ -93,6 +145,11 @@ class Margin:
         names: Those that their table had on its axes.
         published: Unless they are from a sheet and not yet fitted to a sample, None.
         errors: The standard errors of published figures, until they are given a source.
+        among: The subgroup that they are for.
+        statistic: What the figure is, unless it is a total or a mean.
+        group: That of `by` which a file gives them for. A sheet's name is a label without a column.
+        sheet: The one that they stand on, which may be named after such a group.
+        aims: If a tolerance has made intervals of them, the targets as they were given.
     """
 
     variables: tuple[Hashable, ...]
@@ -109,6 +166,11 @@ class Margin:
     names: frozenset[Hashable] = frozenset()
     published: Published | None = None
     errors: Floats | None = None
+    among: Among = ()
+    statistic: Statistic | None = None
+    group: Among = ()
+    sheet: str | None = None
+    aims: Floats | None = None
 
     @classmethod
     def read(
@@ -135,6 +197,8 @@ class Margin:
             seen = pd.Series(levels).duplicated()
             raise InputError(f"{name} has two targets for {quote(_level(levels[seen.argmax()]))}.")
         low, high, se = np.array([_limits(name, level, value) for level, value in cells]).T
+        if all(value is None for _, value in cells):
+            raise InputError(f"No target of {name} is a number. Give some, or leave them out.")
         if amount is None and (high < 0).any():
             worst = int(high.argmin())
             raise InputError(
@@ -146,17 +210,44 @@ class Margin:
     @property
     def name(self) -> Hashable:
         """The key under which these targets were given."""
+        if isinstance(self.amount, Derived):
+            return self.amount.variable
         return _name(self.variables, self.amount)
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
         """Those of the sample that these targets need."""
-        return self.variables if self.amount is None else (*self.variables, self.amount)
+        own = self.variables if self.amount is None else (*self.variables, self.amount)
+        return (*own, *(name for name, _ in self.among))
 
     @property
     def labels(self) -> list[Hashable]:
         """The level of each cell as it was given: None, a label, or a tuple of labels."""
-        return [_level(level) for level in self.levels]
+        if isinstance(self.amount, Derived):
+            return [self.amount.level]
+        return [self.statistic.label] if self.statistic else list(map(_level, self.levels))
+
+    @property
+    def free(self) -> Mask:
+        """The cells whose total may be anything."""
+        return np.asarray(np.isinf(self.low) & np.isinf(self.high))
+
+    @property
+    def middles(self) -> Floats:
+        """Each target, the middle or the one end of its interval, or zero if it is free."""
+        ends = np.array([self.low, self.high])
+        known = np.isfinite(ends)
+        return np.asarray(np.where(known, ends, 0).sum(axis=0) / known.sum(axis=0).clip(min=1))
+
+    @cached_property
+    def selects(self) -> bool:
+        """Whether its levels are options, of which a row may have several."""
+        return any(is_selection(label) for level in self.levels[:1000] for label in level)
+
+    @property
+    def is_derived(self) -> bool:
+        """Whether its cells are other than classes into which all rows fall."""
+        return bool(self.among or self.statistic or self.selects)
 
     @cached_property
     def exact(self) -> bool:
@@ -166,7 +257,7 @@ class Margin:
     @property
     def fixes_size(self) -> bool:
         """Whether these are counts whose sum is the size of the population."""
-        return self.amount is None and self.exact and not self.shares
+        return self.amount is None and self.exact and not (self.shares or self.is_derived)
 
     def part(self, cells: Ints, variables: list[int]) -> Margin:
         """Some of the cells, as a table of some of the variables."""
@@ -180,6 +271,15 @@ class Margin:
             loadings=None if self.loadings is None else self.loadings[cells],
             errors=None if self.errors is None else self.errors[cells],
         )
+
+    def summed(self) -> Margin:
+        """The one target for the sum of all its cells."""
+        low, high = (x.sum(keepdims=True) for x in (self.low, self.high))
+        own = self.part(np.array([0]), [])
+        loadings = (
+            None if self.loadings is None else sparse.csr_array(self.loadings.sum(axis=0)[None])
+        )
+        return replace(own, low=low, high=high, loadings=loadings, notes=())
 
     def times(self, factor: PerRow) -> Margin:
         """The same targets, multiplied."""
@@ -207,6 +307,8 @@ def _limits(name: str, level: tuple[Hashable, ...], value: object) -> tuple[floa
     if type(value) is float or (isinstance(value, Real | Decimal) and not isinstance(value, bool)):
         if math.isfinite(value):
             return float(value), float(value), 0.0
+    elif value is None:
+        return -math.inf, math.inf, 0.0
     elif isinstance(value, Between):
         return *value._ends, 0.0
     elif isinstance(value, Near):
@@ -214,6 +316,6 @@ def _limits(name: str, level: tuple[Hashable, ...], value: object) -> tuple[floa
     hint = (
         "Targets match by name, never by position: give a mapping from level to number."
         if isinstance(value, list | tuple | np.ndarray)
-        else "Give a finite number."
+        else "Give a finite number" + ", or None to leave the level free" * bool(level) + "."
     )
     raise InputError(f"The target for {_place(name, level)} is {quote(value)}. {hint}")

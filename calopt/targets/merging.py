@@ -97,10 +97,11 @@ def _thin_into_neighbours(margin: Margin, counts: Ints, least: int) -> Ints:
     """Merge the thinnest level with the level listed before or after it, until none is thin.
 
     In a cross-table the neighbour that shares more labels is taken; otherwise the one with fewer
-    rows. A level whose count must be zero is left alone.
+    rows. A level that is free, or whose count must be zero, is left alone.
     """
     leaders, rows = np.arange(len(counts)), counts.astype(int).tolist()
-    order = [k for k in range(len(rows)) if margin.amount is not None or margin.high[k] != 0]
+    open_ = ~margin.free & ((margin.amount is not None) | (margin.high != 0))
+    order = np.flatnonzero(open_).tolist()
     after = dict(itertools.pairwise(order))
     before = {second: first for first, second in after.items()}
     queue = [(rows[k], k) for k in order if rows[k] < least]

@@ -43,7 +43,8 @@ def with_errors(margins: Sequence[Margin], given: object) -> list[Margin]:
             raise InputError(
                 f"The `published_se` of {quote(margin.name)} must {shape} from zero up."
             ) from error
-        if not (margin.exact and own.exact and (own.low >= 0).all()):
+        plain = (margin.low == margin.high) | margin.free
+        if not (plain.all() and not margin.se.any() and own.exact and (own.low >= 0).all()):
             raise InputError(
                 f"The `published_se` of {quote(margin.name)} must be numbers from zero up, for targets "
                 "that are plain numbers."
@@ -55,6 +56,7 @@ def with_errors(margins: Sequence[Margin], given: object) -> list[Margin]:
             )
         errors, levels = np.zeros(len(margin.low)), [[x] for x in margin.labels]
         errors[keyed.places(own.labels, levels, "published_se", "levels")] = own.low
+        errors[margin.free] = 0
         out[k] = replace(margin, errors=errors if errors.any() else None)
     return out
 
@@ -125,11 +127,14 @@ def _binding(
     margin: Margin, moves: dict[Margin, Floats | None], by: Sequence[Hashable]
 ) -> tuple[Ints | None, Floats | None]:
     """The sum that each cell is in, if any binds it; and how those sums move, unless they are known."""
-    alike = [m for m in moves if m.amount == margin.amount]
+    if margin.is_derived or margin.free.any():
+        return None, None
+    alike = [m for m in moves if m.amount == margin.amount and m.exact and not m.is_derived]
     leader = max(alike, key=lambda m: len(set(m.variables) & set(margin.variables)), default=None)
     shared = [x for x in margin.variables if leader and x in leader.variables]
     if margin.shares and margin.amount is None:
         groups = [k for k, name in enumerate(margin.variables) if name in by]
+        groups = groups if len(groups) < len(margin.variables) else []  # the sizes of the groups
         if len(groups) >= len(shared):
             keys = [tuple(level[k] for k in groups) for level in margin.levels]
             places = {key: k for k, key in enumerate(dict.fromkeys(keys))}

@@ -97,6 +97,22 @@ class Spread:
         yield from _through(self.margin, by_target)
 
 
+def with_remainder(margin: Margin, population: float, size: Margin | None) -> Margin:
+    """The margin whose free cells share what the others leave of the population, which `size` counts."""
+    free, source, loadings = margin.free, margin.source, margin.loadings
+    shares = free / free.sum()
+    totals = margin.middles + shares * max(population - margin.middles.sum(), 0)
+    moves = 0 if loadings is None else -loadings.sum(axis=0)
+    if size is not None and size.loadings is not None:
+        if source not in (None, size.source):
+            return margin
+        source, moves = size.source, moves + size.loadings.sum(axis=0)
+    if source is not None:
+        rest = sparse.csr_array(np.outer(shares, moves))
+        loadings = rest if loadings is None else loadings + rest
+    return replace(margin, low=totals, high=totals, source=source, loadings=loadings)
+
+
 def _change(margin: Margin | None, weights: Weights | None) -> PerRow:
     if weights is None or margin is None or margin.source is None:
         return 0.0

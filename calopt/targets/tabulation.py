@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Mask
+from calopt.convex.arrays import Floats, Mask, dense
 from calopt.convex.matrix import Block, Coded, ConstraintMatrix
 from calopt.design.state import DesignState
 from calopt.errors import InputError
@@ -17,11 +18,12 @@ from calopt.estimation.derive import least_squares_weights
 from calopt.estimation.statistic import Gradient
 from calopt.tables import Groups, Names, columns, keyed
 from calopt.tables.labels import common_reading
-from calopt.targets.margin import POPULATION, Margin
+from calopt.tables.level_sets import recoded
+from calopt.targets.margin import POPULATION, Margin, Statistic
 from calopt.targets.sources import Source
 from calopt.variance import Influence
 from calopt.variance.linearization import Linearization
-from calopt.wording import quote
+from calopt.wording import check_number, quote
 
 
 def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
@@ -63,6 +65,43 @@ def tabulate(
     if not margins:
         raise InputError("Name at least one variable.")
     return margins, ConstraintMatrix.of(parts)
+
+
+def with_statistics(
+    frame: pd.DataFrame,
+    weights: Floats,
+    levels: Mapping[Hashable, Any],
+    sds: Sequence[Hashable],
+    quantiles: Mapping[Hashable, object],
+) -> tuple[pd.DataFrame, dict[Hashable, dict[str, Any]]]:
+    """The frame with its columns cut into `levels`, and a new one for each sd and quantile.
+
+    The total of that is the target. The mapping gives, by its name, the fields that its margin must have.
+    """
+    out, live, made = frame.copy(deep=False), weights != 0, dict[Hashable, dict[str, Any]]()
+
+    def add(name: Hashable, statistic: Statistic, values: Floats) -> None:
+        out[key := f"({name}: {statistic})"] = values
+        made[key] = {"amount": name, "statistic": statistic}
+
+    for name in sds:
+        x = columns.numbers(frame, name, "sds", live)
+        add(name, Statistic("sd", mean := float(weights @ x / weights.sum())), (x - mean) ** 2)
+    for name, orders in quantiles.items():
+        x = columns.numbers(frame, name, "quantiles", live)
+        order = np.argsort(x)
+        shares = weights[order].cumsum() / weights.sum()
+        for q in columns.as_numbers(orders):
+            reached = shares >= check_number("The order of a quantile", q, 0, 1) - 1e-12
+            add(
+                name,
+                Statistic("quantile", at := float(x[order[reached.argmax()]])),
+                (x <= at).astype(float),
+            )
+    for name, own in levels.items():
+        column = recoded(frame, name, columns.as_list(own), live)
+        out[column.name] = column
+    return out, made
 
 
 def _roles(
@@ -118,10 +157,7 @@ def estimated(
         raise InputError(
             "The designs do not have the same levels. Merge the levels that some lack."
         )
-    gradients: Gradient = {}
-    for step, term in source.terms(np.eye(len(names))):
-        gradients.setdefault(step, []).append(term)
-    covariance = Linearization.of({s: Influence(t) for s, t in gradients.items()}).covariance()
+    covariance = _covariance(source, np.eye(len(names)))
     loadings = least_squares_weights(
         covariance, source.totals, np.array([number[x] for x in names])
     )
@@ -132,6 +168,23 @@ def estimated(
         margin = replace(dict(found)[key], levels=levels, low=totals, high=totals, se=0 * totals)
         combined.append(replace(margin, source=source, loadings=sparse.csr_array(own_loadings)))
     return combined
+
+
+def _covariance(source: Source, slopes: Floats) -> Floats:
+    """That of functions of its totals which have these derivatives."""
+    gradients: Gradient = {}
+    for step, term in source.terms(slopes):
+        gradients.setdefault(step, []).append(term)
+    return Linearization.of({s: Influence(t) for s, t in gradients.items()}).covariance()
+
+
+def standard_errors(margin: Margin, size: Margin | None) -> Floats:
+    """Those of estimated targets; or of their ratios to a size from the same source."""
+    assert margin.source is not None
+    slopes = dense(margin.loadings)
+    if size is not None:
+        slopes = (slopes - np.outer(margin.low / size.low, dense(size.loadings))) / size.low
+    return np.asarray(np.sqrt(_covariance(margin.source, slopes.T).diagonal().clip(min=0)))
 
 
 def published(margins: Sequence[Margin], covariance: object) -> list[Margin]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,10 +16,19 @@ from calopt.design.design import Design, design_state
 from calopt.errors import InputError
 from calopt.tables import Names, Printable, columns, keyed
 from calopt.tables.cells import is_table
-from calopt.targets.margin import Between, Margin, Near
+from calopt.tables.labels import spelt
+from calopt.tables.level_sets import OR
+from calopt.targets.margin import Between, Margin, Near, Statistic, among_in_words
 from calopt.targets.published_errors import with_errors
-from calopt.targets.tabulation import as_keys, estimated, names_in, published, tabulate
-from calopt.wording import check_flag, plural, quote
+from calopt.targets.tabulation import (
+    as_keys,
+    estimated,
+    names_in,
+    published,
+    tabulate,
+    with_statistics,
+)
+from calopt.wording import check_flag, check_number, plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
 
@@ -37,7 +47,9 @@ class Targets(Printable):
         totals: For a numeric column, its total. For a categorical column, a mapping (or Series)
             from level to count. For a tuple of columns, the counts of their cross-table: a mapping
             from tuples of levels, nested mappings, or a frame, two-way or long. Named axes are
-            matched by their names, and a row or column of sums is left out.
+            matched by their names, and a row or column of sums is left out. A level may be a band
+            such as `"18-34"`, several as `"a|b"`, `"(other)"` or `"(missing)"`; or an option,
+            `"(selected)"` or `"(has tv)"`. A target of None is free.
         shares: The same as shares of the population, which sum to 1; for a numeric column, its
             mean. Without a population size or counts, the weights keep their sum.
         population: The number of units in the population.
@@ -48,6 +60,9 @@ class Targets(Printable):
             is matched by its labels: levels, numeric columns, or pairs of column and level.
         published_se: In place of `covariance`, the standard errors of some of the figures, under the
             same keys and in the same units; `"population"` for that of the size.
+        sds: For a numeric column, its standard deviation about the target mean, with the divisor Σw.
+        quantiles: For a numeric column, a mapping from a share to the value that so many are at or below.
+        among: A mapping from columns to levels. All the figures are then of the rows that have those.
     """
 
     def __init__(
@@ -59,6 +74,9 @@ class Targets(Printable):
         within: Tables | None = None,
         covariance: ArrayLike | pd.DataFrame | None = None,
         published_se: Tables | None = None,
+        sds: Tables | None = None,
+        quantiles: Tables | None = None,
+        among: Tables | None = None,
     ) -> None:
         if isinstance(totals, Margins):
             self._margins = tuple(totals.each)
@@ -74,7 +92,9 @@ class Targets(Printable):
                     f"A key of `within` is a tuple (numeric column, category, …), not {quote(key)}."
                 )
             margins.append(Margin.read(key[1:], key[0], value))
-        if not margins:
+        statistics = [_spread(key, value) for key, value in _items(sds, "sds")]
+        statistics += [x for pair in _items(quantiles, "quantiles") for x in _quantiles(*pair)]
+        if not (margins or statistics):
             raise InputError("There are no targets. Give totals, shares or a population.")
         if covariance is not None and published_se is not None:
             raise InputError("`covariance` holds the standard errors. Leave out `published_se`.")
@@ -82,7 +102,9 @@ class Targets(Printable):
             margins = published(margins, covariance)
         elif published_se is not None:
             margins = with_errors(margins, published_se)
-        self._margins = tuple(margins)
+        subgroup = tuple((key, _one_level(value)) for key, value in _items(among, "among"))
+        every = [*margins, *statistics]
+        self._margins = tuple(replace(m, among=subgroup) if subgroup else m for m in every)
 
     @classmethod
     def of(
@@ -93,6 +115,9 @@ class Targets(Printable):
         by: Names | None = None,
         categorical: Names | None = None,
         population: bool = False,
+        levels: Mapping[Any, Sequence[Hashable]] | None = None,
+        sds: Names | None = None,
+        quantiles: Tables | None = None,
     ) -> Targets:
         """The true figures of a population frame, or the estimates of a design with their error.
 
@@ -105,18 +130,39 @@ class Targets(Printable):
             by: Columns to cross every variable with, for `calibrate(by=…)`.
             categorical: Numeric columns that hold the codes of categories.
             population: Whether the population size is a target too. Counts imply it.
+            levels: For a column, the bands or other levels to count its values in.
+            sds: Numeric columns whose mean and standard deviation are targets.
+            quantiles: For a numeric column, the order of a quantile that is a target, or a list of them.
         """
         outer = names_in(as_keys(by))
-        keys = [()] * check_flag("population", population) + as_keys(variables)
+        spreads, orders = columns.as_list(sds), dict(_items(quantiles, "quantiles"))
+        given = source if isinstance(source, list | tuple) else [source]
+        if (spreads or orders) and (outer or len(given) > 1):
+            raise InputError(
+                "`sds` and `quantiles` take one source and no `by`. Map each group to its own Targets."
+            )
+        keys: list[Hashable] = [()] * bool(
+            check_flag("population", population) or spreads or orders
+        )
+        keys += [*as_keys(variables), *(x for x in spreads if x not in as_keys(variables))]
         if outer:
             keys = [(*outer, *columns.as_list(key)) for key in keys]
-        coded = [*names_in(as_keys(categorical)), *outer]
-        given = source if isinstance(source, list | tuple) else [source]
+        coded, classes = [*names_in(as_keys(categorical)), *outer], dict(_items(levels, "levels"))
+        if idle := [x for x in classes if not any(columns.same_name(x, y) for y in names_in(keys))]:
+            raise InputError(f"`levels` names {quote(idle[0])}, which is not among the variables.")
         designs = [design_state(each) for each in given if isinstance(each, Design)]
-        if designs and len(designs) == len(given):
-            return cls(Margins(estimated(designs, keys, coded)))
-        frame = columns.as_frame(source, "population frame")
-        return cls(Margins(tabulate(frame, np.ones(len(frame)), keys, coded)[0]))
+        if len(designs) < max(len(given), 1):
+            frame = columns.as_frame(source, "population frame")
+            weights = np.ones(len(frame))
+            frame, made = with_statistics(frame, weights, classes, spreads, orders)
+            margins = tabulate(frame, weights, [*keys, *made], coded)[0]
+        else:
+            for k, each in enumerate(designs):
+                own = {x: y for x, y in classes.items() if len(designs) == 1 or x in each.data}
+                frame, made = with_statistics(each.data, each.weights, own, spreads, orders)
+                designs[k] = replace(each, data=frame)
+            margins = estimated(designs, [*keys, *made], coded)
+        return cls(Margins([replace(m, **made.get(m.amount, {})) for m in margins]))
 
     def __or__(self, other: Targets | Tables) -> Targets:
         """Both sets of targets together."""
@@ -126,13 +172,16 @@ class Targets(Printable):
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         rows = [
-            (margin.name, label, "share" if margin.shares else "total", _describe(low, high, se))
+            (margin.name, label, _kind(margin), _describe(low, high, se))
             for margin in self._margins
             for label, low, high, se in zip(
                 margin.labels, margin.low, margin.high, margin.se, strict=True
             )
         ]
         table = pd.DataFrame(rows, columns=["variable", "level", "kind", "target"], dtype=object)
+        for column in ("among", "group"):
+            if any(own := [getattr(m, column) for m in self._margins for _ in m.levels]):
+                table[column] = [among_in_words(x).replace("None=", "") for x in own]
         if any(margin.errors is not None for margin in self._margins):
             errors = (m.se * 0 if m.errors is None else m.errors for m in self._margins)
             table["published_se"] = np.concatenate(list(errors))
@@ -147,7 +196,15 @@ def margins_of(targets: GivenTargets) -> tuple[Margin, ...]:
     return (targets if isinstance(targets, Targets) else Targets(targets))._margins
 
 
+def _kind(margin: Margin) -> str:
+    if margin.statistic and margin.statistic.kind == "sd":
+        return "variance" if margin.shares else "sum of squares"
+    return "share" if margin.shares else "total"
+
+
 def _describe(low: float, high: float, se: float) -> object:
+    if np.isinf(low) and np.isinf(high):
+        return "free"
     return f"{low:g} ± {se:g}" if se else float(low) if low == high else f"{low:g} to {high:g}"
 
 
@@ -168,3 +225,39 @@ def _margin(key: Hashable, value: object, shares: bool) -> Margin:
     if len(names) == 1 and not is_table(value):
         return Margin.read((), names[0], value, shares)
     return Margin.read(names, None, value, shares)
+
+
+def _spread(name: Hashable, value: object) -> Margin:
+    sd = Margin.read((), name, value, shares=True)
+    if not sd.high[0] > 0 or -np.inf < sd.low[0] < 0:
+        raise InputError(f"The standard deviation of {quote(name)} must be above zero.")
+    low, high = (x.clip(min=0) ** 2 for x in (sd.low, sd.high))
+    return replace(sd, low=low, high=high, se=2 * sd.se * sd.middles, statistic=Statistic("sd"))
+
+
+def _quantiles(name: Hashable, given: object) -> list[Margin]:
+    if not isinstance(given, Mapping | pd.Series) or not len(given):
+        raise InputError(
+            f"The quantiles of {quote(name)} must be a mapping such as {{0.5: 31000}}."
+        )
+    pairs = sorted(
+        (check_number("The order of a quantile", q, 0, 1), check_number("A quantile", x, -np.inf))
+        for q, x in given.items()
+    )
+    if any(first[1] >= second[1] for first, second in itertools.pairwise(pairs)):
+        raise InputError(
+            f"The quantiles of {quote(name)} must rise with their order. Of equal ones, keep the last."
+        )
+    return [
+        replace(Margin.read((), name, q, shares=True), statistic=Statistic("quantile", x))
+        for q, x in pairs
+    ]
+
+
+def _one_level(given: object) -> Hashable:
+    levels = list(given) if isinstance(given, set | tuple) or columns.is_array(given) else [given]
+    if not levels or not all(columns.is_name(x) and x is not None for x in levels):
+        raise InputError(
+            '`among` maps a column to a level or a list of them, as in {"voted": "yes"}.'
+        )
+    return levels[0] if len(levels) == 1 else OR.join(sorted(map(spelt, levels)))

@@ -97,7 +97,10 @@ def population_per_weight(step: Step, shares: PerRow) -> float:
     Weights that average less than 2 may well have been scaled to the sample. Then only a finite
     population correction in the design tells the size of the population.
     """
-    w = step.weights
+    return _population_per_weight(step, step.weights / step.scale, shares) / step.scale
+
+
+def _population_per_weight(step: Step, w: Floats, shares: PerRow) -> float:
     rows = each_row(shares, len(w)) * (w != 0)
     if w.sum() >= 2 * rows.sum():
         return 1.0

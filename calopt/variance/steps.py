@@ -29,12 +29,14 @@ class Step(ABC):
         companions: Steps that every estimate from this one must share, by their kind.
         writes_out: Whether its pull-back needs memory for rows × estimates.
         selects: Whether it keeps rows at random, and so has a variance of its own.
+        title: Its heading in a report.
         notes: What the user should know of it.
         stands_for: The unknown values whose variance it adds, if another step could add it too.
     """
 
     writes_out = False
     selects = False
+    title = "A step"
     notes: tuple[str, ...] = ()
     stands_for: Hashable = None
 
@@ -42,6 +44,16 @@ class Step(ABC):
         self.weights = weights
         self.inputs = tuple(inputs)
         self.companions: dict[type, Step] = {}
+
+    @property
+    def scale(self) -> float:
+        """What `sum_to` has multiplied the weights by, since they last counted the population."""
+        return self.inputs[0].scale if self.inputs else 1.0
+
+    @property
+    def unscaled(self) -> Step:
+        """Itself; or, if it only scales the weights, the step before."""
+        return self
 
     @property
     def rank(self) -> int:
@@ -159,6 +171,7 @@ class Draw(Step):
 
     selects = True
     published = False
+    title = "The sample"
 
     def __init__(
         self,

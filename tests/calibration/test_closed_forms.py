@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import calopt
-from calopt.calibration.posing.bounds import Bounds
 from calopt.calibration.posing.entropies import choose_entropy
+from calopt.design.bounds import Bounds
 
 
 def dummies(data):

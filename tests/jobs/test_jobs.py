@@ -147,7 +147,7 @@ def test_new_columns_are_refused_if_only_long_ids_show_that_rows_have_moved(comm
         ("count = 5", 'count = "5"', "replicates.count is '5'"),
         ('responded = "answered"', "", "nonresponse.responded is missing"),
         ('over = "tax_income"', "", "go together"),
-        ("version = 1", "version = 2", "newer calopt"),
+        ("version = 1", "version = 3", "newer calopt"),
         ("version = 1", "version", "not valid TOML"),
         ('"weighted.csv"', '"job.toml"', "one of the inputs"),
         ('"weighted.csv"', '"weighted.doc"', "must end in"),

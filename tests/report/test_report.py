@@ -36,8 +36,8 @@ def test_the_report_holds_everything_and_runs_nothing(small, tmp_path):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert page.count('src="data:image/svg+xml') == page.count("src=") == 5
     assert "<script" not in page
-    assert page.count(html.escape(label)) == 4
-    table = result.margins
+    assert page.count(html.escape(label)) == 5
+    table = result.balance
     before = calopt.plot(result).axes[0].lines[0].get_xdata()
     assert_allclose(before, 100 * (table["before"] / table["target"] - 1))
     with pytest.raises(InputError, match="end in .html"):

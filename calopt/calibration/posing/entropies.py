@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from calopt.calibration.posing.bounds import OPEN, Bounds
 from calopt.convex.arrays import Floats
 from calopt.convex.entropy import BY_NAME, Entropy, Logit, Sinh, is_built_in
+from calopt.design.bounds import OPEN, Bounds
 from calopt.errors import InputError
 from calopt.wording import number, quote, some, suggest
 
@@ -70,8 +70,8 @@ def _ratio_logit(bounds: Bounds, d: Floats) -> Logit:
             '"logit" needs ratio_bounds with the lower below 1 and the upper above 1. '
             'For other bounds use "kl" or "chi2".'
         )
-    if bounds.weight is not OPEN:
-        floor, cap = Bounds(weight=bounds.weight).on_ratios(d)
+    if bounds.absolute is not OPEN:
+        floor, cap = Bounds(weight=bounds.absolute).on_ratios(d)
         lower = np.where(np.isinf(lower) & np.less(floor, 1), floor, lower)
         upper = np.where(np.isinf(upper) & np.greater(cap, 1), cap, upper)
     lower = np.where(np.isinf(lower), 0, lower)
@@ -79,7 +79,7 @@ def _ratio_logit(bounds: Bounds, d: Floats) -> Logit:
 
 
 def _weight_logit(bounds: Bounds, method: str) -> Logit:
-    lower, upper = bounds.weight
+    lower, upper = bounds.absolute
     if isinstance(lower, float) and isinstance(upper, float) and 0 < upper - lower < math.inf:
         return Logit(lower, upper, centre=(lower + upper) / 2)
     raise InputError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -12,23 +12,24 @@ import numpy as np
 import pandas as pd
 
 from calopt.calibration.posing.clusters import weights_of_clusters
+from calopt.calibration.posing.group_targets import Given, GroupTargets, without_groups
 from calopt.calibration.posing.households import Households, with_equal_weights
 from calopt.calibration.posing.methods import Start
+from calopt.calibration.posing.missing_levels import without_labels
 from calopt.calibration.posing.options import Options
-from calopt.calibration.posing.problem import Problem
+from calopt.calibration.posing.problem import Problem, open_size
+from calopt.calibration.posing.tolerances import check_tolerance
 from calopt.convex.arrays import Ints, for_rows
 from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, columns, keyed
 from calopt.tables.labels import match_groups
-from calopt.targets.fitting import for_sample
 from calopt.targets.margin import Margin
 from calopt.targets.merging import check_merge
-from calopt.targets.published_errors import as_estimates
-from calopt.targets.targets import GivenTargets, Targets, margins_of
+from calopt.targets.targets import GivenTargets
 from calopt.variance import Draw, Step
 from calopt.variance.steps import Thinning
-from calopt.wording import number, quote, some
+from calopt.wording import number, quote
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +78,26 @@ def prepare(
     )
     if isinstance(before, Thinning):
         start = replace(start, phase=before, outer=before.inputs[0].weights[before.rows])
-    groups = _split(start, targets, options)
-    return before, groups if options.stage is None else _raised(groups, before, int(options.stage))
+    groups = _split(start, before, targets, options)
+    if options.stage is not None:
+        groups = _raised(groups, before, int(options.stage))
+    margins = [margin for group in groups for margin in group.margins]
+    check_merge(options.merge, margins)
+    check_tolerance(options.sd_tolerance, margins)
+    if options.weight_bounds is not None and (total := options.final_sum(before.weights)):
+        unit = sum(map(_population_of, groups)) / total
+        groups = [replace(x, start=replace(x.start, unit=unit)) for x in groups]
+    return before, groups
+
+
+def _population_of(group: Group) -> float:
+    """The sum that its weights will have."""
+    free = replace(group.options, weight_bounds=None, ratio_bounds=None, mean_bounds=None)
+    entropy = "kl" if str(free.entropy).lower() == "logit" else free.entropy
+    size, _ = replace(group, options=replace(free, entropy=entropy)).pose().populations
+    if size is None:
+        raise open_size("`sum_to` with `weight_bounds`")
+    return size
 
 
 def _raised(groups: list[Group], before: Step, stage: int) -> list[Group]:
@@ -96,18 +115,20 @@ def _raised(groups: list[Group], before: Step, stage: int) -> list[Group]:
             f"With `stage`, the counts of all groups come to {number(counted / held, 3)} times their "
             "input weights. Check that they are the clusters' own, and that the design has every stage."
         )
-    return [replace(out[0], common_notes=tuple(notes)), *out[1:]]
+    return [replace(out[0], common_notes=(*out[0].common_notes, *notes)), *out[1:]]
 
 
-def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]:
+def _split(start: Start, before: Step, targets: GivenTargets, options: Options) -> list[Group]:
     sources = [(targets, False), (options.household_targets, True)]
     sources = [(given, homes) for given, homes in sources if given is not None] or sources[:1]
     if options.by is None:
-        margins = [m for given, homes in sources for m in _margins(given, homes, start.data)]
-        check_merge(options.merge, margins)
-        return [Group({}, None, start, margins, options)]
+        sets = [without_groups(*source) for source in sources]
+        start, notes = _with_gaps(start, sets, options)
+        margins = [margin for given in sets for margin in given.fitted(start.data)]
+        return [Group({}, None, start, margins, options, notes)]
     live = start.weights != 0
     groups = Groups.of(start.data, options.by, "by", None if live.all() else live)
+    units = [np.ones(len(live))]
     if options.same_within is not None:
         homes = Households.of(start.data, options.same_within, start.weights)
         if (split_up := homes.differing(groups.codes)).any():
@@ -115,12 +136,17 @@ def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]
                 f"The rows of {homes.name(split_up)} lie in several groups of `by`, and cannot share "
                 "a weight. Use one calibration, with the groups in its cross-tables."
             )
-    index = _Index(columns.as_list(options.by), groups, start.data)
+        units.append(homes.share)
+    finder, index = (
+        GroupTargets(groups, before, options),
+        _Index(columns.as_list(options.by), groups),
+    )
+    sets = [given for source in sources for given in finder.sorted_out(*source, start.data)]
+    start, notes = _with_gaps(start, sets, options)
     by_group: list[list[Margin]] = [[] for _ in range(len(groups))]
-    for given, of_homes in sources:
-        for k, margin in index.margins(given, of_homes):
+    for given in sets:
+        for k, margin in finder.margins(given, start.data, units[given.households]):
             by_group[k].append(margin)
-    check_merge(options.merge, [margin for margins in by_group for margin in margins])
     frames, totals = index.frames(options.frame), index.totals(options.debias_total)
     first = (
         {} if start.phase is None or options.method != "gec" else index.positions(start.phase.data)
@@ -132,26 +158,25 @@ def _split(start: Start, targets: GivenTargets, options: Options) -> list[Group]
         part = replace(start, data=data, weights=d, outer=outer, first_rows=first.get(k))
         labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
         result.append(Group(labels, rows, part, by_group[k], _by_row(own, partial(_cut, rows))))
-    return result
+    return [replace(result[0], common_notes=notes), *result[1:]]
 
 
-def _margins(
-    given: GivenTargets,
-    households: bool,
-    data: pd.DataFrame,
-    by: Sequence[Hashable] = (),
-    group: Hashable = None,
-) -> list[Margin]:
-    margins = [for_sample(margin, data) for margin in margins_of(given)]
-    groups = [x for m in margins for x in m.variables if by and columns.spelling(data, x) in by]
-    margins = as_estimates(margins, groups, group)
-    return [replace(m, households=True) if households else m for m in margins]
+def _with_gaps(
+    start: Start, sets: Sequence[Given], options: Options
+) -> tuple[Start, tuple[str, ...]]:
+    """With the `missing_levels` blank."""
+    if options.missing_levels is None:
+        return start, ()
+    margins = [margin for given in sets for margin in given.margins]
+    kept = [*columns.as_list(options.by), *columns.as_list(options.same_within)]
+    data, notes = without_labels(start.data, margins, options.missing_levels, kept)
+    return replace(start, data=data), tuple(notes)
 
 
 def _by_row(options: Options, change: Callable[[Column | None, str], Column | None]) -> Options:
     """The options, with a change to each that may hold a value for every row."""
     changes: dict[str, Any] = {"scale": change(options.scale, "scale")}
-    for name in ("ratio_bounds", "weight_bounds"):
+    for name in ("ratio_bounds", "weight_bounds", "mean_bounds"):
         if isinstance(pair := getattr(options, name), tuple | list):
             changes[name] = tuple(change(side, name) for side in pair)
     return replace(options, **changes)
@@ -165,76 +190,12 @@ def _cut(rows: Ints, value: Column | None, role: str) -> Column | None:
     return value[rows] if isinstance(value, np.ndarray) else value
 
 
+@dataclass(frozen=True, eq=False)
 class _Index:
-    """Finds the sample's group for labels that come from elsewhere."""
+    """Finds the sample's group for the rows of a frame, and for debiasing totals."""
 
-    def __init__(self, names: list[Hashable], groups: Groups, data: pd.DataFrame) -> None:
-        self.names, self.groups, self.data = names, groups, data
-
-    def _is_by_group(self, given: object) -> bool:
-        """Whether the targets are a mapping from groups, and not from columns."""
-        if not isinstance(given, Mapping | pd.Series) or not len(given):
-            return False
-        keys, values = zip(*given.items(), strict=True)
-        if any(isinstance(own, Targets) for own in values):
-            return True
-        names = (name for key in keys for name in columns.as_list(key))
-        return (
-            all(isinstance(own, Mapping | pd.Series) for own in values)
-            and all(len(columns.as_list(key)) == len(self.names) for key in keys)
-            and any(columns.spelling(self.data, name) is None for name in names)
-            and max(match_groups(self.groups, keys)) >= 0
-        )
-
-    def margins(self, given: GivenTargets, households: bool) -> Iterator[tuple[int, Margin]]:
-        """Each margin with its group."""
-        if self._is_by_group(given):
-            named = keyed.entries(given, "targets", self.names).items()
-            first = {id(own): key for key, own in reversed(list(named))}  # one object, one error
-            pairs = [
-                (key, margin)
-                for key, own in named
-                for margin in _margins(own, households, self.data, (), first[id(own)])
-            ]
-        else:
-            pairs = []
-            for margin in _margins(given, households, self.data, list(self.groups.labels)):
-                own = [columns.spelling(self.data, name) for name in margin.variables]
-                outer = [own.index(name) for name in self.groups.labels if name in own]
-                if len(outer) == len(self.names):
-                    pairs += self._by_level(margin, outer)
-                elif margin.shares and not outer:
-                    yield from ((k, margin) for k in range(len(self.groups)))
-                else:
-                    raise InputError(
-                        f"With groups of {some(self.names)}, the targets for {quote(margin.name)} "
-                        "must be given for each group: as a cross-table with those columns, or in a "
-                        "mapping from each group to its own targets."
-                    )
-        places = match_groups(self.groups, [key for key, _ in pairs])
-        unsampled = [
-            key for (key, m), k in zip(pairs, places, strict=True) if k < 0 and (m.low > 0).any()
-        ]
-        if unsampled:
-            raise InputError(
-                f"There are targets but no sample rows for {some(list(dict.fromkeys(unsampled)), 20)} "
-                f"of {some(self.names)}. Merge those groups with others, or drop their targets."
-            )
-        yield from ((k, margin) for (_, margin), k in zip(pairs, places, strict=True) if k >= 0)
-
-    def _by_level(self, margin: Margin, outer: list[int]) -> list[tuple[Hashable, Margin]]:
-        inner = [k for k in range(len(margin.variables)) if k not in outer]
-        if margin.shares and not inner:
-            raise InputError(
-                f"Shares of {quote(margin.name)} tie the groups together. Give their counts."
-            )
-        cells: dict[tuple[Hashable, ...], list[int]] = {}
-        for cell, level in enumerate(margin.levels):
-            cells.setdefault(tuple(level[k] for k in outer), []).append(cell)
-        return [
-            (key if len(key) > 1 else key[0], margin.part(np.array(own), inner))
-            for key, own in cells.items()
-        ]
+    names: list[Hashable]
+    groups: Groups
 
     def positions(self, frame: pd.DataFrame) -> dict[int, Ints]:
         """The rows of another frame that belong to each group."""

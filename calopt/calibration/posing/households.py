@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.bounds import OPEN, Bounds, Sides
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows, sum_by
 from calopt.convex.entropy import entropy_of_rows
 from calopt.convex.matrix import Block, Coded, ConstraintMatrix, Stored
 from calopt.convex.program import Program
+from calopt.design.bounds import Bounds
 from calopt.errors import InputError
 from calopt.tables import Groups, Names, columns
 from calopt.targets.margin import Margin
@@ -96,10 +96,7 @@ class Households:
             np.minimum.at(found, self.groups.codes, np.where(self.members > 0, side, np.inf))
             return found[self.groups.codes]
 
-        def shared(sides: Sides) -> Sides:
-            return sides if sides is OPEN else (-least(-sides[0]), least(sides[1]))
-
-        return Bounds(shared(bounds.ratio), shared(bounds.weight))
+        return bounds.each(lambda sides: (-least(-sides[0]), least(sides[1])))
 
     def merge(self, program: Program) -> Program:
         """A row for each household, with the mean x of its members and the sum of their distances."""
@@ -128,6 +125,7 @@ class Households:
 class Averaging(Step):
     """Every member starts from the mean weight of the household."""
 
+    title = "Equal weights in households"
     notes = ("Each household started from the mean weight of its members.",)
 
     def __init__(self, before: Step, households: Households) -> None:

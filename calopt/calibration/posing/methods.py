@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.bounds import OPEN, Bounds, Sides, intersect
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, marked
 from calopt.convex.entropy import Entropy, Logit, excludes
 from calopt.convex.matrix import ConstraintMatrix
+from calopt.design.bounds import OPEN, Bounds, Sides, intersect
 from calopt.design.description import Description
 from calopt.errors import InputError
 from calopt.tables import Column, columns
@@ -39,6 +39,7 @@ class Start:
         kept: The bounds of the calibration that is being trimmed, if one is.
         notes: How those were chosen.
         whole: If these rows are one partition of the sample, Σd over all.
+        unit: What a final weight of 1 is before `sum_to` scales it, if some bound needs that.
     """
 
     data: pd.DataFrame
@@ -50,6 +51,7 @@ class Start:
     kept: Bounds | None = None
     notes: tuple[str, ...] = ()
     whole: float | None = None
+    unit: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +120,7 @@ def _check_room(
     if np.ndim(low) == 0 and excludes(entropy, low):
         room = room & np.greater(upper, low)
     problem = f"The bounds and the entropy {quote(entropy.name)} leave no possible weight"
-    advice = "Widen ratio_bounds or weight_bounds so that they overlap there."
+    advice = "Widen the bounds so that they overlap there."
     columns.require(data, room | (d == 0), problem, advice)
 
 

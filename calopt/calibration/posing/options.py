@@ -7,19 +7,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.bounds import Pair
 from calopt.calibration.posing.methods import METHODS
+from calopt.calibration.posing.missing_levels import MissingLevels
+from calopt.calibration.posing.tolerances import Tolerance
+from calopt.convex.arrays import Floats
 from calopt.convex.entropy import Entropy, is_built_in
 from calopt.convex.solvers.backend import Backend
 from calopt.convex.solvers.conic import SOLVERS
+from calopt.design.bounds import Pair
 from calopt.errors import InputError
 from calopt.tables import Column, Names, columns, keyed
 from calopt.tables.copies import frozen
 from calopt.targets.merging import Merge
 from calopt.targets.targets import Tables, Targets
-from calopt.wording import check_choice, check_count, check_flag, check_number, suggest
+from calopt.wording import check_choice, check_count, check_flag, check_number, quote, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,9 @@ class Options:
     scale: Column | None = None
     ratio_bounds: Pair | Literal["auto"] | None = None
     weight_bounds: Pair | None = None
+    mean_bounds: Pair | None = None
+    sum_to: float | str | None = None
+    sd_tolerance: Tolerance | None = None
     same_within: Names | None = None
     household_targets: Targets | Tables | None = None
     unequal_weights: str = "raise"
@@ -42,6 +49,7 @@ class Options:
     rescale: bool | float = False
     merge: Merge | None = None
     missing: str = "raise"
+    missing_levels: MissingLevels | None = None
     best_effort: bool = False
     linearization: str | None = None
     solver: str | Backend = "auto"
@@ -59,8 +67,8 @@ class Options:
         given = frozen(options)
         for name in {"by", "same_within", "instruments"} & set(given):
             given[name] = given[name] if columns.as_list(given[name]) else None
-        if isinstance(given.get("merge"), pd.Series):
-            given["merge"] = keyed.entries(given["merge"], "merge")
+        for name in (x for x in ("merge", "sd_tolerance") if isinstance(given.get(x), pd.Series)):
+            given[name] = keyed.entries(given[name], name)
         if isinstance(given.get("entropy"), Entropy) and not is_built_in(given["entropy"]):
             given["entropy"] = copy.copy(given["entropy"])
         return cls(**given)
@@ -69,6 +77,10 @@ class Options:
     def exact(self) -> bool:
         """Whether the variance takes the derivative at the solution."""
         return self.linearization in ("fitted", "robust")
+
+    def final_sum(self, weights: Floats) -> float | None:
+        """What `sum_to` asks for, where these are the input weights."""
+        return float(np.count_nonzero(weights)) if isinstance(self.sum_to, str) else self.sum_to
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -88,6 +100,10 @@ class Options:
             )
         if self.solver_options and self.solver == "auto":
             raise InputError('`solver_options` belong to one solver. Name it, as in solver="scs".')
+        if isinstance(self.sum_to, str) and self.sum_to != "n":
+            raise InputError(f'`sum_to` is "n" or a number, not {quote(self.sum_to)}.')
+        if not isinstance(self.sum_to, str | None):
+            check_number("sum_to", self.sum_to)
         if self.tol is not None:
             check_number("tol", self.tol, 0, 1)
         if self.stage is not None:

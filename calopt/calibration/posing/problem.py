@@ -10,24 +10,26 @@ from functools import cached_property, partial
 import numpy as np
 
 from calopt.calibration.posing import methods
-from calopt.calibration.posing.bounds import Bounds, Sides
 from calopt.calibration.posing.entropies import choose_entropy
 from calopt.calibration.posing.households import Households
 from calopt.calibration.posing.instruments import Instrumented
 from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
+from calopt.calibration.posing.tolerances import Tolerance, widened
 from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
 from calopt.convex.entropy import Entropy, Logit
 from calopt.convex.feasibility.conflicts import least_width
 from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix import Block, ConstraintMatrix
+from calopt.convex.matrix import Block, Coded, ConstraintMatrix
 from calopt.convex.program import Program
 from calopt.convex.solvers.backend import Backend
+from calopt.design.bounds import Bounds, Sides
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.targets.agreement import Agreed, agree
 from calopt.targets.coding import Coder
 from calopt.targets.constraints import Constraints
+from calopt.targets.derived import with_derived
 from calopt.targets.margin import Margin
 from calopt.targets.spreading import Spread
 from calopt.targets.tabulation import as_keys, tabulate
@@ -68,6 +70,8 @@ class Problem:
         spreads: The margins whose missing values are spread.
         parts: The columns of each margin, if some of them move with estimated targets.
         chosen: The notes on bounds that calopt chose.
+        populations: The numbers of persons and of households, where the targets fix them.
+        units: What the `weight_bounds` and the `mean_bounds` were multiplied by.
     """
 
     rows: Program
@@ -86,6 +90,8 @@ class Problem:
     spreads: tuple[Spread, ...]
     parts: tuple[Block | Floats, ...]
     chosen: tuple[str, ...]
+    populations: tuple[float | None, float | None]
+    units: tuple[float, float]
 
     @classmethod
     def pose(cls, start: Start, margins: Sequence[Margin], options: Options) -> Problem:
@@ -107,7 +113,13 @@ class Problem:
             known = [*size, *margins]
         parts, persons, homes = _columns(coder, known, start, households, options)
 
-        asked = Bounds.read(data, options.ratio_bounds, options.weight_bounds, live)
+        asked = Bounds.read(
+            data, options.ratio_bounds, options.weight_bounds, live, options.mean_bounds
+        )
+        if options.mean_bounds is not None and persons.population is None:
+            raise open_size("`mean_bounds`")
+        units = (start.unit, float((persons.population or 0) / np.count_nonzero(d)))
+        asked = asked.in_units(*units)
         if households is not None:
             asked = households.tightest(asked)
         bounds = asked.within(start.kept or Bounds())
@@ -152,6 +164,7 @@ class Problem:
             domain=rows.domain, weights=d, households=households, followers=tuple(followers),
             notes=notes, again=partial(cls.pose, start, margins), instruments=instruments,
             growth=growth, spreads=tuple(coder.spreads), parts=moving, chosen=start.notes,
+            populations=(persons.population, homes.population), units=units,
         )  # fmt: skip
 
     @cached_property
@@ -237,6 +250,7 @@ def _columns(
     found: list[Agreed] = []
     for unit in (None, households):
         own = [m for m in margins if m.households == bool(found)]
+        own, share = with_derived(own, coder, *rules[:2]), unit.share if unit else 1.0
         try:
             agreed = agree(own, start.whole or float(d @ unit.share if unit else d.sum()), *rules)
         except InputError:
@@ -244,20 +258,50 @@ def _columns(
             for margin in (m for m in own if m.variables):
                 Coder(coder.data, coder.live, coder.spread, None, coder.optional).code(margin)
             raise
+        first = len(parts)
         for given in agreed.margins:
-            spread = len(coder.spreads)
-            margin, part = coder.code(replace(given, households=bool(found)), agreed.population)
+            spread, given = len(coder.spreads), replace(given, households=bool(found))
+            margin, part = coder.code(given, agreed.population, agreed.leader)
             if len(coder.spreads) > spread:
                 coder.spreads[-1] = replace(
                     coder.spreads[-1],
                     counts=None if given.variables else agreed.leader,
                     follows=agreed.follows_weights and not (given.shares or given.variables),
                     place=len(parts),
-                    factor=unit.share if unit else 1.0,
+                    factor=share,
                 )
             parts.append((margin, unit.once_each(margin, part) if unit else part))
+        if options.sd_tolerance is not None and own:
+            parts[first:] = _with_tolerances(parts[first:], agreed, options.sd_tolerance, d, share)
         found.append(agreed)
     return parts, found[0], found[1]
+
+
+def _with_tolerances(
+    parts: Sequence[tuple[Margin, Block | Floats]],
+    agreed: Agreed,
+    tolerance: Tolerance,
+    d: Floats,
+    unit: PerRow,
+) -> list[tuple[Margin, Block | Floats]]:
+    """The size of the population stays exact."""
+    if agreed.population is None:
+        raise open_size("`sd_tolerance`")
+    margins = [margin for margin, _ in parts]
+    out = [(widened(m, x, tolerance, margins, agreed.population, d, unit), x) for m, x in parts]
+    if not any(m.amount is None and m.exact for m, _ in out):
+        size = next(m for m in margins if m.amount is None and m.exact).summed()
+        values = unit if isinstance(unit, np.ndarray) else None
+        out.append((size, Coded(np.zeros(len(d), dtype=np.int8), 1, values)))
+    return out
+
+
+def open_size(subject: str) -> InputError:
+    """The error for an option that needs the size of the population."""
+    return InputError(
+        f"The targets leave the sum of the weights open, and {subject} needs it. Add the population "
+        "size to them, or give some as shares."
+    )
 
 
 def _softness(entropy: Entropy, method: str, d: Floats, growth: float) -> float:

@@ -14,6 +14,7 @@ from calopt.convex.arrays import Floats, divide
 from calopt.convex.program import Program
 from calopt.errors import InfeasibleError, InputError
 from calopt.targets.constraints import Constraints
+from calopt.targets.margin import Derived
 from calopt.wording import number, plural, quote, some_of
 
 # Rows have lost their weight when they keep less than this share of it, or a multiple of `tol`.
@@ -71,8 +72,25 @@ def _observed(fit: Fit) -> Iterator[tuple[str, float, float]]:
         yield quote(spread.margin.name), before, after
 
 
+def _subgroups(fit: Fit) -> Iterator[tuple[str, float]]:
+    """For each variable with shares or a mean in a subgroup, the part of its share that this keeps."""
+    amounts = (m.amount for m in fit.problem.constraints.margins if isinstance(m.amount, Derived))
+    scopes = {x.variable: x.scope for x in amounts if x.centre is not None and x.scope is not None}
+    for name, rows in scopes.items():
+        before, after = (
+            float(w @ rows / (w.sum() or 1)) for w in (fit.problem.weights, fit.weights)
+        )
+        yield quote(name), after / before
+
+
 def refuse_erasure(fit: Fit) -> None:
-    """Raise if rows with a missing value meet a target by taking all the weight."""
+    """Raise if a target is met by giving all weight to rows that lack a value, or are of no subgroup."""
+    for name, kept in _subgroups(fit):
+        if kept <= max(_LOST, 100 * fit.tol):
+            raise InfeasibleError(
+                f"The targets for {name} can be met only by giving no weight to that subgroup: its rows "
+                "cannot reach them. Correct the targets."
+            )
     for name, before, after in _observed(fit):
         if abs(after) <= max(_LOST, 100 * fit.tol) * before:
             raise InfeasibleError(
@@ -118,6 +136,9 @@ def surprises(fit: Fit) -> Iterator[str]:
     for name, before, after in _observed(fit):
         if after < before / 2:
             yield f"The rows that have {name} went from {before:.1%} to {after:.1%} of the weight."
+    for name, kept in _subgroups(fit):
+        if kept < 0.5:
+            yield f"The subgroup of {name} kept only {kept:.1%} of its share of the weight."
     negative, lost = fit.add_up(partial(_too_low, _LOST * abs(fit.total) / problem.weights.sum()))
     if negative:
         yield f"The weight is negative in {plural(int(negative), 'row')}."

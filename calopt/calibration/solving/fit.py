@@ -34,6 +34,7 @@ class Fit:
         doubt: Why the weights may not be the optimum, if there is a reason.
         pinned: If the targets were changed for a best effort, the rows that it holds on their bounds.
         least: Whether that change is known to be the least.
+        optimal: Whether the weights are the solver's, and not others that are only measured here.
     """
 
     problem: Problem
@@ -47,6 +48,7 @@ class Fit:
     doubt: str | None = None
     pinned: Mask | None = None
     least: bool = True
+    optimal: bool = True
 
     def add_up(self, measure: Callable[[Problem, Floats], Floats]) -> Floats:
         """A measure of the rows and their weights that adds up over sets of rows, wherever they are."""

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.bounds import OPEN, Bounds, Sides
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solving.fit import Fit
 from calopt.convex.arrays import Floats, Ints
@@ -25,6 +25,7 @@ from calopt.convex.feasibility.conflicts import (
 from calopt.convex.feasibility.least_change import Stretch, stretch
 from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.program import Program
+from calopt.design.bounds import OPEN, Bounds, Sides
 from calopt.errors import Advice, InfeasibleError, Way, advise, ways_out
 from calopt.targets.margin import POPULATION
 from calopt.wording import apart, number, quote, some
@@ -34,6 +35,8 @@ Retry: TypeAlias = Callable[..., tuple[bool, Floats | None]]
 
 # The population size is the last thing that anyone would change.
 _SIZE_COST = 100.0
+
+_NO_BOUNDS = dict.fromkeys(["ratio_bounds", "weight_bounds", "mean_bounds"])
 
 _BEST_EFFORT = "Pass best_effort=True for the closest weights, with a list of what they miss."
 
@@ -209,7 +212,7 @@ def _cause_and_ways(
         return cause, {"kl": way} if works(entropy="kl") else {}
     if problem.asked.given and not remains(problem.region_under(Bounds())):
         ways = dict(_wider_bounds(problem, y, retry))
-        if not ways and works(ratio_bounds=None, weight_bounds=None):
+        if not ways and works(**_NO_BOUNDS):
             ways["no bounds"] = Way("Widen several bounds at once, or leave them out.")
         return "The bounds are too tight for that.", ways
     if remains(problem.region_under(Bounds(), any_sign=True)):
@@ -220,32 +223,36 @@ def _cause_and_ways(
         outside = f"weights outside {number(floor)} to {number(ceiling)}"
     way = Way(f'Use entropy="chi2"{" without bounds" * problem.bounds.given}, which allows them.')
     cause = f"That takes {outside}, which the entropy {name} does not allow."
-    return cause, {"chi2": way} if works(
-        entropy="chi2", ratio_bounds=None, weight_bounds=None
-    ) else {}
+    return cause, {"chi2": way} if works(entropy="chi2", **_NO_BOUNDS) else {}
+
+
+def _families(problem: Problem) -> Iterator[tuple[str, Callable[[float], Sides], str]]:
+    """Each kind of bound, as it is when widened by t, and how to say that of bounds by row."""
+    given, least = problem.asked, 0.0 if problem.floor >= 0 else -math.inf
+
+    def around_one(t: float) -> Sides:
+        return np.minimum(given.ratio[0], max(1 - t, least)), np.maximum(given.ratio[1], 1 + t)
+
+    def moved(sides: Sides, down: float, up: float, t: float) -> Sides:
+        return sides[0] * max(1 - down * t, 1e-9), sides[1] * (1 + up * t)
+
+    if given.ratio is not OPEN:
+        yield "ratio", around_one, "to cover 1 ± {high:g}"
+    for kind, sides in (("weight", given.weight), ("mean", given.mean)):
+        capped, floored = bool(np.isfinite(sides[1]).any()), bool(np.greater(sides[0], 0).any())
+        if capped:
+            yield kind, partial(moved, sides, 0, 1), "upwards by {high:.0%}"
+        if floored:
+            yield kind, partial(moved, sides, 1, 0), "downwards by {high:.0%}"
+        if capped and floored and kind == "mean":
+            yield kind, partial(moved, sides, 1, 1), "both ways by {high:.0%}"
 
 
 def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[tuple[str, Way]]:
     """Each kind of bound that would do on its own if it were wider, with how wide."""
     given = problem.asked
-    (low, high), (floor, cap) = given.ratio, given.weight
-    least = 0.0 if problem.floor >= 0 else -math.inf
-    families: list[tuple[str, Callable[[float], Sides], str]] = []
-    if given.ratio is not OPEN:
-        families.append(
-            (
-                "ratio",
-                lambda t: (np.minimum(low, max(1 - t, least)), np.maximum(high, 1 + t)),
-                "to cover 1 ± {high:g}",
-            )
-        )
-    if np.isfinite(cap).any():
-        families.append(("weight", lambda t: (floor, cap * (1 + t)), "upwards by {high:.0%}"))
-    if np.greater(floor, 0).any():
-        families.append(
-            ("weight", lambda t: (floor * max(1 - t, 1e-9), cap), "downwards by {high:.0%}")
-        )
-    for kind, family, by_row in families:
+    units = {"ratio": 1.0, "weight": problem.units[0], "mean": problem.units[1]}
+    for kind, family, by_row in _families(problem):
 
         def region(t: float, kind: str = kind, family: Callable[[float], Sides] = family) -> Region:
             return problem.region_under(replace(given, **{kind: family(t)}))
@@ -256,13 +263,17 @@ def _wider_bounds(problem: Problem, y: Floats, retry: Retry) -> Iterator[tuple[s
             if math.isinf(t):
                 break
             t = math.ceil(100 * t + 0.02) / 100
-            sides = [side if np.ndim(side) else float(f"{side:.10g}") for side in family(t)]
+            sides = [side / units[kind] for side in family(t)]
+            sides = [side if np.ndim(side) else float(f"{side:.10g}") for side in sides]
             works, certificate = retry(**{f"{kind}_bounds": tuple(sides)})
             if works:
                 if np.ndim(sides[0]) or np.ndim(sides[1]):
-                    yield by_row, Way(f"Widen the {kind}_bounds of every row {by_row}.", high=t)
+                    yield (
+                        kind + by_row,
+                        Way(f"Widen the {kind}_bounds of every row {by_row}.", high=t),
+                    )
                 else:
                     text = f"Widen the bounds: {kind}_bounds={{pair}} would work."
-                    yield by_row, Way(text, float(sides[0]), float(sides[1]))
+                    yield kind + by_row, Way(text, float(sides[0]), float(sides[1]))
                 break
             t = refuted_until(region, certificate, t) * (1 + 0.03 * 2**attempt)

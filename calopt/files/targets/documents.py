@@ -6,7 +6,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from calopt.errors import InputError
-from calopt.files.targets.vocabulary import COLUMNS, CROSS, LABELS, REMARKS, Row
+from calopt.files.targets.vocabulary import (
+    COLUMNS,
+    CROSS,
+    LABELS,
+    REMARKS,
+    VALUES,
+    Row,
+    statistic_in,
+)
 from calopt.targets.margin import POPULATION
 from calopt.wording import quote, some, suggest
 
@@ -17,13 +25,17 @@ def rows_of_document(name: str, content: Any) -> Iterator[Row]:
     """From JSON or TOML: a list of rows, or nested mappings as `Targets` takes them."""
     content = {"targets": content} if isinstance(content, list) else content
     sections = {"totals": "total", "shares": "share", "percent": "percent", "within": "total"}
-    _check_keys(name, content, [*sections, "population", "targets"])
+    _check_keys(name, content, [*sections, "population", "sds", "quantiles", "targets"])
     for key, value in content.items():
         if key == "population":
             yield _leaf(name, {"variable": POPULATION}, "total", value)
         elif key == "targets":
             for k, row in enumerate(value if isinstance(value, list) else [value], 1):
                 yield _listed(f"{name}, target {k}", row)
+        elif key in ("sds", "quantiles"):
+            _check_keys(f"{name}, {key}", value, None)
+            for variable, given in value.items():
+                yield from _statistics(f"{name}, {variable}", variable, key, given)
         else:
             _check_keys(f"{name}, {key}", value, None)
             for variable, levels in value.items():
@@ -31,6 +43,19 @@ def rows_of_document(name: str, content: Any) -> Iterator[Row]:
                 if key == "within":
                     row["of"], _, row["variable"] = variable.partition(CROSS)
                 yield from _nested(f"{name}, {variable}", row, sections[key], levels, ())
+
+
+def _statistics(place: str, variable: str, section: str, given: Any) -> Iterator[Row]:
+    if section == "sds":
+        yield _leaf(place, {"variable": variable, "level": "(sd)"}, "share", given)
+        return
+    _check_keys(place, given, None)
+    for order, value in given.items():
+        if not statistic_in(level := f"(quantile {order})") or isinstance(value, dict):
+            raise InputError(
+                f'{place} must map orders in quotation marks to values, as in "0.5" = 31000.'
+            )
+        yield _leaf(place, {"variable": variable, "level": level}, "share", value)
 
 
 def _check_keys(place: str, content: object, known: list[str] | None) -> None:
@@ -44,7 +69,7 @@ def _check_keys(place: str, content: object, known: list[str] | None) -> None:
 
 
 def _listed(place: str, row: Any) -> Row:
-    _check_keys(place, row, [*COLUMNS, *REMARKS])
+    _check_keys(place, row, [*COLUMNS, *REMARKS, "group"])
     given = {key: value for key, value in row.items() if key in COLUMNS and value not in (None, "")}
     for key, value in given.items():
         if key in LABELS:
@@ -52,8 +77,15 @@ def _listed(place: str, row: Any) -> Row:
                 tuple(map(str, value)) if key == "level" and isinstance(value, list) else str(value)
             )
         else:
-            given[key] = _number(place, value) / (100 if "percent" in given else 1)
-    return place, given, "total"
+            in_percent = "percent" in given and not statistic_in(row.get("level"))
+            given[key] = _number(place, value) / (100 if in_percent else 1)
+    _check_keys(f"{place}, group", group := row.get("group") or {}, None)
+    kind = next((key for key in VALUES if key in row), None)
+    more = {
+        "group": tuple((x, str(label)) for x, label in group.items()),
+        "blank": kind is not None,
+    }
+    return place, given | more, kind or "total"
 
 
 def _nested(
@@ -70,6 +102,8 @@ def _nested(
 
 
 def _leaf(place: str, row: dict[str, Any], kind: str, value: object) -> Row:
+    if value is None:
+        return place, row | {"blank": True}, kind
     cells = {kind: value}
     if isinstance(value, dict) and set(value) in _WITH_ERROR:
         cells = {kind if key == "value" else key: x for key, x in value.items()}

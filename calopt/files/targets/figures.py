@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Mask
+from calopt.convex.arrays import Floats
 from calopt.errors import InputError
 from calopt.files.conversion import decimal_mark
 from calopt.files.numerals import Numerals
 from calopt.files.stored import objects
 from calopt.files.targets.finding.grid import Cell, Grid
-from calopt.files.targets.vocabulary import EITHER, MAIN, VALUES, Row, own_role, split_cross
+from calopt.files.targets.parts import Entry, Part
+from calopt.files.targets.vocabulary import (
+    EITHER,
+    MAIN,
+    VALUES,
+    Row,
+    own_role,
+    split_cross,
+    statistic_in,
+)
 from calopt.guesses import warn
 from calopt.tables.sums import ROUNDING, adding_up, are_runs, speaks_of_a_sum, summed_cells
 from calopt.targets.margin import OF_THE_SIZE, POPULATION, Published
@@ -32,96 +39,11 @@ _SCALED = re.compile(
 )
 
 
-class Entry(NamedTuple):
-    """Attributes:
-    level: A label for each variable; empty ones for a numeric total.
-    cells: By role.
-    column: Its heading, in a wide table.
-    other: Its code beside its label, or the reverse.
-    """
-
-    row: int
-    level: tuple[str, ...]
-    cells: Mapping[str, Cell]
-    column: str | None = None
-    other: str = ""
-
-    @property
-    def texts(self) -> list[str]:
-        return [*self.level, *(cell.text for cell in self.cells.values())]
-
-
-@dataclass(eq=False)
-class Part:
-    """What one table says of one variable.
-
-    Attributes:
-        variable: Empty if its rows are only a total.
-        headings: Of its figures, by role.
-        table: What the parts share whose figures are written alike.
-        more: The `of` and `unit` of its rows.
-        other_names: What else its variable may be called.
-        titles: Those above it, which may say that it is in thousands.
-        listed: Whether a row without a level is for a numeric variable.
-        has_means: Whether the figure of such a row could be a mean.
-        corner: The variables of a cross-table whose corner has to say if it holds shares.
-        total: That of all its rows, if it had one, as a multiple of their sum.
-    """
-
-    grid: Grid
-    variable: str
-    entries: list[Entry]
-    headings: Mapping[str, str]
-    table: Hashable
-    more: Mapping[str, str] = field(default_factory=dict)
-    other_names: tuple[str, ...] = ()
-    titles: Sequence[str] = ()
-    listed: bool = False
-    has_means: bool = True
-    corner: str | None = None
-    total: float | None = None
-    numbers: dict[str, Floats] = field(default_factory=dict)
-    signed: dict[str, Mask] = field(default_factory=dict)
-
-    def place(self, entry: Entry) -> str:
-        column = "" if entry.column is None else f", column {quote(entry.column)}"
-        return f"{self.grid.place}, row {entry.row}{column}"
-
-    @property
-    def subject(self) -> str:
-        return f"{self.grid.place}: the figures of {quote(self.variable)}"
-
-    @property
-    def has_levels(self) -> bool:
-        return any(any(entry.level) for entry in self.entries)
-
-    @property
-    def filled(self) -> list[str]:
-        """The roles of its counts and shares."""
-        return [x for x in MAIN if x in self.numbers and not np.isnan(self.numbers[x]).all()]
-
-    @property
-    def values(self) -> Floats:
-        """Those of its first such role, and NaN in other rows."""
-        roles = self.filled
-        return self.numbers[roles[0]] if roles else np.full(len(self.entries), np.nan)
-
-    def keep(self, rows: Mask) -> None:
-        self.entries = [entry for entry, kept in zip(self.entries, rows, strict=True) if kept]
-        self.numbers = {role: x[rows] for role, x in self.numbers.items()}
-        self.signed = {role: x[rows] for role, x in self.signed.items()}
-
-    def rename(self, old: str, new: str | None) -> None:
-        numbers, signed = self.numbers.pop(old), self.signed.pop(old)
-        others = {role: x for role, x in self.headings.items() if role != old}
-        self.headings = others | ({new: self.headings[old]} if new else {})
-        if new:
-            self.numbers[new], self.signed[new] = numbers, signed
-
-
 def rows_of_parts(parts: Sequence[Part]) -> Iterator[Row]:
     """Those of all the tables of a file."""
     _read_numbers(parts)
+    stated = [x for x in parts if x.entries and x.listed and statistic_in(x.entries[0].level[0])]
+    parts = [x for x in parts if x not in stated]
     with np.errstate(all="ignore"):  # an infinite figure is refused later, with its row
         for part in parts:
             _drop_second_measure(part)
@@ -135,6 +57,13 @@ def rows_of_parts(parts: Sequence[Part]) -> Iterator[Row]:
     for part in parts:
         present = [x for x in VALUES if x in part.numbers] or ["total"]
         yield from _rows(part, next(iter(part.filled), usual.get(part.table, present[0])))
+    for part in stated:  # a mean, sd or quantile is no percentage, whatever its column says
+        filled = part.filled
+        for role in (x for x in MAIN if x in part.numbers and x not in filled):
+            part.rename(role, None)
+        if len(filled) == 1:
+            part.rename(filled[0], "share")
+        yield from _rows(part, "share")
 
 
 def _read_numbers(parts: Sequence[Part]) -> None:
@@ -383,6 +312,8 @@ def _rows(part: Part, usual: str) -> Iterator[Row]:
             given = {x: value if part.signed[x][k] else value / 100 for x, value in given.items()}
         level = entry.level[0] if part.listed and len(entry.level) == 1 else entry.level
         published = Published(part.other_names, (entry.other,) * bool(entry.other), part.total)
-        labels = {"variable": part.variable, "published": published, **part.more}
+        labels: dict[str, object] = {"variable": part.variable, "published": published, **part.more}
         labels |= {"level": level} if level else {}
+        blank = not any(cell.text for cell in entry.cells.values()) and part.has_figures
+        labels |= {"group": part.group, "sheet": part.grid.dialect.sheet, "blank": blank}
         yield part.place(entry), labels | given, kind

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from calopt.errors import InputError
 from calopt.files.dialect import Dialect
-from calopt.files.targets.figures import PLURALS, Part, rows_of_parts
+from calopt.files.targets.figures import PLURALS, rows_of_parts
 from calopt.files.targets.finding.blocks import Block, blocks_of
 from calopt.files.targets.finding.grid import Grid, grids_of
 from calopt.files.targets.layouts import parts_of
 from calopt.files.targets.layouts.selection import selected
 from calopt.files.targets.layouts.table import Request, Table
+from calopt.files.targets.parts import Part
 from calopt.files.targets.vocabulary import COLUMNS, Row, own_role
 from calopt.files.unused import holds_notes
 from calopt.guesses import warn
@@ -73,7 +74,9 @@ def _account(table: Table, parts: Sequence[Part]) -> str:
     def described(part: Part) -> str:
         kind = PLURALS[part.filled[0]] if part.filled else "intervals"
         count = plural(len(part.entries), "level")
-        return f"{quote(part.variable)} ({f'{count}, {kind}' if part.has_levels else 'one figure'})"
+        group = "".join(f" for {quote(label)}" for _, label in part.group)
+        figures = f"{count}, {kind}" if part.has_levels else "one figure"
+        return f"{quote(part.variable)}{group} ({figures})"
 
     found = [described(part) for part in parts if part.variable and part.entries]
     headings = list(filter(None, parts[0].headings.values())) if parts else []

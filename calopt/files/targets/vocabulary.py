@@ -11,7 +11,7 @@ from calopt.tables.sums import speaks_of_a_sum
 CROSS = "*"
 
 # calopt's own columns.
-LABELS = ("variable", "level", "of", "unit")
+LABELS = ("variable", "level", "of", "unit", "among")
 VALUES = ("total", "share", "percent")
 NUMBERS = (*VALUES, "low", "high", "se", "published_se")
 COLUMNS = (*LABELS, *NUMBERS)
@@ -29,7 +29,8 @@ MAIN = (*VALUES, EITHER)
 ASIDE = "aside"
 
 # Where a target stands, for messages; its cells by column; and what an interval there is of.
-# A percentage has been divided by 100, and a level is text or a tuple of texts.
+# A percentage has been divided by 100, and a level is text or a tuple of texts. It may also have its
+# `group` and its `sheet`, and say that its figures are `blank`.
 Row: TypeAlias = tuple[str, dict[str, Any], str]
 
 YEAR = re.compile(r"(19|20)\d\d")
@@ -65,6 +66,8 @@ LEVEL_WORDS = frozenset(
     "subgroup class subcategory modality item var1".split()
 ) | {"row labels", "label (grouping)", "value label", "subject"}
 
+_STATISTICS = {"(mean)": ("shares", None), "(sd)": ("sds", None), "(median)": ("quantiles", 0.5)}
+_QUANTILE = re.compile(r"\(quantile (\d*[.,]?\d+(?:e-\d+)?)( ?%)?\)")
 _ABOUT = re.compile(
     r"year|date|wave|version|updated|last updated?|created|time|period|source|author|units?|n|page"
 )
@@ -79,6 +82,14 @@ _NO_NAME = re.compile(
 def split_cross(text: str) -> tuple[str, ...]:
     """The names or labels in a text such as "sex * age"."""
     return tuple(part.strip() for part in text.split(CROSS))
+
+
+def statistic_in(level: object) -> tuple[str, float | None] | None:
+    """For a level such as "(sd)" or "(quantile 0.9)", its argument of `Targets` and its order."""
+    text = level.strip().casefold() if isinstance(level, str) else ""
+    if found := _QUANTILE.fullmatch(text):
+        return "quantiles", float(found[1].replace(",", ".")) / (100 if found[2] else 1)
+    return _STATISTICS.get(text)
 
 
 def own_role(heading: str) -> str | None:

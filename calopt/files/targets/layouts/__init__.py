@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from calopt.errors import InputError
-from calopt.files.targets.figures import Part
 from calopt.files.targets.layouts.long import long_parts
 from calopt.files.targets.layouts.offices import calmar_parts
 from calopt.files.targets.layouts.table import Table
 from calopt.files.targets.layouts.wide import is_wide, wide_parts
+from calopt.files.targets.parts import Part
 from calopt.files.targets.vocabulary import without_office_marks
 
 

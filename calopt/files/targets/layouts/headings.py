@@ -121,7 +121,7 @@ def columns_of(block: Block) -> list[Column]:
 @dataclass
 class Roles:
     """Attributes:
-    own: Those of calopt's `variable`, `level`, `of` and `unit` that the table has.
+    own: Those of calopt's `variable`, `level`, `of`, `unit` and `among` that the table has.
     spare: Columns that serve as labels only if the rows are not told apart without them.
     """
 
@@ -200,7 +200,8 @@ def _are_told_apart(roles: Roles, listed: bool) -> bool:
 
 def _refuse_misspelt(columns: Sequence[Column]) -> None:
     for name in (x.heading for x in columns[:100]):
-        if hint := suggest(name[:40], COLUMNS[:-1]):  # "published" is no slip for the last
+        # "published" and "amount" are no slips.
+        if hint := suggest(name[:40], [x for x in COLUMNS if x not in ("published_se", "among")]):
             raise InputError(
                 f"It has a column {quote(name)}.{hint} A targets file has {some(COLUMNS, 20)}; "
                 "keep remarks in a column 'note'."

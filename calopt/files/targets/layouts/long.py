@@ -8,10 +8,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from calopt.errors import InputError
-from calopt.files.targets.figures import Entry, Part
 from calopt.files.targets.layouts import offices
+from calopt.files.targets.layouts.groups import groups_of_rows, naming_groups, one_for_each
 from calopt.files.targets.layouts.headings import Column, Roles, choose, roles_of
 from calopt.files.targets.layouts.table import Level, Table, depth_of
+from calopt.files.targets.parts import Entry, Part
 from calopt.files.targets.vocabulary import (
     CROSS,
     EITHER,
@@ -20,8 +21,10 @@ from calopt.files.targets.vocabulary import (
     VARIABLES_FOR_SURE,
     names_the_whole,
     split_cross,
+    statistic_in,
 )
 from calopt.tables.sums import speaks_of_a_sum
+from calopt.targets.margin import Among
 from calopt.wording import some
 
 _CODE_OR_LABEL = re.compile(r"(?i)(^|[ _])(code|label|level|value|category)s?$")
@@ -38,7 +41,29 @@ class _Found(NamedTuple):
 
 
 def long_parts(table: Table) -> list[Part]:
-    roles = roles_of(table.grid, table.columns)
+    if not (each := one_for_each(table)):
+        naming = naming_groups(table)
+        rest = [x for x in table.columns if x not in naming]
+        return _parts(table, rest, groups_of_rows(table, naming))
+    parts, labels = [], [x for x in table.columns if x not in each]
+    for column in each:
+        group: Among = ((None, column.heading),)
+        figures = replace(column, heading="target", role=EITHER)
+        own = _parts(
+            table, sorted([*labels, figures], key=lambda x: x.place), [group] * len(table.rows)
+        )
+        for part in (
+            x for x in own if any(cell.text for y in x.entries for cell in y.cells.values())
+        ):
+            parts.append(
+                replace(part, headings=dict.fromkeys(part.headings, column.heading), table=group)
+            )
+    table.form = "a column for each group"
+    return parts
+
+
+def _parts(table: Table, columns: Sequence[Column], groups: Sequence[Among]) -> list[Part]:
+    roles = roles_of(table.grid, columns)
     if choose(roles, table.wanted):
         table.request.used.add("column")
     if not roles.figures or not (roles.labels or roles.spare or "variable" in roles.own):
@@ -52,14 +77,17 @@ def long_parts(table: Table) -> list[Part]:
     if "variable" not in roles.own and _lists_variables(table, roles):
         roles.own |= {"variable": roles.labels.pop(0), "level": roles.labels.pop(0)}
     listed = "variable" in roles.own
-    extras = {key: roles.own[key].texts for key in ("of", "unit") if key in roles.own}
+    extras = {key: roles.own[key].texts for key in ("of", "unit", "among") if key in roles.own}
     headings, parts = {role: x.heading for role, x in figures.items()}, dict[object, Part]()
     for k, names, level, others, other in (_listed if listed else _labelled)(table, roles):
         more: dict[str, str] = {key: own[k] for key, own in extras.items() if own[k]}
         if more.get("unit", "").casefold() == "person":
             del more["unit"]
-        if (key := (names, *more.items())) not in parts:
-            part = table.part(names, [], headings)
+        figure = (
+            level if level and statistic_in(level[0]) else None
+        )  # each stands alone, in its own unit
+        if (key := (names, groups[k], figure, *more.items())) not in parts:
+            part = replace(table.part(names, [], headings), group=groups[k])
             parts[key] = replace(
                 part, more=more, other_names=others, listed=listed or level == ("",)
             )

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from calopt.errors import InputError
-from calopt.files.targets.figures import Entry, Part
 from calopt.files.targets.finding.grid import Cell
 from calopt.files.targets.layouts.headings import Roles
 from calopt.files.targets.layouts.table import Table
+from calopt.files.targets.parts import Entry, Part
 from calopt.files.targets.vocabulary import EITHER
 from calopt.tables.sums import names_a_sum, speaks_of_a_sum
 from calopt.wording import plural, quote

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from calopt.errors import InputError
-from calopt.files.targets.figures import Entry, Part
 from calopt.files.targets.finding.blocks import Block
 from calopt.files.targets.finding.grid import Grid
 from calopt.files.targets.layouts.headings import Column, Roles, columns_of
+from calopt.files.targets.parts import Entry, Part
 from calopt.files.targets.vocabulary import (
     CROSS,
     MAIN,
@@ -39,6 +39,7 @@ class Request:
 
     variable: str | None = None
     column: str | None = None
+    by: Sequence[str] = ()
     alone: bool = True
     used: set[str] = field(default_factory=set)
     accounts: list[str] = field(default_factory=list)

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 from calopt.errors import InputError
 from calopt.files.formats import limits
-from calopt.files.targets.figures import Entry, Part
 from calopt.files.targets.layouts import offices
 from calopt.files.targets.layouts.headings import Column, Roles, called
 from calopt.files.targets.layouts.table import Level, Names, Table, depth_of
+from calopt.files.targets.parts import Entry, Part
 from calopt.files.targets.vocabulary import (
     ASIDE,
     CROSS,

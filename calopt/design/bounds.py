@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -11,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Mask, PerRow
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, for_rows
 from calopt.errors import InputError
 from calopt.tables import Column, columns
 from calopt.wording import quote
@@ -24,27 +25,56 @@ OPEN: Sides = (-math.inf, math.inf)
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """Lower and upper bounds on w/d and on w; an open side is infinite."""
+    """Lower and upper bounds on w/d, on w, and on w over its mean; an open side is infinite.
+
+    A program takes them `in_units`, after which the last two are both bounds on its own w.
+    """
 
     ratio: Sides = OPEN
     weight: Sides = OPEN
+    mean: Sides = OPEN
 
     @classmethod
     def read(
-        cls, data: pd.DataFrame, ratio: Pair | None, weight: Pair | None, live: Mask | None
+        cls,
+        data: pd.DataFrame,
+        ratio: Pair | None,
+        weight: Pair | None,
+        live: Mask | None,
+        mean: Pair | None = None,
     ) -> Bounds:
-        return cls(
-            _sides(data, ratio, "ratio_bounds", live), _sides(data, weight, "weight_bounds", live)
-        )
+        pairs = {"ratio_bounds": ratio, "weight_bounds": weight, "mean_bounds": mean}
+        found = cls(*(_sides(data, pair, name, live) for name, pair in pairs.items()))
+        if np.min(found.mean[0]) > 1 or np.max(found.mean[1]) < 1:
+            raise InputError(
+                "The mean_bounds are multiples of the mean weight, so they must hold 1."
+            )
+        return found
 
     @property
     def given(self) -> bool:
-        return self.ratio is not OPEN or self.weight is not OPEN
+        return any(sides is not OPEN for sides in vars(self).values())
+
+    @property
+    def absolute(self) -> Sides:
+        """Those on w itself."""
+        return _both(self.weight, self.mean)
+
+    def each(self, change: Callable[[Sides], Sides]) -> Bounds:
+        """With that change to the kinds that are given."""
+        return Bounds(*(x if x is OPEN else change(x) for x in vars(self).values()))
+
+    def of_rows(self, rows: Ints | slice) -> Bounds:
+        return self.each(lambda sides: (for_rows(sides[0], rows), for_rows(sides[1], rows)))
+
+    def in_units(self, weight: float, mean: float) -> Bounds:
+        """Where a final weight of 1, and the mean weight, are these numbers."""
+        pairs = ((self.weight, weight), (self.mean, mean))
+        return Bounds(self.ratio, *(x if x is OPEN else (x[0] * c, x[1] * c) for x, c in pairs))
 
     def within(self, other: Bounds) -> Bounds:
         """These bounds and the others together."""
-        pairs = ((self.ratio, other.ratio), (self.weight, other.weight))
-        return Bounds(*(a if b is OPEN else b if a is OPEN else intersect(a, b) for a, b in pairs))
+        return Bounds(*map(_both, vars(self).values(), vars(other).values()))
 
     def __reduce__(self) -> tuple[object, ...]:
         """An open pair is known by its identity, which a copy must keep."""
@@ -52,18 +82,18 @@ class Bounds:
         return partial(Bounds, **given), ()
 
     def on_ratios(self, d: Floats) -> Sides:
-        """Both kinds, as bounds on w/d."""
-        if self.weight is OPEN:
+        """All kinds, as bounds on w/d."""
+        if self.absolute is OPEN:
             return self.ratio
-        d, (lower, upper) = np.where(d > 0, d, 1), self.weight
+        d, (lower, upper) = np.where(d > 0, d, 1), self.absolute
         return intersect(self.ratio, (lower / d, upper / d))
 
     def on_weights(self, d: Floats) -> Sides:
-        """Both kinds, as bounds on w."""
+        """All kinds, as bounds on w."""
         if self.ratio is OPEN:
-            return self.weight
+            return self.absolute
         d, (lower, upper) = np.where(d > 0, d, 1), self.ratio
-        return intersect(self.weight, (lower * d, upper * d))
+        return intersect(self.absolute, (lower * d, upper * d))
 
     def enforce(self, w: Floats, d: Floats) -> Floats:
         """Move weights that rounding left outside, so that w/d ≤ U holds as well as w ≤ U·d."""
@@ -85,6 +115,17 @@ class Bounds:
         slack = tol * np.maximum(np.abs(w), d)
         lower, upper = (np.abs(w - side) <= slack for side in self.on_weights(d))
         return int(np.sum(lower & (d > 0))), int(np.sum(upper & (d > 0)))
+
+
+def check_bounds_to_trim(*pairs: Pair | None) -> None:
+    if all(pair is None for pair in pairs) or any(isinstance(pair, str) for pair in pairs):
+        raise InputError(
+            "Give weight_bounds, ratio_bounds or mean_bounds to trim to, such as (None, 500)."
+        )
+
+
+def _both(first: Sides, second: Sides) -> Sides:
+    return first if second is OPEN else second if first is OPEN else intersect(first, second)
 
 
 def intersect(first: Sides, second: Sides) -> Sides:

@@ -1,0 +1,156 @@
+"""The margins as shares, means and standard deviations, with the rows that each rests on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calopt.calibration.posing.tolerances import kind_of, target_sd, weighted_sd
+from calopt.calibration.solved_group import SolvedGroup
+from calopt.calibration.solving.fit import Fit
+from calopt.convex.arrays import Floats, divide
+from calopt.tables.display import decimals_for, in_decimals, with_common_decimals
+from calopt.targets.margin import Derived, Margin
+
+_FIGURES = ["rows", "target", "before", "after", "gap_before", "gap_after", "low", "high", "total"]
+
+
+@dataclass(frozen=True, eq=False)
+class _Unit:
+    """Persons or households: what each row counts, and the sizes that totals are shares of."""
+
+    share: Floats
+    population: float | None
+    before: float
+    after: float
+
+
+def balance_of(solved: SolvedGroup) -> pd.DataFrame:
+    """See `Calibration.balance`. It also has `low`, `high` and the `total` that was reached."""
+    fit, problem = solved.fit, solved.problem
+    d, homes = problem.weights, problem.households
+    units = [_Unit((d != 0) * 1.0, problem.populations[0], float(d.sum()), fit.total)]
+    if homes is not None:
+        sizes = (float(w @ homes.share) for w in (d, fit.weights))
+        units.append(_Unit(homes.share, problem.populations[1], *sizes))
+    kinds, blocks, start = list[str](), [], 0
+    counts = problem.constraints.matrix.totals(units[0].share)
+    for k, margin in enumerate(problem.constraints.margins):
+        cells = slice(start, start := start + len(margin.levels))
+        kind, block = _block(fit, margin, cells, units[margin.households])
+        block[0] = _rows(fit, k, cells, counts, units[margin.households])
+        kinds += [kind] * len(margin.levels)
+        blocks.append(block)
+    table = pd.DataFrame(np.hstack(blocks).T, columns=_FIGURES)
+    table["rows"] = table["rows"].round().astype("Int64")
+    return pd.concat([problem.constraints.labels.assign(statistic=kinds), table], axis=1)
+
+
+def _in_memory(fit: Fit) -> bool:
+    return len(fit.weights) > 0
+
+
+def _rows(fit: Fit, place: int, cells: slice, counts: Floats, unit: _Unit) -> Floats | float:
+    """The sample's rows in each cell, or its households; not those that are spread over the cells."""
+    problem, margin = fit.problem, fit.problem.constraints.margins[place]
+    if not _in_memory(fit):
+        return np.nan
+    known = next((x.patterns < 0 for x in problem.spreads if x.place == place), True)
+    if margin.amount is None and known is True:
+        return counts[cells]
+    own, matrix = margin.amount, problem.constraints.matrix.select(np.arange(len(counts))[cells])
+    if own is None:
+        return matrix.totals((unit.share > 0) * 1.0 * known)
+    if margin.variables:
+        return np.asarray((abs(matrix.to_sparse()) > 0).T @ unit.share)
+    if not isinstance(own, Derived):
+        return float(np.sum(unit.share * known))
+    rows = ~np.isnan(own.values) & (True if own.scope is None else own.scope)
+    if own.kind == "share" or (own.kind == "total" and np.isin(own.values, (0, 1)).all()):
+        rows &= own.values + (own.centre or 0) > 1 - 1e-9
+    return float(unit.share @ rows)
+
+
+def _block(fit: Fit, margin: Margin, cells: slice, unit: _Unit) -> tuple[str, Floats]:
+    """Its kind of statistic, and `_FIGURES` × its cells."""
+    problem, kind = fit.problem, kind_of(margin)
+    derived = margin.amount if isinstance(margin.amount, Derived) else None
+    kind = "total" if kind == "mean" and unit.population is None else kind
+    aims = (
+        np.where(margin.low == margin.high, margin.low, np.nan)
+        if margin.aims is None
+        else margin.aims
+    )
+    stated, totals = np.array([aims, margin.low, margin.high]), fit.totals[cells]
+    found, weights = (
+        np.array([problem.constraints.before[cells], totals]),
+        [problem.weights, fit.weights],
+    )
+    if derived and derived.scope is not None:
+        weights = [w * derived.scope for w in weights]
+    if derived and derived.centre is not None:
+        found = derived.centre + divide(found, np.array([[w @ unit.share] for w in weights]))
+        stated, totals = stated + derived.centre, totals * np.nan
+    elif kind != "total":
+        found = divide(found, np.array([[unit.before], [unit.after]]))
+        stated = stated / (unit.population or unit.after)
+    spread: Floats | float | None = np.nan
+    if kind == "share":
+        p = np.where(np.isnan(stated[0]), found[1], stated[0])
+        spread = np.sqrt((p * (1 - p)).clip(min=0))
+    elif kind == "sd" and derived and derived.raw is not None:
+        found = np.array([[weighted_sd(derived.raw, w * unit.share)] for w in weights])
+        stated, totals = np.sqrt(stated.clip(min=0)), totals * np.nan
+        spread = stated[0]
+    elif kind == "mean":
+        spread = target_sd(margin.name, problem.constraints.margins, unit.population or 1)
+        if spread is None and _in_memory(fit):
+            column = problem.constraints.matrix.select(np.array([cells.start])).dot(np.ones(1))
+            spread = weighted_sd(divide(column, unit.share), weights[0] * unit.share)
+    unit_of_gaps = np.asarray(np.nan if spread is None else spread)
+    gaps = (found - stated[0]) / np.where(unit_of_gaps > 0, unit_of_gaps, np.nan)
+    return kind, np.vstack([totals * np.nan, stated[:1], found, gaps, stated[1:], totals])
+
+
+def in_words(balance: pd.DataFrame, solved: Sequence[SolvedGroup]) -> pd.DataFrame:
+    """The table as it is shown: shares in percent, and the same decimals for a variable."""
+    figures = ["target", "before", "after", "low", "high"]
+    shown = balance.drop(columns=["statistic", *_FIGURES])
+    texts = pd.DataFrame("", balance.index, figures)
+    for (kind, _), own in balance.groupby(["statistic", balance["variable"].map(str)], sort=False):
+        values = own[figures].to_numpy()
+        cells = (
+            in_decimals(100 * values, 1, "%") if kind == "share" else with_common_decimals(values)
+        )
+        texts.loc[own.index] = cells
+    low, high = (texts[end].where(np.isfinite(balance[end]), "") for end in ("low", "high"))
+    between = (
+        (low + " to " + high).mask(low == "", "up to " + high).mask(high == "", low + " or more")
+    )
+    between = between.mask((low == "") & (high == ""), "free")
+    bare = balance["level"].isna() & (balance["statistic"] != "total")
+    shown["level"] = shown["level"].mask(bare, "(" + balance["statistic"] + ")")
+    if balance["rows"].notna().any():
+        shown["rows"] = in_decimals(balance["rows"].to_numpy(float, na_value=np.nan), 0)
+    shown["target"] = texts["target"].where(balance["target"].notna(), between)
+    shown[["before", "after"]] = texts[["before", "after"]]
+    margins = [margin for each in solved for margin in each.problem.constraints.margins]
+    if any(m.aims is not None or (m.amount and kind_of(m) == "sd") for m in margins):
+        gaps = in_decimals(balance[["gap_before", "gap_after"]].to_numpy(), 3)
+        shown[["gap before", "gap after"]] = gaps
+    elif not all(margin.shares for margin in margins):
+        totals = balance["total"].where(balance["statistic"] != "total").to_numpy()
+        if not np.isnan(totals).all():
+            shown["total"] = with_common_decimals(totals, 3)
+    return shown
+
+
+def misses_in_words(misses: pd.DataFrame) -> pd.DataFrame:
+    """A table of misses as it is shown."""
+    figures = with_common_decimals(misses[["target", "reached"]].to_numpy(dtype=float))
+    errors = 100 * misses["error"].to_numpy(dtype=float)
+    error = in_decimals(errors, min(max(decimals_for(errors, 1), 1), 7), "%")
+    return misses.assign(target=figures[:, 0], reached=figures[:, 1], error=error)

@@ -1,0 +1,65 @@
+"""A calibration's weights after trimming that gives up its targets."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calopt.calibration.solved_group import SolvedGroup
+from calopt.calibration.step import Measured
+from calopt.convex.arrays import Floats, each_row
+from calopt.design.bounds import Bounds, Pair
+from calopt.design.rescaling import Trimming
+from calopt.design.state import DesignState
+from calopt.wording import plural
+
+
+class GivingUp(Trimming, Measured):
+    """Trimming within each group, in which the calibration's own bounds stay."""
+
+    def __init__(
+        self, state: DesignState, solved: Sequence[SolvedGroup], pairs: Sequence[Pair | None]
+    ) -> None:
+        w, count = state.weights, len(state.data)
+        unit = sum(each.fit.total for each in solved) / float(w.sum())  # 1, but for `sum_to`
+        asked = Bounds.read(state.data, pairs[0], pairs[1], state.live, pairs[2])
+        sides, codes, every = np.zeros((2, count)), np.zeros(count, dtype=np.intp), []
+        members = [slice(None) if x.group.rows is None else x.group.rows for x in solved]
+        for k, (each, rows) in enumerate(zip(solved, members, strict=True)):
+            problem, d = each.problem, each.problem.weights
+            own = asked.of_rows(rows)
+            own = own if problem.households is None else problem.households.tightest(own)
+            every.append(
+                own.in_units(unit, each.fit.total / np.count_nonzero(d)).within(problem.bounds)
+            )
+            found = [each_row(side, len(d)) / unit for side in every[-1].on_weights(d)]
+            sides[:, rows], codes[rows] = np.clip(found, *own.weight), k
+        # What rounding leaves outside the calibration's own bounds is no reason to trim.
+        sides = np.where(np.isclose(w, sides, 1e-12, 0), np.clip(w, *asked.weight), sides)
+        super().__init__(state.step, (sides[0], sides[1]), codes)
+        self.solved = [
+            measured(each, self.weights[rows] * unit, bounds)
+            for each, rows, bounds in zip(solved, members, every, strict=True)
+        ]
+        self.notes += tuple(on_misses(self.solved, "TRIMMED: the weights"))
+
+
+def measured(solved: SolvedGroup, weights: Floats, bounds: Bounds) -> SolvedGroup:
+    """The group with weights that no solver gave."""
+    problem = replace(solved.problem, bounds=bounds)
+    totals, total = problem.constraints.matrix.totals(weights), float(weights.sum())
+    fit = replace(solved.fit, problem=problem, weights=weights, totals=totals, total=total)
+    return replace(solved, fit=replace(fit, optimal=False))
+
+
+def on_misses(solved: Sequence[SolvedGroup], subject: str) -> list[str]:
+    """The note on the targets that such weights miss, if any."""
+    errors = np.concatenate([x.fit.true_errors[x.fit.true_errors > x.fit.tol] for x in solved])
+    if not len(errors):
+        return []
+    return [
+        f"{subject} miss {plural(len(errors), 'target')}, by up to {100 * errors.max():.2g}%; "
+        "see `misses`."
+    ]

@@ -1,0 +1,1 @@
+"""The tables that go to a client: a topline, and the same by the columns of a banner."""

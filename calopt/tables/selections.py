@@ -1,0 +1,87 @@
+"""The answers to a question that allows several: a column for each option, or lists in one column."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from calopt.convex.arrays import Floats, Ints, Mask
+from calopt.errors import InputError
+from calopt.tables import columns
+from calopt.tables.labels import canonical, spelt
+from calopt.tables.level_sets import MISSING, LevelSets, is_word, pieces_of
+from calopt.wording import quote, some
+
+SELECTED = "(selected)"
+
+_HAS = re.compile(r"(?is)\s*\(has (.+)\)\s*")
+_NO = re.compile(r"no|n|off|unchecked|unselected|(?:not|no to) .*|")
+_DELIMITERS = (";", "|", "\n", "\t", ",")
+
+
+def is_selection(level: Hashable) -> bool:
+    """Whether it is `SELECTED`, or such as "(has tv)"."""
+    return is_word(level, SELECTED) or (isinstance(level, str) and bool(_HAS.fullmatch(level)))
+
+
+def chosen(data: pd.DataFrame, name: Hashable, level: Hashable, live: Mask | None) -> Floats:
+    """1 or 0 for such a level. A blank is 0, and the label `MISSING` is NaN."""
+    if not (has := _HAS.fullmatch(str(level))):
+        return ticked(data, name, live)
+    codes, lists = lists_in(columns.find(data, name, "a target"))
+    wanted = set(map(canonical, pieces_of(has[1])))
+    held = [
+        np.nan if own == [MISSING] else any(canonical(x) in wanted for x in own) for own in lists
+    ]
+    return np.asarray(np.array([*held, 0], dtype=float)[codes])
+
+
+def ticked(data: pd.DataFrame, name: Hashable, live: Mask | None) -> Floats:
+    """1 or 0 for the column of one option: it has 1, or one text such as "Yes", where that was chosen."""
+    axis = LevelSets.of(data, name, [], live)
+    labels = axis.found.labels.tolist()
+    read = [canonical(label) for label in labels]
+    values = [np.nan if x == MISSING else x != 0 and not _NO.fullmatch(str(x)) for x in read]
+    rows = zip(read, labels, values, axis.counts, strict=True)
+    marks = {x: label for x, label, value, count in rows if value is True and count}
+    if len(marks) > 1 or any(isinstance(x, Decimal) and x != 1 for x in marks):
+        raise InputError(
+            f"Column {quote(name)} has {some(list(marks.values()), 8)}, where an option that was chosen "
+            "has 1, and one that was not has 0 or a blank. Recode it, or name its levels."
+        )
+    return np.asarray(np.array([*values, 0], dtype=float)[axis.found.codes])
+
+
+def lists_in(column: pd.Series) -> tuple[Ints, list[list[str]]]:
+    """A code for each row, or −1 for a blank; and the options of each code.
+
+    The delimiter is the first of `_DELIMITERS` that the column has, or else a space between codes.
+    """
+    if column.dtype == object:
+        column = column.map(_joined, na_action="ignore")
+    found = columns.Categories.of(column)
+    texts = [spelt(label).strip() for label in found.labels]
+    if all(text[:1] + text[-1:] == "[]" for text in texts if text != MISSING):
+        texts = [re.sub(r"""^\[['"]?|['"]?\]$|['"](?=,)|(?<=, )['"]""", "", text) for text in texts]
+    mark = next((x for x in _DELIMITERS if any(x in text for text in texts)), None)
+    if mark is None and not _are_codes(texts):
+        return found.codes, [[text] for text in texts]
+    return found.codes, [[x.strip() for x in text.split(mark) if x.strip()] for text in texts]
+
+
+def _joined(cell: object) -> object:
+    if isinstance(cell, list | tuple | set | frozenset | np.ndarray):
+        return ";".join(map(spelt, cell)) + ";"
+    return cell
+
+
+def _are_codes(texts: Sequence[str]) -> bool:
+    """Whether their words are numbers, or combine freely: most stand both alone and with others."""
+    lists = [text.split() for text in texts]
+    alone = {own[0] for own in lists if len(own) == 1}
+    among = {word for own in lists if own[1:] for word in own}
+    return all(word.isdecimal() for word in among) or 2 * len(alone & among) > len(among)
