@@ -111,3 +111,25 @@ def pytest_addoption(parser):
 def pytest_generate_tests(metafunc):
     if "round_" in metafunc.fixturenames:
         metafunc.parametrize("round_", range(metafunc.config.getoption("rounds")))
+
+
+@pytest.fixture
+def poll():
+    """Three hundred answers, with numbers where targets have bands, refusals, and several choices."""
+    rng, n = np.random.default_rng(16), 300
+    voted = rng.random(n) < 0.7
+    options = np.array(["tv", "radio", "social media"])
+    rows = {
+        "land": rng.choice(["Chile", "Peru"], n),
+        "sex": rng.choice(["f", "m"], n),
+        "age": rng.integers(18, 90, n),
+        "area": rng.choice(["north", "east", "south", "west"], n),
+        "degree": rng.choice(["yes", "no", "DK"], n, p=[0.45, 0.45, 0.1]),
+        "voted": np.where(voted, "yes", "no"),
+        "vote": np.where(voted, rng.choice(["A", "B", "C"], n), None),
+        "tick": np.where(rng.random(n) < 0.4, 1, np.nan),
+        "media": [";".join(options[rng.random(3) < 0.4]) or None for _ in range(n)],
+        "pay": rng.lognormal(3, 0.5, n),
+        "d": rng.uniform(1, 3, n),
+    }
+    return pd.DataFrame(rows).assign(y=lambda x: x["age"] / 9 + x["pay"] * (x["sex"] == "f"))

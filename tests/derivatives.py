@@ -30,3 +30,11 @@ def assert_influence_is_the_derivative(estimate, rtol=1e-5, by_unit=False, nudge
         errors = estimate.table["se"].to_numpy()
         found = directions @ linear.influence(draw).array()
         assert_allclose(found / errors, slopes / errors, rtol=rtol, atol=rtol / 10)
+
+
+def assert_influence_is_that_of_the_call(weigh, rows, estimator=lambda x: x.total("y")):
+    """The column `d` is nudged, and `weigh` makes the weights anew."""
+    found, u = estimator(weigh(rows)), np.random.default_rng(1).normal(size=len(rows))
+    up, down = (estimator(weigh(rows.assign(d=rows["d"] * (1 + h * u)))) for h in (1e-4, -1e-4))
+    assert_allclose(u @ found.influence, (up.value - down.value) / 2e-4, 1e-3)
+    assert_influence_is_the_derivative(found, 1e-3)

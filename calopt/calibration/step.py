@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import TypeVar
 
@@ -58,6 +58,9 @@ class Measured(Step):
 
     solved: Sequence[SolvedGroup]
     replications: Sequence[Replication | None] = ()
+
+    def gaps_in(self, column: Hashable) -> list[Hashable]:
+        return [*super().gaps_in(column), *self.solved[0].group.start.gaps.get(column, ())]
 
 
 class CalibrationStep(Measured):

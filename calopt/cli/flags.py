@@ -56,6 +56,13 @@ design_flags = together(
     ),
     click.option("--collapse-within", metavar="COLUMN", multiple=True, help="Blocks of strata."),
 )
+missing_level_flag = click.option(
+    "--missing-level",
+    "missing_levels",
+    metavar="LABEL",
+    multiple=True,
+    help="A label that counts as missing; for one column, as 'age=99'.",
+)
 levels_flag = click.option(
     "--levels",
     metavar="COLUMN=LEVELS",

@@ -86,7 +86,8 @@ def in_syntax_of(command: click.Command, message: str, names: bool = True) -> st
             command.name == "estimate" and (name not in flags or value == "spread")
         ):
             return _as_key(name, value) or found[0]
-        if (name, value) == ("missing", "omit") and "omit_missing" in flags:
+        omitting = value == "omit" or (value == "spread" and name not in flags)
+        if name == "missing" and omitting and "omit_missing" in flags:
             return flags["omit_missing"]
         if (name, value) == ("keep_targets", False) and "give_up_targets" in flags:
             return flags["give_up_targets"]

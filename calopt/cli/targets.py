@@ -11,6 +11,7 @@ from calopt.cli.flags import (
     FILE,
     design_flags,
     levels_flag,
+    missing_level_flag,
     overwrite_flag,
     reading_flags,
     section_of,
@@ -21,7 +22,7 @@ from calopt.files import formats
 from calopt.files.output import check_outputs, write_table
 from calopt.files.targets.template import Listing, kept_as_text, template
 from calopt.jobs import schema
-from calopt.jobs.notation import in_either_reading, levels_in
+from calopt.jobs.notation import columns_in, in_either_reading, labels_by_column, levels_in
 from calopt.jobs.steps import described, roles_in_design
 from calopt.tables.display import render
 
@@ -35,6 +36,13 @@ from calopt.tables.display import render
 @click.option("--percent", is_flag=True, help="Give the levels in percent.")
 @click.option("--categorical", metavar="COLUMN", multiple=True, help="A column of numeric codes.")
 @levels_flag
+@click.option(
+    "--by", metavar="COLUMN", multiple=True, help="Give each group its own, and its size."
+)
+@missing_level_flag
+@click.option(
+    "--omit-missing", is_flag=True, help="Give the shares and means of rows that have a value."
+)
 @click.option("--sd", metavar="COLUMN", multiple=True, help="Give its standard deviation too.")
 @click.option(
     "--quantile",
@@ -67,10 +75,12 @@ def targets(
     quantiles = {
         name: [q for x, q in flags["quantile"] if x == name] for name, _ in flags["quantile"]
     }
+    used = columns_in([*variables, *flags["sd"], *quantiles], table.names)
     asked = Listing(
         variables, flags["categorical"], flags["population"], flags["percent"],
         described(design, table.names), flags["sampling_error"], levels_in(flags["levels"]),
-        flags["sd"], quantiles,
+        flags["sd"], quantiles, columns_in(flags["by"], table.names),
+        labels_by_column(flags["missing_levels"], table.names, used), flags["omit_missing"],
     )  # fmt: skip
     roles = roles_in_design(design, table.names)
     rows = template(table, asked, roles.numeric, roles.labels)

@@ -15,6 +15,7 @@ from calopt.cli.flags import (
     FILE,
     design_flags,
     levels_flag,
+    missing_level_flag,
     overwrite_flag,
     reading_flags,
     section_of,
@@ -54,13 +55,7 @@ problem_flags = together(
         type=click.Choice(["raise", "spread"]),
         help="spread counts a row that lacks a target's value in every level.",
     ),
-    click.option(
-        "--missing-level",
-        "missing_levels",
-        metavar="LABEL",
-        multiple=True,
-        help="A label that counts as missing; for one column, as 'age=99'.",
-    ),
+    missing_level_flag,
     click.option("--rescale", is_flag=True, help="Rescale margins whose sums differ by up to 2%."),
     reading_flags,
 )

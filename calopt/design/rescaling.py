@@ -9,13 +9,13 @@ import numpy as np
 from calopt.convex.arrays import Floats, Ints, Mask, divide, each_row, sum_by
 from calopt.convex.matrix import Coded, ConstraintMatrix
 from calopt.design.bounds import OPEN, Sides
-from calopt.errors import InputError
+from calopt.errors import InfeasibleError, InputError
 from calopt.variance import Influence, Step, Term, draw_of
 from calopt.wording import number, plural
 
 
 class Scaled(Step):
-    """w·S/Σw, in every replicate too. `limits` only take back what rounding would put outside them."""
+    """w·S/Σw, in every replicate too. What rounding leaves next to the `limits` is put on them."""
 
     title = "Scaling"
 
@@ -26,13 +26,17 @@ class Scaled(Step):
             )
         self._total, self._factor = total, total / own
         weights = before.weights * self._factor
-        clipped = np.clip(weights, *limits)
-        super().__init__(
-            np.where(np.isclose(weights, clipped, 1e-5, 0), clipped, weights), [before]
-        )
+        for side in limits:
+            weights = np.where(np.isclose(weights, side, 1e-8, 0), side, weights)
+        if not np.allclose(weights, clipped := np.clip(weights, *limits), 1e-5, 0):
+            raise InfeasibleError(
+                f"No weights within the bounds that come nearest to the targets sum to {number(total)}: "
+                "the best effort misses the population size. Widen the bounds, or give `mean_bounds`."
+            )
+        super().__init__(clipped, [before])
         self.notes = (
-            f"The weights were multiplied by {number(self._factor, 4)} to sum to {number(total)}, and "
-            "totals are on that scale.",
+            f"The weights were multiplied by {number(self._factor, 4)} to sum to {number(total)}. "
+            "Estimated totals are on that scale, and the margins on that of the targets.",
         ) * (abs(self._factor - 1) > 1e-6)
 
     @property

@@ -96,7 +96,9 @@ def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
     every = [margin for each in stage.targets if each for margin in margins_of(each)]
     if options.missing_levels is not None:
         with _noted(found):
-            data, notes = without_labels(data, every, options.missing_levels, as_list(options.by))
+            data, notes, _ = without_labels(
+                data, every, options.missing_levels, as_list(options.by)
+            )
             found += (Finding("warning", note) for note in notes)
     for margins in (list(margins_of(each)) for each in stage.targets if each):
         for k, margin in enumerate(margins):

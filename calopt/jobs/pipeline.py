@@ -19,7 +19,6 @@ from calopt.estimation.estimate import Estimate, estimate_state
 from calopt.files import formats
 from calopt.files.output import check_new_columns, joined
 from calopt.files.table import FileTable
-from calopt.files.targets.reading import columns_used
 from calopt.guesses import listening
 from calopt.jobs.notation import columns_in, entropy_of
 from calopt.jobs.schema import Job, Wanted, load
@@ -37,6 +36,8 @@ from calopt.jobs.steps import (
 from calopt.progress import tracked
 from calopt.report.topline.tables import Topline, tabulated
 from calopt.studies.compare import ENTROPIES, compare
+from calopt.tables.columns import same_name
+from calopt.targets.targets import margins_of
 
 
 class Pipeline:
@@ -117,12 +118,10 @@ class Pipeline:
         if not self.whole:
             return self.table.frame(numeric, labels)
         # The design's labels stay so, as their order decides the replicates.
-        targets = [
-            x.targets.on_columns(self.table.names)
-            for x in self.stages
-            if isinstance(x, WithTargets)
-        ]
-        loose = {self.table.column(x).name for own in targets for x in columns_used(*own)[1]}
+        stages, known = (x for x in self.stages if isinstance(x, WithTargets)), self.table.names
+        targets = (own for stage in stages for own in stage.targets.on_columns(known) if own)
+        margins = [margin for own in targets for margin in margins_of(own)]
+        loose = {self.table.column(x).name for m in margins for x in m.variables if not m.selects}
         loose -= {
             self.table.column(x).name
             for x in roles_in_design(self.job.design, self.table.names).labels
@@ -133,9 +132,11 @@ class Pipeline:
             for x in (w.outcome, *self._columns(w.by))
         }
         loose = {x for x in loose if self.table.converting(self.table.column(x)).keeps_digits}
-        return self._every_column(
-            numeric, [x for x in labels if self.table.column(x).name not in loose]
-        )
+        labels = [name for name in labels if self.table.column(name).name not in loose]
+        every = self._every_column(numeric, labels)
+        for name, column in self.table.frame(numeric, labels).items():  # as the command has them
+            every[name] = column
+        return every
 
     def _every_column(self, numeric: list[Hashable], labels: list[Hashable]) -> pd.DataFrame:
         """The others are what they look like, or labels if that is in doubt."""
@@ -222,7 +223,8 @@ class Pipeline:
         if (wanted := self.job.tables) is None:
             return None
         state, given = design_state(self.weighted), wanted.given()
-        data = self._every_column([], []).loc[state.data.index]
+        lists = [x for x in self.table.names if any(same_name(x, y) for y in wanted.multiple)]
+        data = self._every_column([], [*lists]).loc[state.data.index]
         return tabulated(state, data, **given)
 
     @cached_property

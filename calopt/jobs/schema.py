@@ -300,6 +300,9 @@ class Job(Section):
             or (VolunteersStep in kinds and self.design.given()),
             "output.replicates needs [replicates], or such a step, and output.weights": output.replicates
             and not (ReplicateStep in kinds and output.weights),
+            "Volunteers have no design weights for supplied replicates to vary. Make new ones, without "
+            "`weights`": VolunteersStep in kinds
+            and any(isinstance(step, ReplicateStep) and step.weights for step in self.plan),
             "output.steps needs output.weights": output.steps and not output.weights,
             "output.estimates needs [[estimates]]": output.estimates and not self.estimates,
             "output.tables needs [tables], which may be empty": output.tables and not self.tables,

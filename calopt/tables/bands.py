@@ -6,9 +6,13 @@ import functools
 import math
 import re
 from collections.abc import Hashable
+from numbers import Real
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+
+from calopt.convex.arrays import Floats
 
 _NUMBER = r"(-?(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d+)?)"
 _DASHES = str.maketrans("‐‑‒–—―−_", "------- ", "$£€¥%")
@@ -47,7 +51,7 @@ class Band(NamedTuple):
 
 def band_of(label: Hashable) -> Band | None:
     """That which a text or an interval of pandas names, if any."""
-    if isinstance(label, pd.Interval) and isinstance(label.length, int | float):
+    if isinstance(label, pd.Interval) and isinstance(label.length, Real):
         ends = "(["[label.closed_left] + ")]"[label.closed_right]
         return _between(float(label.left), float(label.right), ends)
     return _read(label) if isinstance(label, str) and len(label) < 60 else None
@@ -68,3 +72,12 @@ def _between(low: float, high: float, ends: str) -> Band | None:
     low = math.nextafter(low, math.inf) if ends[0] == "(" else low
     high = math.nextafter(high, -math.inf) if ends[1] == ")" else high
     return Band(low, high) if low <= high else None
+
+
+def as_written(values: Floats, *ends: float) -> Floats:
+    """With each end in place of what single precision makes of it, as 0.4 for 0.40000000596."""
+    for end in (x for x in ends if abs(x) < 1e7):
+        written = float(str(single := np.float32(end)))
+        if math.isclose(written, end, rel_tol=1e-12):
+            values = np.where(values == float(single), written, values)
+    return values

@@ -88,6 +88,12 @@ def canonical(label: Hashable) -> Hashable:
     return _TRUTH.get(text, text)
 
 
+def as_number(label: Hashable) -> float:
+    """That which a label is, or NaN."""
+    found = canonical(label)
+    return float(found) if isinstance(found, Decimal) else np.nan
+
+
 def common_reading(*lists: Iterable[Hashable]) -> Callable[[Hashable], Hashable]:
     """The loosest reading of labels under which those of each list stay apart."""
     distinct = [set(labels) for labels in lists]

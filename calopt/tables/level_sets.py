@@ -5,10 +5,8 @@ A level is read so only if no value of the column bears it as its own label.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -18,16 +16,16 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.errors import InputError
 from calopt.tables import columns
-from calopt.tables.bands import Band, band_of
+from calopt.tables.bands import Band, as_written, band_of
 from calopt.tables.columns import Categories
-from calopt.tables.labels import canonical, match_column, spelt, value_labels
-from calopt.wording import number, plural, quote, some, suggest
+from calopt.tables.gap_codes import GapCodes, states
+from calopt.tables.labels import as_number, canonical, match_column, spelt, value_labels
+from calopt.wording import number, quote, some, suggest
 
 OTHER, MISSING, OR = "(other)", "(missing)", "|"
 
 # Of a numeric column with more values, only those that some level names are matched as labels.
 _MANY = 1000
-_CODE_OF_A_GAP = re.compile(r"9+[6-9]|-[1-9]|-9+[6-9]")
 
 
 def pieces_of(level: Hashable) -> list[Hashable]:
@@ -43,11 +41,6 @@ def is_word(piece: Hashable, *words: str) -> bool:
 def may_be_set(level: Hashable) -> bool:
     """Whether it could stand for several values."""
     return bool(pieces_of(level)[1:] or is_word(level, OTHER, MISSING) or band_of(level))
-
-
-def _as_number(label: Hashable) -> float:
-    found = canonical(label)
-    return float(found) if isinstance(found, Decimal) else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,25 +80,24 @@ class LevelSets:
         labels = self.found.labels
         if not columns.is_numeric(labels.to_series()):
             return None
-        narrow = labels.dtype == np.float32  # as a double, its 0.1 would be 0.10000000149
-        return np.asarray(labels.astype(str) if narrow else labels).astype(float)
+        return np.asarray(labels, dtype=float)
 
     @cached_property
     def _coded(self) -> dict[Hashable, tuple[float, str]]:
         """The code and the value label of each value that has both."""
         pairs, by_code = value_labels(self.data, self.name), self._numbers is not None
-        return {canonical(x if by_code else label): (_as_number(x), label) for x, label in pairs}
+        return {canonical(x if by_code else label): (as_number(x), label) for x, label in pairs}
 
     def _matched(self, known: Sequence[Hashable]) -> Ints:
         """The position of each label among these, or −1."""
         labels, numbers = self.found.labels, self._numbers
         chosen = np.arange(len(labels))
         if numbers is not None and len(labels) > _MANY:
-            named = [*map(_as_number, known), *(code for code, _ in self._coded.values())]
-            chosen = np.flatnonzero(np.isin(numbers, named))
-        own = (numbers if labels.dtype == np.float32 and numbers is not None else labels)[
-            chosen
-        ].tolist()
+            named = [*map(as_number, known), *(code for code, _ in self._coded.values())]
+            chosen = np.flatnonzero(np.isin(as_written(numbers, *named), named))
+        own = labels[chosen].tolist()
+        if numbers is not None and (numbers != numbers.round()).any():
+            own = as_written(numbers[chosen], *map(as_number, known)).tolist()
         places = np.full(len(labels), -1)
         places[chosen] = match_column(self.data, self.name, own, known) if own else []
         return places
@@ -136,22 +128,23 @@ class LevelSets:
         says something else, as "Don't know" does of 98.
         """
         labels, numbers, coded = self.found.labels, self._numbers, self._coded
-        low = np.array([_as_number(x) for x in labels]) if numbers is None else numbers.copy()
+        low = np.array([as_number(x) for x in labels]) if numbers is None else numbers.copy()
         high, codes = low.copy(), np.zeros(len(labels), dtype=bool)
         worded = np.isnan(low) if numbers is None else np.isin(low, [x for x, _ in coded.values()])
         measured = not worded.all()
         for k in np.flatnonzero(worded).tolist():
             code, label = coded.get(canonical(labels[k]), (np.nan, labels[k]))
-            band, stated = band_of(label), re.findall(r"-?\d+(?:\.\d+)?", str(label))
+            band = band_of(label)
             if band and not (measured and band.low <= code <= band.high):
                 low[k], high[k] = band
             else:
-                low[k] = high[k] = code if np.isnan(own := _as_number(label)) else own
-                codes[k] = not band and np.isnan(own) and code not in map(float, stated)
+                low[k] = high[k] = code if np.isnan(own := as_number(label)) else own
+                codes[k] = np.isnan(own) and not states(label, code)
         return low, high, codes & ~np.isnan(low)
 
     def _in_band(self, band: Band) -> Mask:
         low, high, codes = self._spans
+        low, high = as_written(low, *band), as_written(high, *band)
         return np.asarray((low >= band.low) & (high <= band.high) & ~(codes & band.is_open))
 
     def _sets(self, level: int) -> list[Hashable]:
@@ -191,7 +184,7 @@ class LevelSets:
                 self._read[0][k][1:] or self._read[0][first][1:]
             ):
                 raise self.overlap(first, k)
-            if spans and not np.isnan(point := _as_number(piece)):
+            if spans and not np.isnan(point := as_number(piece)):
                 spans.append((Band(point, point), k))
         reach, last = -np.inf, -1
         for band, k in sorted(spans):
@@ -246,13 +239,10 @@ class LevelSets:
             level = quote(self.levels[k])
             if len(own := np.flatnonzero(held & codes)):
                 yield f"{subject} the band {level} holds {some([self._shown(j) for j in own], 8)}."
-            if any(x.is_open for x in self._bands[k]) and len(odd := self._gap_codes(held)):
-                values = some([number(x) for x in np.sort(low[odd])], quoted=False)
-                rows = plural(int(self.counts[odd].sum()), "row")
-                yield (
-                    f"{subject} the band {level} holds {values} in {rows}. If "
-                    "that is a code for no answer, list it in `missing_levels`."
-                )
+            if any(x.is_open for x in self._bands[k]):
+                odd = GapCodes.of(self.data, None, low.repeat(self.counts.clip(max=2))).bare
+                inside = [x for x in odd if held[low == x].any()]
+                yield from GapCodes({}, inside).notes(self.name, f"the band {level}")
 
     def on_idle_pieces(self) -> Iterator[str]:
         """The notes on pieces of "a|b" that no row has, which may be misspelt."""
@@ -260,18 +250,6 @@ class LevelSets:
         for k, pieces in enumerate(self._read[0]):
             for piece in (x for x in self._sets(k) if pieces[1:] and not may_be_set(x)):
                 yield f"In {quote(self.name)}, no row has {quote(piece)}.{suggest(piece, others)}"
-
-    def _gap_codes(self, held: Mask) -> Ints:
-        """Those of these labels that look like 99 or −9, and stand apart from all other values."""
-        low = np.where(self.counts > 0, self._spans[0], np.nan)
-        order = np.argsort(low)[: np.count_nonzero(np.isfinite(low))]
-        ends = np.unique(np.concatenate([order[:4], order[-4:]]))
-        suspects = np.array([k for k in ends if _CODE_OF_A_GAP.fullmatch(spelt(low[k]))], dtype=int)
-        rest = low[np.setdiff1d(order, suspects)]
-        if not len(rest):
-            return suspects[:0]
-        apart = (low[suspects] > 1.05 * rest.max()) | ((low[suspects] < 0) & (rest.min() >= 0))
-        return np.asarray(suspects[apart & held[suspects]])
 
     def rows(self) -> Mask:
         """Those that are in any of the levels."""
@@ -338,8 +316,8 @@ def _refuse_overlaps(axes: Sequence[LevelSets], by_cell: Sequence[Ints]) -> None
 
 def recoded(
     data: pd.DataFrame, name: Hashable, levels: Sequence[Hashable], live: Mask | None = None
-) -> pd.Series:
-    """The column as categories with these levels. Missing values stay so, unless a level has them."""
+) -> tuple[pd.Series, list[str]]:
+    """The column as categories with these levels, and notes. A gap stays one, unless a level has it."""
     if not levels or not all(map(columns.is_name, levels)) or len(set(levels)) < len(levels):
         raise InputError(f"The `levels` of {quote(name)} must be a list of different labels.")
     axis = LevelSets.of(data, name, levels, live)
@@ -350,7 +328,7 @@ def recoded(
             f"The `levels` of {quote(name)} leave out {some(labels, 8)}, found in "
             f"{columns.rows(data, lost)}. Add those, or the level {OTHER}."
         )
-    codes = np.where(cells < len(levels), cells, -1)
     every: Any = list(levels)
+    codes = np.where(cells < len(levels), cells, -1)
     values = pd.Categorical(every, categories=every).take(codes, allow_fill=True)
-    return pd.Series(values, data.index, name=axis.name)
+    return pd.Series(values, data.index, name=axis.name), list(axis.notes())

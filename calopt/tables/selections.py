@@ -51,7 +51,8 @@ def ticked(data: pd.DataFrame, name: Hashable, live: Mask | None) -> Floats:
     if len(marks) > 1 or any(isinstance(x, Decimal) and x != 1 for x in marks):
         raise InputError(
             f"Column {quote(name)} has {some(list(marks.values()), 8)}, where an option that was chosen "
-            "has 1, and one that was not has 0 or a blank. Recode it, or name its levels."
+            "has 1, and one that was not has 0 or a blank. "
+            "Recode it, or treat it as a question of one answer."
         )
     return np.asarray(np.array([*values, 0], dtype=float)[axis.found.codes])
 
@@ -63,6 +64,11 @@ def lists_in(column: pd.Series) -> tuple[Ints, list[list[str]]]:
     """
     if column.dtype == object:
         column = column.map(_joined, na_action="ignore")
+    if columns.is_numeric(column) and (column.dropna() % 1 != 0).any():
+        raise InputError(
+            f"Column {quote(column.name)} holds fractions, as lists such as 1,2 do if they are read as "
+            "numbers. Read it as text: name it in `categorical`."
+        )
     found = columns.Categories.of(column)
     texts = [spelt(label).strip() for label in found.labels]
     if all(text[:1] + text[-1:] == "[]" for text in texts if text != MISSING):

@@ -14,6 +14,7 @@ from calopt.errors import InputError
 from calopt.tables.labels import canonical, common_reading
 from calopt.tables.level_sets import may_be_set
 from calopt.targets.margin import POPULATION, Margin
+from calopt.targets.sources import Source
 from calopt.wording import apart, number, quote
 
 # With rescale=True, sums may be this far apart. More than that is not rounding.
@@ -55,6 +56,7 @@ def agree(
     allowed = _ROUNDING if rescale is True else float(rescale or 0)
     notes = [note for margin in margins for note in margin.notes]
     margins = sorted(margins, key=lambda margin: margin.source is not None)  # known figures lead
+    margins = _with_one_source(margins)
     counts = [m for m in margins if m.amount is None and not m.shares]
     leader = next((m for m in counts if m.exact), None)
     population = None if leader is None else float(leader.low.sum())
@@ -86,6 +88,25 @@ def agree(
     )
 
 
+def _with_one_source(margins: list[Margin]) -> list[Margin]:
+    """Estimated shares of a size that is estimated elsewhere move with both."""
+    leader = next((m for m in margins if m.amount is None and m.exact and not m.shares), None)
+    own = [leader, *(m for m in margins if m.shares)] if leader and leader.source else []
+    sources = list(dict.fromkeys(m.source for m in own if m.source is not None))
+    if len(sources) < 2:
+        return margins
+    joined = Source.joined(sources)
+
+    def lifted(margin: Margin) -> Margin:
+        none = (sparse.csr_array((len(margin.low), len(x.totals))) for x in sources)
+        parts = [
+            margin.loadings if x is margin.source else y for x, y in zip(sources, none, strict=True)
+        ]
+        return replace(margin, source=joined, loadings=sparse.csr_array(sparse.hstack(parts)))
+
+    return [lifted(m) if m.source in sources else m for m in margins]
+
+
 def _of_population(shares: Margin, population: float, leader: Margin | None) -> Margin:
     """Shares as totals, which move with the population size if that is an estimate."""
     margin = shares.times(population)
@@ -94,10 +115,6 @@ def _of_population(shares: Margin, population: float, leader: Margin | None) -> 
         margin = whole.scaled(margin)  # whatever their errors, the shares sum to one
     if leader is None or leader.source is None or leader.loadings is None:
         return margin
-    if margin.source not in (None, leader.source):
-        raise InputError(
-            "Estimated shares need a population size that is known. Give `population`."
-        )
     loadings = sparse.csr_array(np.outer(shares.middles, leader.loadings.sum(axis=0)))
     if margin.loadings is not None:
         loadings = loadings + margin.loadings

@@ -14,6 +14,7 @@ from calopt.convex.matrix import Block, Coded
 from calopt.errors import InputError
 from calopt.tables import Categories, columns
 from calopt.tables.bands import band_of
+from calopt.tables.gap_codes import GapCodes
 from calopt.tables.labels import is_decimal_code, match_column, spelt
 from calopt.tables.level_sets import (
     MISSING,
@@ -110,14 +111,25 @@ class Coder:
     def _among_live(self, rows: Mask) -> Mask:
         return rows if self.live is None else rows & self.live
 
+    def numbers(self, name: Hashable) -> Floats:
+        """A column of amounts, with NaN for its gaps."""
+        column = columns.find(self.data, name, "a target")
+        advice = "For a categorical column, give a mapping from level to count."
+        values = columns.to_floats(column, f"Column {quote(name)}", advice)
+        if self.optional:
+            codes = GapCodes.of(
+                self.data, column.name, values if self.live is None else values[self.live]
+            )
+            codes.refuse(name)
+            self.notes.extend(x for x in codes.notes(name, "the column") if x not in self.notes)
+        return values
+
     def _amounts(self, margin: Margin, population: float | None) -> Floats:
         if isinstance(margin.amount, Derived):
             subject, values = f"Column {quote(margin.name)}", margin.amount.values.copy()
         else:
             subject = f"Column {quote(margin.amount)}"
-            column = columns.find(self.data, margin.amount, "a target")
-            advice = "For a categorical column, give a mapping from level to count."
-            values = columns.to_floats(column, subject, advice)
+            values = self.numbers(margin.amount)
         if self.spread and (gaps := self._among_live(np.isnan(values))).any():
             if margin.variables or population is None or margin.low[0] != margin.high[0]:
                 raise InputError(
@@ -206,7 +218,9 @@ class Coder:
         idle = possible.any(axis=1) & ~(possible & ~free).any(axis=1)  # free in any case
         later = np.where(idle, possible.argmax(axis=1), count + np.cumsum(~idle) - 1)
         cells, possible = np.append(np.arange(count), later)[cells], possible[~idle]
-        if not (gaps := cells >= count).any():
+        gaps = self._among_live(cells >= count)
+        cells = np.where(gaps | (cells < count), cells, 0)
+        if not gaps.any():
             return cells, None
         single = margin.amount is None and bool((margin.low == margin.high)[~free].all())
         for name in () if self.spread else margin.variables:

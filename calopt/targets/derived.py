@@ -16,6 +16,7 @@ import numpy as np
 from calopt.convex.arrays import Floats, Mask
 from calopt.errors import InputError
 from calopt.tables import columns
+from calopt.tables.bands import as_written
 from calopt.tables.level_sets import LevelSets
 from calopt.tables.selections import chosen, is_selection
 from calopt.targets.agreement import agree
@@ -40,7 +41,8 @@ def with_derived(
         found = list(_measured(margin, margins, own))
         if margin.among:
             found = [x for each in found for x in _in_subgroup(each, own, rescale, tol)]
-            coder.notes.extend(f"Among {among_in_words(margin.among)}: {x}" for x in own.notes)
+        where = f"Among {among_in_words(margin.among)}: " * bool(margin.among)
+        coder.notes.extend(where + note for note in own.notes)
         out += found
     return out
 
@@ -71,7 +73,7 @@ def _measured(margin: Margin, margins: Sequence[Margin], coder: Coder) -> Iterat
     """The margins of a statistic or of options, over all rows; or else the margin itself."""
     if (statistic := margin.statistic) is not None:
         name, label = margin.amount, margin.labels[0]
-        x = columns.to_floats(columns.find(coder.data, name, "a target"), f"Column {quote(name)}")
+        x = coder.numbers(name)
         if statistic.kind == "sd":
             mean = _mean_of(margin, margins) if statistic.at is None else statistic.at
             words = f"the squares of {quote(name)} about {number(mean)}"
@@ -79,7 +81,7 @@ def _measured(margin: Margin, margins: Sequence[Margin], coder: Coder) -> Iterat
         else:
             assert statistic.at is not None
             words = f"the count of {quote(name)} up to {number(statistic.at)}"
-            below = np.where(np.isnan(x), np.nan, x <= statistic.at)
+            below = np.where(np.isnan(x), np.nan, as_written(x, statistic.at) <= statistic.at)
             derived = Derived(name, label, "share", words, below)
             _refuse_one_side(derived, coder.live, "at or below that", "above that")
         yield replace(margin, amount=derived, statistic=None)

@@ -102,7 +102,8 @@ def _thin_into_neighbours(margin: Margin, counts: Ints, least: int) -> Ints:
     leaders, rows = np.arange(len(counts)), counts.astype(int).tolist()
     open_ = ~margin.free & ((margin.amount is not None) | (margin.high != 0))
     order = np.flatnonzero(open_).tolist()
-    after = dict(itertools.pairwise(order))
+    runs = np.cumsum(margin.free)  # no two levels merge across a free one
+    after = {first: then for first, then in itertools.pairwise(order) if runs[first] == runs[then]}
     before = {second: first for first, second in after.items()}
     queue = [(rows[k], k) for k in order if rows[k] < least]
     heapq.heapify(queue)

@@ -59,6 +59,15 @@ class Source:
         draw.published = True
         return cls([draw], [ConstraintMatrix.of([Stored(rows)])])
 
+    @classmethod
+    def joined(cls, sources: Sequence[Source]) -> Source:
+        """The totals of all, one after another."""
+        steps, matrices = (
+            [x for own in sources for x in own.steps],
+            [x for own in sources for x in own.matrices],
+        )
+        return cls(steps, matrices, [x for own in sources for x in own.replications])
+
     @cached_property
     def totals(self) -> Floats:
         return self.totals_at(own_weights)

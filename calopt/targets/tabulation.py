@@ -16,14 +16,19 @@ from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.estimation.derive import least_squares_weights
 from calopt.estimation.statistic import Gradient
+from calopt.guesses import warn
 from calopt.tables import Groups, Names, columns, keyed
 from calopt.tables.labels import common_reading
 from calopt.tables.level_sets import recoded
+from calopt.tables.selections import chosen, is_selection
 from calopt.targets.margin import POPULATION, Margin, Statistic
 from calopt.targets.sources import Source
 from calopt.variance import Influence
 from calopt.variance.linearization import Linearization
 from calopt.wording import check_number, quote
+
+_GAPS = "Give those rows a value, or remove them"
+_LEVEL = "; or give the column `levels`, with (missing) among them"
 
 
 def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
@@ -54,7 +59,9 @@ def tabulate(
     margins, parts = [], []
     for key in keys:
         amount, names = _roles(frame, key, coded, role)
-        groups = Groups.of(frame, names, role, live)
+        groups = Groups.of(
+            frame, names, role, live, advice=_GAPS + _LEVEL * (role == "a target") + "."
+        )
         values = None if amount is None else columns.numbers(frame, amount, role, live)
         block = Coded(groups.codes, len(groups), values)
         part: Block | Floats = block if names or values is None else values
@@ -74,7 +81,7 @@ def with_statistics(
     sds: Sequence[Hashable],
     quantiles: Mapping[Hashable, object],
 ) -> tuple[pd.DataFrame, dict[Hashable, dict[str, Any]]]:
-    """The frame with its columns cut into `levels`, and a new one for each sd and quantile.
+    """The frame with its columns cut into `levels`, and a new one for each sd, quantile and option.
 
     The total of that is the target. The mapping gives, by its name, the fields that its margin must have.
     """
@@ -99,8 +106,15 @@ def with_statistics(
                 (x <= at).astype(float),
             )
     for name, own in levels.items():
-        column = recoded(frame, name, columns.as_list(own), live)
-        out[column.name] = column
+        if columns.as_list(own) and all(map(is_selection, columns.as_list(own))):
+            for option in columns.as_list(own):
+                out[key := f"({name}: {option})"] = chosen(frame, name, option, live)
+                made[key] = {"amount": None, "variables": (name,), "levels": ((option,),)}
+        else:
+            column, notes = recoded(frame, name, columns.as_list(own), live)
+            out[column.name] = column
+            for note in notes:
+                warn(note)
     return out, made
 
 

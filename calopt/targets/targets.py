@@ -18,6 +18,7 @@ from calopt.tables import Names, Printable, columns, keyed
 from calopt.tables.cells import is_table
 from calopt.tables.labels import spelt
 from calopt.tables.level_sets import OR
+from calopt.tables.selections import is_selection
 from calopt.targets.margin import Between, Margin, Near, Statistic, among_in_words
 from calopt.targets.published_errors import with_errors
 from calopt.targets.tabulation import (
@@ -130,7 +131,7 @@ class Targets(Printable):
             by: Columns to cross every variable with, for `calibrate(by=…)`.
             categorical: Numeric columns that hold the codes of categories.
             population: Whether the population size is a target too. Counts imply it.
-            levels: For a column, the bands or other levels to count its values in.
+            levels: For a column, the bands, options or other levels to count its values in.
             sds: Numeric columns whose mean and standard deviation are targets.
             quantiles: For a numeric column, the order of a quantile that is a target, or a list of them.
         """
@@ -150,6 +151,12 @@ class Targets(Printable):
         coded, classes = [*names_in(as_keys(categorical)), *outer], dict(_items(levels, "levels"))
         if idle := [x for x in classes if not any(columns.same_name(x, y) for y in names_in(keys))]:
             raise InputError(f"`levels` names {quote(idle[0])}, which is not among the variables.")
+        options = [x for x, own in classes.items() if any(map(is_selection, columns.as_list(own)))]
+        if options and (outer or len(given) > 1):
+            raise InputError(
+                "Options take one source and no `by`. Map each group to its own Targets."
+            )
+        keys = [key for key in keys if not any(columns.same_name(key, name) for name in options)]
         designs = [design_state(each) for each in given if isinstance(each, Design)]
         if len(designs) < max(len(given), 1):
             frame = columns.as_frame(source, "population frame")

@@ -50,6 +50,10 @@ class Step(ABC):
         """What `sum_to` has multiplied the weights by, since they last counted the population."""
         return self.inputs[0].scale if self.inputs else 1.0
 
+    def gaps_in(self, column: Hashable) -> list[Hashable]:
+        """The values of a column that the steps so far were told mean no answer."""
+        return self.inputs[0].gaps_in(column) if self.inputs else []
+
     @property
     def unscaled(self) -> Step:
         """Itself; or, if it only scales the weights, the step before."""

@@ -1,13 +1,16 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
+import click
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import calopt
+from calopt.cli.main import main
 
 SAMPLE = 'id,region,d,note\n007,Zürich,1.50,"a, b"\n008,NA,2.5,\n009,NA,2.5,1e3\n'
 TARGETS = "variable,level,total\nregion,Zürich,1200.5\nregion,NA,3000\n"
@@ -158,3 +161,29 @@ def test_a_total_row_is_not_taken_for_a_stratum(command):
     done = command("allocate s.csv --n 10 --out a.csv")
     assert "row 4, 'Total 400 3' (it adds up the others)" in done.stderr
     assert pd.read_csv("a.csv")["n"].tolist() == [4, 6]
+
+
+def test_every_flag_has_help():
+    options = (x for command in main.commands.values() for x in command.params)
+    assert [x.opts for x in options if isinstance(x, click.Option) and not x.help] == []
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a terminal of its own")
+def test_a_long_step_shows_progress_on_a_terminal(tmp_path):
+    import pty
+    import termios
+
+    (tmp_path / "s.csv").write_text("g\na\nb\n")
+    (tmp_path / "t.csv").write_text("g,total\na,3\nb,4\n")
+    slowly = (
+        "import time, calopt.jobs.steps as s, calopt.cli.main as m; solve = s.calibrate; "
+        "s.calibrate = lambda *a, **k: time.sleep(2.2) or solve(*a, **k); m.main()"
+    )
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    line = [sys.executable, "-c", slowly, "calibrate", "s.csv", "--targets", "t.csv"]
+    subprocess.run(line, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=terminal, check=True)
+    os.write(terminal, b".")
+    assert b"Steps:" in os.read(screen, 10_000)
+    os.close(screen)
+    os.close(terminal)

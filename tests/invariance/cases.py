@@ -68,7 +68,7 @@ def named(name):
 
 def public_calls():
     """Each function, constructor and method that a user calls, with the names of its arguments."""
-    results = {"Allocation", "Calibration", "Estimate", "Imputation", "Regression"}
+    results = {"Allocation", "Calibration", "Estimate", "Imputation", "Regression", "Topline"}
     extensions = {"Backend", "Entropy", "Program", "Settings", "Solution"}
     found = {}
     for name in set(calopt.__all__) - extensions:
@@ -80,6 +80,7 @@ def public_calls():
         if inspect.isclass(thing) and not issubclass(thing, calopt.Entropy):
             for member in (x for x in dir(thing) if x[0] != "_" and callable(getattr(thing, x))):
                 owners = (x for x in ("Design", "Estimate") if hasattr(named(x), member))
+                owners = iter(()) if (name, member) == ("Calibration", "trim") else owners
                 found[f"{next(owners, name)}.{member}"] = getattr(thing, member)
     return {
         name: set(inspect.signature(x).parameters) - {"self", "options"}

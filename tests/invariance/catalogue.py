@@ -10,6 +10,7 @@ from invariance.cases import Call, Entry, Option
 from invariance.world import REPLICATES
 
 O = Option  # noqa: E741
+CUT = {"mean_bounds": (None, 1.15), "keep_targets": False}
 
 
 def catalogue(w):
@@ -50,6 +51,7 @@ def starts(w, key):
         O(**{key: Call("second_phase", design=design(w), selected="moved", clusters="home")}),
         O(**{key: Call("Design.replicate", self=design(w), weights=REPLICATES, multipliers=0.4)}),
         O("derivative", **{key: calibrated(w, linearization="robust")}),
+        O("scale", **{key: Call("Design.trim", self=calibrated(w, sum_to=2000), **CUT)}),
         O("zero derivative", **{key: Call("Design", data=respondents, linearization="robust")}),
     ]
 
@@ -95,6 +97,17 @@ def designs(w):
                 O("effect", survey="panel"),
             ],
         ),
+        "Design.trim": Entry(
+            O(self=design(w, weights="uneven"), **CUT),
+            [
+                starts(w, "self"),
+                [
+                    O(weight_bounds=(7, None)),
+                    O(weight_bounds=(None, "cap"), self=design(w, weights="v")),
+                ],
+                O(ratio_bounds=(None, 1.02)),
+            ],
+        ),
         "Design.replicate": Entry(
             O(self=design(w), method="jackknife"),
             [
@@ -136,6 +149,7 @@ def calibration_options(w, key):
     tenure = people.drop_duplicates("home")["tenure"].value_counts()
     spread = {"age_gaps": w.counts("age_gaps"), "x_gaps": total}
     homes = rows.groupby("home")["members"].first()
+    sizes, low = w.counts("region") / size, int((people["x"] < 8).sum())
     days = {str(day.date()): count for day, count in w.counts("day").items()}
     return [
         [*starts(w, key), O("zero", **{key: rows}, weights="uneven")],
@@ -157,6 +171,24 @@ def calibration_options(w, key):
             ),
             O("order", targets={**margins(w), "tenure": w.counts("tenure") * 1.01}, rescale=True),
             O(targets=by_region, by="region"),
+            O(
+                "scale",
+                targets=Call("Targets", shares={"sex": shares, "region": sizes}),
+                by="region",
+            ),
+            O(
+                targets={
+                    "x": {"under 8": low, "8+": size - low},
+                    "age": {"mid|old": None, "young": 350},
+                }
+            ),
+            O(
+                targets={"age": w.counts("age")[:2] * 1.5},
+                missing_levels=["young"],
+                missing="spread",
+            ),
+            O("scale", targets=Call("Targets", shares={"sex": shares, "yes": {"(selected)": 0.5}})),
+            O("scale", targets=Call("Targets", shares={"sex": shares}, among={"age": "mid|old"})),
             O(targets={("sex", "region"): w.counts("region", "sex")}, by=["region"]),
             O(
                 "scale zero",
@@ -170,6 +202,7 @@ def calibration_options(w, key):
         [
             O("scale", weight_bounds=(6.5, 11.5)),
             O("scale zero", weight_bounds=(None, rows["cap"] * 0.85 * rows["d"])),
+            O("scale", mean_bounds=(0.75, 1.25)),
         ],
         [
             O(same_within="home"),
@@ -209,6 +242,8 @@ def weighting(w):
             O("effect derivative", solver="clarabel", solver_options={"max_iter": 150}),
         ],
         [O("derivative", linearization=x) for x in ("design", "robust")],
+        [O(sum_to="n"), O(sum_to=77.5)],
+        O("scale derivative", sd_tolerance=0.02),
     ]
     instruments = O(
         targets={"sex": w.counts("sex"), "x": w.people["x"].sum()}, instruments=["sex", "y"]
@@ -242,6 +277,8 @@ def weighting(w):
                 [
                     O(ratio_bounds=(0.97, "cap")),
                     O("derivative", ratio_bounds=(0.99, 1.01), best_effort=True),
+                    O(mean_bounds=(0.8, 1.2)),
+                    O(keep_targets=False),
                 ],
             ],
         ),
@@ -267,6 +304,9 @@ def weighting(w):
                     O(shares={("a", "b"): w.counts("b", "a").unstack() / w.size}),
                 ],
                 O(population=w.size),
+                O(population=w.size, sds={"x": 2.8}),
+                O(population=w.size, quantiles={"y": {0.5: 13}}),
+                O(among={"sex": "f"}),
                 O(within={("y", "a", "b"): w.people.groupby(["b", "a"])["y"].sum()}),
             ],
         ),
@@ -277,6 +317,8 @@ def weighting(w):
                 O(by="tenure"),
                 O(variables=["a", "x"], categorical="a"),
                 O(variables="x", population=True),
+                O(variables="x", levels={"x": ["under 8", "(other)"]}),
+                O(sds="v", quantiles={"y": [0.3, 0.6]}),
             ],
         ),
         "Between": Entry(O(low=9000, high=None), [O(high=9100)]),
@@ -327,6 +369,7 @@ def weighting(w):
                 O(variables=["a", "x"], categorical="a"),
                 [
                     O(propensity=["x"]),
+                    O(propensity=["x"], method="ipw"),
                     O(propensity=[["x"], ["age"]], likelihood="conditional"),
                     O(propensity=["y"], formula="y ~ x + z + sex", family="gaussian"),
                 ],
@@ -585,6 +628,7 @@ def planning(w):
 def others(w):
     study = {"design": {"n": 30}, "methods": {"raked": {"targets": {"sex": w.counts("sex")}}}}
     compared = Call("compare", design=design(w), targets=margins(w), entropies=["kl"])
+    tables = Call("topline", design=design(w), questions="sex")
     reading = {"encoding": "utf-8", "delimiter": ",", "decimal": "."}
     return {
         "simulate": Entry(
@@ -612,6 +656,7 @@ def others(w):
             [
                 [O("effect", **reading), O("effect", path="targets.xlsx", sheet="first")],
                 O("effect", unit="person"),
+                O("effect", by="region"),
                 O(path="unnamed.csv", variable="sex", column="total"),
             ],
         ),
@@ -619,6 +664,17 @@ def others(w):
             O("order", data=w.rows[["id", "sex", "x"]], path="out.csv"),
             [O("effect", overwrite=True)],
         ),
+        "run": Entry(O(path="job.toml"), [O("effect", overwrite=True)]),
+        "topline": Entry(
+            O(design=design(w), questions=["sex", "y", "age_gaps"]),
+            [
+                starts(w, "design"),
+                [O(banner="tenure"), O(banner=["a", "x"], levels={"x": ["under 8", "8+"]})],
+                O(multiple="ye?"),
+                O(confidence=0.8),
+            ],
+        ),
+        "Topline.write": Entry(O(self=tables, path="out.csv"), []),
         "plot": Entry(O(result=calibrated(w)), [O(kind="weights")]),
         "write_report": Entry(
             O(result=calibrated(w), path="out.html"),
@@ -626,6 +682,7 @@ def others(w):
                 O(
                     estimates=[Call("Design.mean", self=design(w), y="y")],
                     comparison=compared,
+                    tables=tables,
                     title="A $ title $",
                 )
             ],

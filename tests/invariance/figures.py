@@ -93,6 +93,8 @@ def figures(result, call):
         return _design(result)
     if isinstance(result, calopt.Estimate):
         return _estimate(result)
+    if isinstance(result, calopt.Topline):
+        return _table(result.table, list(result.table)[4:])
     if isinstance(result, calopt.Allocation):
         return _indexed(result.table) | {"cost": result.cost}
     if isinstance(result, pd.DataFrame | pd.Series):

@@ -34,10 +34,12 @@ CALIBRATION = [
         {"ratio_bounds": (0.8, "cap")},
         {"ratio_bounds": "auto"},
         {"weight_bounds": (None, 11.5)},
+        {"mean_bounds": (0.75, 1.25)},
         {"ratio_bounds": (0.99, 1.01), "best_effort": True},
     ],
     [{"scale": "v"}, {"same_within": "home", "unequal_weights": "mean"}, {"merge": 45}],
     [{"missing": "spread"}, {"rescale": True}, {"by": "tenure"}],
+    [{"sum_to": "n"}, {"sum_to": 50.5}, {"sd_tolerance": 0.02}, {"missing_levels": "none such"}],
     [{"linearization": "fitted"}, {"linearization": "robust"}],
     [{"solver": "newton", "tol": 1e-10, "max_iter": 90}],
 ]
@@ -66,6 +68,7 @@ OF_FILES |= {
     "auto_bounds",
     "stage",
 }
+OF_FILES |= {"give_up_targets", "tables", "questions", "banner", "multiple", "levels"}
 
 
 def word(name, value):
@@ -78,6 +81,7 @@ def as_flags(options):
     words = []
     for name, value in options.items():
         flag, value = f"--{name.replace('_', '-')}", word(name, value)
+        flag = flag.replace("levels", "level")
         if value == "auto":
             words.append("--auto-bounds")
         elif value is not None:

@@ -19,6 +19,7 @@ DESIGNS = [
     "calibrate",
     "rake",
     "Calibration.trim",
+    "Design.trim",
     "second_phase",
     "adjust_nonresponse",
     "weight_volunteers",

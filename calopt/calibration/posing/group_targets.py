@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from calopt.calibration.posing.options import Options
 from calopt.convex.arrays import Floats
@@ -21,6 +20,7 @@ from calopt.targets.fitting import for_sample
 from calopt.targets.margin import POPULATION, Margin
 from calopt.targets.published_errors import as_estimates
 from calopt.targets.sources import Source
+from calopt.targets.tabulation import with_source
 from calopt.targets.targets import GivenTargets, Targets, margins_of
 from calopt.variance import Step
 from calopt.wording import quote, some
@@ -105,11 +105,23 @@ class GroupTargets:
                 Given(margins_of(own), households, False, key, first[id(own)]) for key, own in named
             ]
         common, own = list[Margin](), dict[Hashable, list[Margin]]()
+        shares: dict[Hashable, float] = {}
         for margin in margins_of(given):
             key = group_of(margin, self.groups)
-            (common if key is None else own.setdefault(key, [])).append(replace(margin, group=()))
+            if key is not None and margin.shares and self._is_its_size(margin):
+                shares[key] = float(margin.low[0])
+            else:
+                (common if key is None else own.setdefault(key, [])).append(
+                    replace(margin, group=())
+                )
+        common += [Margin.read(tuple(self.names), None, shares, True)] if shares else []
         found = [Given(margins, households, False, key, key) for key, margins in own.items()]
         return [Given(common, households)] * bool(common) + found
+
+    def _is_its_size(self, margin: Margin) -> bool:
+        """Whether a group's own target is for the population, or for the column that names the group."""
+        named = str(margin.name).lower() == POPULATION or columns.headed([margin.name], self.names)
+        return bool(named) and len(margin.low) == 1 and margin.exact and margin.errors is None
 
     def _is_by_group(self, given: object, data: pd.DataFrame) -> bool:
         """Whether the targets are a mapping from groups, and not from columns."""
@@ -175,18 +187,12 @@ class GroupTargets:
         if not sizes or not (whole or any(m.shares for m in sizes)):
             return margins
         rules = (self.options.rescale, self.options.tol or Backend.tol)
-        agreed = agree([*whole, *sizes], float(self.before.weights @ unit), *rules)
-        counts = [replace(m, shares=False, notes=()) for m in agreed.margins if m.variables]
-        if agreed.follows_weights:
-            if any(m.source is not None for m in counts):
-                raise InputError(
-                    "Estimated shares of the groups need a population size. Give `population`."
-                )
+        total, given = float(self.before.weights @ unit), [*whole, *sizes]
+        if all(m.shares for m in given):
             source = Source([self.before], [ConstraintMatrix.of([unit])])
-            shares = (sparse.csr_array(m.low[:, None] / m.low.sum()) for m in counts)
-            counts = [
-                replace(m, source=source, loadings=x) for m, x in zip(counts, shares, strict=True)
-            ]
+            given += with_source([Margin.read((), None, total)], source)
+        agreed = agree(sorted(given, key=lambda m: m.shares), total, *rules)
+        counts = [replace(m, shares=False, notes=()) for m in agreed.margins if m.variables]
         counts[0] = replace(counts[0], notes=tuple(agreed.notes))
         return [*counts, *(m for m in margins if m not in (*whole, *sizes))]
 

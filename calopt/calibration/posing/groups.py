@@ -169,8 +169,8 @@ def _with_gaps(
         return start, ()
     margins = [margin for given in sets for margin in given.margins]
     kept = [*columns.as_list(options.by), *columns.as_list(options.same_within)]
-    data, notes = without_labels(start.data, margins, options.missing_levels, kept)
-    return replace(start, data=data), tuple(notes)
+    data, notes, gaps = without_labels(start.data, margins, options.missing_levels, kept)
+    return replace(start, data=data, gaps=gaps), tuple(notes)
 
 
 def _by_row(options: Options, change: Callable[[Column | None, str], Column | None]) -> Options:

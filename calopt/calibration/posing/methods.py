@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,7 @@ class Start:
         notes: How those were chosen.
         whole: If these rows are one partition of the sample, Σd over all.
         unit: What a final weight of 1 is before `sum_to` scales it, if some bound needs that.
+        gaps: The values that were blanked in each column, as `missing_levels`.
     """
 
     data: pd.DataFrame
@@ -52,6 +53,7 @@ class Start:
     notes: tuple[str, ...] = ()
     whole: float | None = None
     unit: float = 1.0
+    gaps: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from calopt.convex.arrays import Mask
 from calopt.errors import InputError
 from calopt.guesses import listening
 from calopt.tables import Names, columns
@@ -19,10 +20,20 @@ from calopt.wording import plural, quote, some
 MissingLevels: TypeAlias = Names | Mapping[Any, Names]
 
 
+class Blanked(NamedTuple):
+    """Attributes:
+    gaps: For each column, the values of it that count as missing.
+    """
+
+    data: pd.DataFrame
+    notes: list[str]
+    gaps: dict[Hashable, list[Hashable]]
+
+
 def without_labels(
     data: pd.DataFrame, margins: Sequence[Margin], given: MissingLevels, kept: Sequence[Hashable]
-) -> tuple[pd.DataFrame, list[str]]:
-    """The data with gaps for those labels, unless a target names them; and notes on that.
+) -> Blanked:
+    """The data with gaps for those labels in the columns of targets, unless a target names them.
 
     The columns that are `kept` stay as they are.
     """
@@ -35,27 +46,41 @@ def without_labels(
     names = [
         x for x in data.columns if x in users and not any(columns.same_name(x, y) for y in kept)
     ]
-    out, notes, used = data.copy(deep=False), [], set[Hashable]()
     wanted = _by_column(given, data, names)
+    named = {x: LevelSets.of(data, x, _named(users[x], x)).labelled for x in wanted}
+    out = blanked(data, wanted, named)
+    for name in out.gaps:
+        out.data[name] = _as_used(out.data[name], data[name], users[name], name)
+    return out
+
+
+def blanked(
+    data: pd.DataFrame,
+    wanted: Mapping[Hashable, Sequence[Hashable]],
+    spared: Mapping[Hashable, Mask],
+) -> Blanked:
+    """With gaps for the `wanted` labels of each column, but for those of its own that are `spared`."""
+    out, used = Blanked(data.copy(deep=False), [], {}), set[Hashable]()
     for name, labels in wanted.items():
-        axis = LevelSets.of(data, name, labels)
-        named = LevelSets.of(data, name, _named(users[name], name)).labelled
-        members = axis.members[:-1] & ~named[:, None] & (axis.counts > 0)[:, None]
-        found = [labels[k] for k in np.flatnonzero(members.any(axis=0)).tolist()]
-        if found:
-            rows = np.append(members.any(axis=1), False)[axis.found.codes]
-            out[name] = _blanked(data[name], rows, users[name], name)
-            notes.append(
-                f"In {quote(name)}, {some(found)} counted as missing ({plural(rows.sum(), 'row')})."
-            )
+        axes = [
+            LevelSets.of(data, name, [label]) for label in labels
+        ]  # each may be a code or a label
+        held = [x.members[:-1, 0] & (x.counts > 0) & ~spared.get(name, np.False_) for x in axes]
+        if found := [label for label, own in zip(labels, held, strict=True) if own.any()]:
+            chosen, column = np.any(held, axis=0), data[name]
+            rows = np.append(chosen, False)[axes[0].found.codes]
+            out.data[name] = (column.astype(object) if column.dtype == bool else column).mask(rows)
+            out.gaps[name] = axes[0].found.labels[chosen].tolist()
+            count = plural(int(rows.sum()), "row")
+            out.notes.append(f"In {quote(name)}, {some(found)} counted as missing ({count}).")
             used.update(found)
     if idle := [
         x for x in dict.fromkeys(x for own in wanted.values() for x in own) if x not in used
     ]:
-        notes.append(
-            f"No column of the targets has {some(idle)} of the `missing_levels` without a target."
+        out.notes.append(
+            f"{some(idle)} counted as missing nowhere: no row has it, or a target names it."
         )
-    return out, notes
+    return out
 
 
 def _by_column(
@@ -94,14 +119,13 @@ def _named(margins: Sequence[Margin], name: Hashable) -> list[Hashable]:
     return list({x for level in levels for x in (level, *pieces_of(level))})
 
 
-def _blanked(
-    column: pd.Series, rows: np.ndarray, margins: Sequence[Margin], name: Hashable
+def _as_used(
+    rest: pd.Series, column: pd.Series, margins: Sequence[Margin], name: Hashable
 ) -> pd.Series:
-    """Among options a blank means no, so there the gap is a label."""
+    """Among options a blank means no, so there the gap is a label. Amounts may have been text."""
     if any(m.selects and columns.same_name(m.variables[-1], name) for m in margins):
-        return column.astype(object).mask(rows, MISSING)
+        return column.astype(object).mask((rest.isna() & column.notna()).to_numpy(), MISSING)
     if not any(columns.same_name(m.amount, name) for m in margins) or columns.is_numeric(column):
-        return column.astype(object).mask(rows) if column.dtype == bool else column.mask(rows)
-    rest = column.astype(object).mask(rows)
-    numbers = pd.to_numeric(rest, errors="coerce")
+        return rest
+    numbers = pd.to_numeric(rest.astype(object), errors="coerce")
     return numbers if numbers.count() == rest.count() else rest

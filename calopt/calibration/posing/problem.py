@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -30,7 +30,7 @@ from calopt.targets.agreement import Agreed, agree
 from calopt.targets.coding import Coder
 from calopt.targets.constraints import Constraints
 from calopt.targets.derived import with_derived
-from calopt.targets.margin import Margin
+from calopt.targets.margin import Derived, Margin
 from calopt.targets.spreading import Spread
 from calopt.targets.tabulation import as_keys, tabulate
 from calopt.variance import Weights
@@ -157,7 +157,7 @@ class Problem:
                 own = constraints.flags([m.shares and m.households == of_homes for m, _ in parts])
                 unit = households.share if households and of_homes else 1.0
                 followers.append(Follower(own, unit, agreed.population))
-        notes = (*persons.notes, *homes.notes, *coder.notes)
+        notes = (*persons.notes, *homes.notes, *coder.notes, *_on_two_scales(persons, homes))
         moving = tuple(part for _, part in parts) if any(x.moves for x in coder.spreads) else ()
         return cls(
             rows=program, constraints=constraints, bounds=bounds, asked=asked, kept=start.kept,
@@ -251,6 +251,12 @@ def _columns(
     for unit in (None, households):
         own = [m for m in margins if m.households == bool(found)]
         own, share = with_derived(own, coder, *rules[:2]), unit.share if unit else 1.0
+        if found[0].population if found else any(m.households and m.fixes_size for m in margins):
+            # The other unit sets the scale, and shares of a subgroup need no size.
+            centred = [
+                m for m in own if isinstance(m.amount, Derived) and m.amount.centre is not None
+            ]
+            own = [replace(m, shares=False) if m in centred else m for m in own]
         try:
             agreed = agree(own, start.whole or float(d @ unit.share if unit else d.sum()), *rules)
         except InputError:
@@ -294,6 +300,17 @@ def _with_tolerances(
         values = unit if isinstance(unit, np.ndarray) else None
         out.append((size, Coded(np.zeros(len(d), dtype=np.int8), 1, values)))
     return out
+
+
+def _on_two_scales(persons: Agreed, homes: Agreed) -> Iterator[str]:
+    """The note on a number of persons or households that stays, while the targets change the other."""
+    for name, kept, other in (("households", homes, persons), ("persons", persons, homes)):
+        if kept.follows_weights and abs((other.growth or 1) - 1) > 0.02:
+            yield (
+                f"The shares of {name} keep their number under the input weights, "
+                f"{number(kept.population or 0)}, while the other targets change the scale. Give that "
+                "number as a target, if you know it."
+            )
 
 
 def open_size(subject: str) -> InputError:

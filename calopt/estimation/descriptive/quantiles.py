@@ -14,6 +14,7 @@ from calopt.estimation.descriptive.sums import Domains, Outcome, Sums
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Statistic
 from calopt.tables import columns
+from calopt.tables.bands import as_written
 
 _LARGEST = "A quantile that is its domain's largest value has no standard error."
 _BEYOND = (
@@ -38,6 +39,8 @@ def shares_below(
         )
     if not (outcomes and len(marks)):
         raise InputError(f"Name at least one column and one value of `{column}`.")
+    if column == "at":
+        outcomes = [replace(x, y=as_written(x.y, *marks)) for x in outcomes]
     indicators = [
         replace(outcome, y=(outcome.y <= limit[domains.codes]) * outcome.present)
         for outcome, own in zip(outcomes, limits, strict=True)

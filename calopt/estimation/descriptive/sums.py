@@ -79,7 +79,10 @@ class Domains:
     def numbers(self, name: Hashable, advice: str = "") -> tuple[Floats, Mask]:
         """The values of a numeric column, and the rows where they count."""
         subject = f"Column {quote(name)}"
-        values = columns.to_floats(columns.find(self.data, name, "the estimate"), subject, advice)
+        column = columns.find(self.data, name, "the estimate")
+        if gaps := self.step.gaps_in(column.name):
+            column = column.astype(object).mask(column.isin(gaps).to_numpy())
+        values = columns.to_floats(column, subject, advice)
         present = self._present(name, ~np.isnan(values))
         values[~present] = 0
         return columns.require_finite(self.data, values, subject), present

@@ -10,7 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from calopt.errors import InputError
-from calopt.files.targets.vocabulary import VALUES, Row, split_cross, statistic_in
+from calopt.files.targets.vocabulary import CROSS, VALUES, Row, split_cross, statistic_in
+from calopt.tables import columns
 from calopt.targets.margin import POPULATION, Among, Between, Margin, Near, Published
 from calopt.targets.targets import Targets, margins_of
 from calopt.wording import check_choice, quote, some
@@ -53,7 +54,8 @@ def _by_sheet(rows: Sequence[Row], grouped: bool) -> set[tuple[str, ...]]:
     for _, row, _ in rows:
         if sheet := row.get("sheet"):
             tables.setdefault(table := _table(row), set()).add(sheet)
-            grouped |= cells.setdefault((table, _folded(row.get("level"))), sheet) != sheet
+            level = CROSS.join(map(str, columns.as_list(row.get("level"))))
+            grouped |= cells.setdefault((table, _folded(level)), sheet) != sheet
     return {table for table, sheets in tables.items() if grouped and len(sheets) > 1}
 
 

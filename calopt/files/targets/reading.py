@@ -18,6 +18,7 @@ from calopt.files.targets.vocabulary import Row
 from calopt.guesses import listening
 from calopt.tables import Names, columns
 from calopt.targets.fitting import on_columns
+from calopt.targets.margin import POPULATION
 from calopt.targets.targets import Margins, Targets, margins_of
 from calopt.wording import check_choice, check_path, check_text, some
 
@@ -119,5 +120,6 @@ def columns_used(*targets: Targets | None) -> tuple[list[Hashable], list[Hashabl
     """The numeric and the categorical columns that the targets refer to."""
     margins = [margin for each in targets if each is not None for margin in margins_of(each)]
     numeric = [margin.amount for margin in margins if margin.amount is not None]
+    numeric = [name for name in numeric if str(name).lower() != POPULATION]
     labels = [name for margin in margins for name in margin.variables]
     return numeric, labels + [name for margin in margins for name, _ in margin.among]

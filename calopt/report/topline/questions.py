@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import fnmatch
 import json
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
 
@@ -16,10 +16,11 @@ from calopt.convex.arrays import Floats, Mask
 from calopt.errors import InputError
 from calopt.tables import Categories, columns
 from calopt.tables.bands import band_of
-from calopt.tables.labels import QUESTIONS, canonical, match_column, spelt, value_labels
-from calopt.tables.level_sets import recoded
+from calopt.tables.gap_codes import GapCodes
+from calopt.tables.labels import QUESTIONS, as_number, canonical, match_column, spelt, value_labels
+from calopt.tables.level_sets import LevelSets, recoded
 from calopt.tables.selections import lists_in, ticked
-from calopt.wording import quote
+from calopt.wording import quote, some
 
 # A numeric column with more values is an amount; and no question has more answers than the second.
 _FEW_NUMBERS, _MOST_ANSWERS = 12, 500
@@ -58,12 +59,16 @@ class Questionnaire:
     live: The rows that have a weight.
     levels: For some columns, the bands or other levels to show.
     known: For the columns of targets, the levels of those.
+    gaps: Gives the values of a column that the weighting took for no answer.
+    notes: On what was made of such values.
     """
 
     data: pd.DataFrame
     live: Mask
     levels: Mapping[Hashable, Sequence[Hashable]]
     known: Mapping[Hashable, Sequence[Hashable]]
+    gaps: Callable[[Hashable], Sequence[Hashable]]
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
     def _asked(self) -> dict[str, tuple[str, list[str]]]:
@@ -105,18 +110,24 @@ class Questionnaire:
     def single(self, name: Hashable, amounts: bool = True) -> Question:
         """One answer a row. A column of many numbers gives their mean, if `amounts` are allowed."""
         column, label = self.data[name], self._label(name)
-        many = columns.is_numeric(column) and column[self.live].nunique() > _FEW_NUMBERS
+        numbers, others = self._parted(name)
+        many = (
+            len(others) <= _FEW_NUMBERS
+            and len(np.unique(numbers[~np.isnan(numbers)])) > _FEW_NUMBERS
+        )
         bands = self.levels.get(name)
         if bands is None and many and any(map(band_of, self.known.get(name, ()))):
-            try:
-                column, many = recoded(self.data, name, self.known[name], self.live), False
-            except InputError:  # as its targets took some values for missing
-                bands = None if amounts else self.known[name]
+            bands = self.known[name]
         if bands is not None:
-            column, many = recoded(self.data, name, bands, self.live), False
+            column, many = self._cut(name, bands, others), False
         if many and amounts:
-            values = self._amounts(column)
-            return Question(str(name), label, "mean", ["Mean"], values[:, None])
+            columns.require_finite(
+                self.data, np.where(np.isnan(numbers), 0, numbers), f"Column {quote(name)}"
+            )
+            left = f"The mean of {quote(name)} leaves out {some(list(others.values()))}."
+            self.notes.extend([left] * bool(others))
+            self.notes.extend(GapCodes.of(self.data, None, numbers).notes(name, "the mean"))
+            return Question(str(name), label, "mean", ["Mean"], numbers[:, None])
         found = Categories.of(column.where(self.live), sort=True)
         if len(found.labels) > _MOST_ANSWERS or (many and len(found.labels) > _USUAL_ANSWERS):
             raise InputError(
@@ -129,10 +140,43 @@ class Questionnaire:
             str(name), label, "single", answers, np.append(places, -1)[found.codes].astype(int)
         )
 
-    def _amounts(self, column: pd.Series) -> Floats:
-        values = columns.to_floats(column, subject := f"Column {quote(column.name)}")
-        columns.require_finite(self.data, np.where(np.isnan(values), 0, values), subject, self.live)
-        return np.where(self.live, values, np.nan)
+    def _parted(self, name: Hashable) -> tuple[Floats, dict[Hashable, str]]:
+        """The amounts in a column, with NaN for all else; and its other values, with their labels."""
+        column = self.data[name].where(self.live)
+        found = Categories.of(column, sort=True)
+        named = {canonical(code): label for code, label in value_labels(self.data, name)}
+        numeric = columns.is_numeric(column)
+        own = (
+            np.asarray(found.labels, float)
+            if numeric
+            else np.array([as_number(x) for x in found.labels])
+        )
+        coded = (
+            GapCodes.of(self.data, name, np.append(own, np.nan)[found.codes]).labelled
+            if numeric
+            else {}
+        )
+        gaps = [*map(as_number, self.gaps(name)), *coded]
+        odd = np.flatnonzero(np.isnan(own) | np.isin(own, gaps))
+        others = {
+            x: named.get(canonical(x), spelt(x)) if numeric else spelt(x) for x in found.labels[odd]
+        }
+        return np.append(np.where(np.isin(own, gaps), np.nan, own), np.nan)[found.codes], others
+
+    def _cut(
+        self, name: Hashable, levels: Sequence[Hashable], others: Mapping[Hashable, str]
+    ) -> pd.Series:
+        """Into the levels. Of its `others`, each that no level has keeps an answer of its own."""
+        axis, column = LevelSets.of(self.data, name, levels, self.live), self.data[name]
+        unlisted = axis.unlisted & ~axis.others.any()
+        amounts = ~np.isnan([as_number(x) if x in others else np.nan for x in axis.found.labels])
+        apart = [x for x in axis.found.labels[unlisted | (amounts & ~axis.labelled)] if x in others]
+        rows = column.isin(apart).to_numpy()
+        cut, notes = recoded(self.data, name, levels, self.live & ~rows)
+        self.notes.extend(notes)
+        cut = cut.cat.add_categories(list(dict.fromkeys(others[x] for x in apart)))
+        cut[rows] = column[rows].astype(object).map(others).to_numpy()
+        return cut
 
     def _in_order(
         self, name: Hashable, column: pd.Series, labels: list[Hashable]

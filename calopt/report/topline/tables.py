@@ -72,7 +72,9 @@ def tabulated(
         raise InputError('`levels` must map columns to lists, as in {"age": ["18-34", "35+"]}.')
     given = {} if levels is None else keyed.entries(levels, "levels")
     cuts = {columns.find(data, x, "levels").name: columns.as_list(own) for x, own in given.items()}
-    form = Questionnaire(data, state.weights != 0, cuts, _levels_of_targets(state, data))
+    form = Questionnaire(
+        data, state.weights != 0, cuts, _levels_of_targets(state, data), state.step.gaps_in
+    )
     across = [x for own in columns.as_list(banner) for x in form.named(own, "banner")]
     several = {tuple(form.named(x, "multiple")): x for x in columns.as_list(multiple)}
     groups = {name: names for names in several for name in names}
@@ -90,7 +92,9 @@ def tabulated(
         )
     banners: list[Question | None] = [None, *(form.single(x, False) for x in dict.fromkeys(across))]
     pairs = tracked(list(itertools.product(asked, banners)), "Tables")
-    return Topline(state, [Panel.of(state, *pair, confidence) for pair in pairs], confidence)
+    return Topline(
+        state, [Panel.of(state, *pair, confidence) for pair in pairs], confidence, form.notes
+    )
 
 
 def _levels_of_targets(state: DesignState, data: pd.DataFrame) -> dict[Hashable, list[Hashable]]:
@@ -115,8 +119,11 @@ def _of_the_design(state: DesignState, data: pd.DataFrame) -> list[Hashable]:
 class Topline(Printable):
     """Tables of questions. `topline` makes them."""
 
-    def __init__(self, design: DesignState, panels: Sequence[Panel], confidence: float) -> None:
+    def __init__(
+        self, design: DesignState, panels: Sequence[Panel], confidence: float, notes: Sequence[str]
+    ) -> None:
         self._design, self._panels, self._confidence = design, panels, confidence
+        self._on_columns = tuple(dict.fromkeys(notes))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -149,7 +156,7 @@ class Topline(Printable):
         heading = f"Topline of {plural(len(own), 'question')}" + f", by {some(banners, 8)}" * bool(
             banners
         )
-        return [heading], pd.DataFrame(
+        return [heading, *self._on_columns], pd.DataFrame(
             rows, columns=["question", "answer", "weighted", "unweighted", "±", "base"]
         )
 
@@ -169,6 +176,7 @@ def notes_of(tables: Topline) -> list[str]:
         "The margin at 50% is the usual "
         "one, from the effective base (Σw)²/Σw².",
         "A base counts the rows that have an answer.",
+        *tables._on_columns,
     ]
     if any(panel.question.kind == "multiple" for panel in panels):
         notes.append("Where several answers are allowed, it counts all rows: a blank chose none.")
