@@ -24,7 +24,7 @@ class Scaled(Step):
             raise InputError(
                 f"The weights sum to {number(own)}, and cannot be scaled. Bound them at 0."
             )
-        self._total, self._factor = total, total / own
+        self._total, self._factor = total, float(total / own)
         weights = before.weights * self._factor
         for side in limits:
             weights = np.where(np.isclose(weights, side, 1e-8, 0), side, weights)

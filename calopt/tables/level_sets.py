@@ -231,8 +231,13 @@ class LevelSets:
         """What a slip could hide in."""
         subject = f"In {quote(self.name)},"
         if self.others.any() and len(rest := np.flatnonzero(self.unlisted)):
-            shown = sorted((self._shown(k) for k in rest[:200]), key=str)
-            yield f"{subject} {OTHER} holds {some(shown + [''] * (len(rest) - 200), 8)}."
+            shown = some(
+                sorted((self._shown(k) for k in rest[:200]), key=str) + [""] * (len(rest) - 200), 8
+            )
+            if len(rest) > 8 and self._numbers is not None:
+                ends = (number(x(self._numbers[rest]), 4) for x in (np.min, np.max))
+                shown = f"{len(rest):,} values from {' to '.join(ends)}"
+            yield f"{subject} {OTHER} holds {shown}."
             yield from self.on_idle_pieces()
         for k in [j for j, bands in enumerate(self._bands) if bands]:
             (low, _, codes), held = self._spans, self.members[:-1, k] & (self.counts > 0)

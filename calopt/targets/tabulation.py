@@ -16,7 +16,6 @@ from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.estimation.derive import least_squares_weights
 from calopt.estimation.statistic import Gradient
-from calopt.guesses import warn
 from calopt.tables import Groups, Names, columns, keyed
 from calopt.tables.labels import common_reading
 from calopt.tables.level_sets import recoded
@@ -80,12 +79,15 @@ def with_statistics(
     levels: Mapping[Hashable, Any],
     sds: Sequence[Hashable],
     quantiles: Mapping[Hashable, object],
-) -> tuple[pd.DataFrame, dict[Hashable, dict[str, Any]]]:
+) -> tuple[pd.DataFrame, dict[Hashable, dict[str, Any]], list[str]]:
     """The frame with its columns cut into `levels`, and a new one for each sd, quantile and option.
 
     The total of that is the target. The mapping gives, by its name, the fields that its margin must have.
+    The list has notes on the levels.
     """
     out, live, made = frame.copy(deep=False), weights != 0, dict[Hashable, dict[str, Any]]()
+
+    notes: list[str] = []
 
     def add(name: Hashable, statistic: Statistic, values: Floats) -> None:
         out[key := f"({name}: {statistic})"] = values
@@ -111,11 +113,9 @@ def with_statistics(
                 out[key := f"({name}: {option})"] = chosen(frame, name, option, live)
                 made[key] = {"amount": None, "variables": (name,), "levels": ((option,),)}
         else:
-            column, notes = recoded(frame, name, columns.as_list(own), live)
-            out[column.name] = column
-            for note in notes:
-                warn(note)
-    return out, made
+            column, said = recoded(frame, name, columns.as_list(own), live)
+            out[column.name], notes = column, [*notes, *said]
+    return out, made, notes
 
 
 def _roles(

@@ -161,14 +161,17 @@ class Targets(Printable):
         if len(designs) < max(len(given), 1):
             frame = columns.as_frame(source, "population frame")
             weights = np.ones(len(frame))
-            frame, made = with_statistics(frame, weights, classes, spreads, orders)
+            frame, made, notes = with_statistics(frame, weights, classes, spreads, orders)
             margins = tabulate(frame, weights, [*keys, *made], coded)[0]
         else:
             for k, each in enumerate(designs):
                 own = {x: y for x, y in classes.items() if len(designs) == 1 or x in each.data}
-                frame, made = with_statistics(each.data, each.weights, own, spreads, orders)
+                frame, made, notes = with_statistics(each.data, each.weights, own, spreads, orders)
                 designs[k] = replace(each, data=frame)
             margins = estimated(designs, [*keys, *made], coded)
+        margins[0] = replace(
+            margins[0], notes=tuple(f"At the source of the targets: {x}" for x in notes)
+        )
         return cls(Margins([replace(m, **made.get(m.amount, {})) for m in margins]))
 
     def __or__(self, other: Targets | Tables) -> Targets:

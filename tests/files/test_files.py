@@ -283,7 +283,7 @@ def test_intervals_and_standard_errors_are_in_the_unit_of_their_target():
     ("name", "content", "message"),
     [
         ("t.csv", "sex*age,a,b\nf,10,20\nm,30,40", "counts or shares"),
-        ("t.csv", "sex*age,a,b\nf,10,\nm,30,40", "row 2, column 'b'"),
+        ("t.csv", "sex*age,a,b\nf,10,:\nm,30,40", "row 2, column 'b'"),
         ("t.csv", "g,total\na,40%\nb,60%", "column named percent"),
         ("t.csv", "g;total\na;1,234", "decimal="),
         ("t.csv", "variable,level,total,unit\ng,a,1,household", 'unit="household"'),

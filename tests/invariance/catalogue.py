@@ -101,11 +101,8 @@ def designs(w):
             O(self=design(w, weights="uneven"), **CUT),
             [
                 starts(w, "self"),
-                [
-                    O(weight_bounds=(7, None)),
-                    O(weight_bounds=(None, "cap"), self=design(w, weights="v")),
-                ],
-                O(ratio_bounds=(None, 1.02)),
+                [O(weight_bounds=(7, None)), O("zero", weight_bounds=(None, rows["cap"] * 7))],
+                O(ratio_bounds=(None, 1.2)),
             ],
         ),
         "Design.replicate": Entry(

@@ -219,6 +219,8 @@ class _Tally:
         size, *margins = margins_of(
             Targets.of(source, keys, population=True, levels=levels, **more)
         )
+        for note in size.notes:
+            warn(note)
         for margin in margins if key else [size]:
             if relative := (self.means and not margin.variables and margin is not size):
                 found.append(_statistic(margin, float(size.low[0])))
@@ -243,6 +245,8 @@ def _statistic(margin: Margin, size: float) -> pd.DataFrame:
 
 def _rows(margin: Margin, size: float | None, percent: bool) -> pd.DataFrame:
     """Without the size of the population, its figures are blank."""
+    for note in margin.notes:
+        warn(note)
     levels = [[spelt(label) for label in level] for level in margin.levels]
     if len(margin.variables) > 1 and any(CROSS in label for level in levels for label in level):
         raise InputError(
