@@ -219,12 +219,15 @@ class Calibration(Design):
             best_effort=check_flag("best_effort", best_effort) or options.best_effort,
         )
         trimmed = replace(self._request, options=options).solve(self._solved)
+        own = design_state(trimmed)
+        again = own.step.unscaled
+        assert isinstance(again, Measured)
+        again.untrimmed, again.title = state.step.unscaled, "Trimming to the targets"
         if state.replication is None:
             return trimmed
-        own = design_state(trimmed)
         own = replace(
             own,
-            replication=state.replication.without(state.step.unscaled).through(own.step.unscaled),
+            replication=state.replication.without(state.step.unscaled).through(again),
         )
         return type(self)(own, trimmed._solved, trimmed._request)
 

@@ -54,10 +54,12 @@ class Measured(Step):
     Attributes:
         solved: The problem and the fit of each group.
         replications: The replicates of the designs that targets were estimated from.
+        untrimmed: If it is a calibration under further bounds, the one that it takes the place of.
     """
 
     solved: Sequence[SolvedGroup]
     replications: Sequence[Replication | None] = ()
+    untrimmed: Step | None = None
 
     def gaps_in(self, column: Hashable) -> list[Hashable]:
         return [*super().gaps_in(column), *self.solved[0].group.start.gaps.get(column, ())]

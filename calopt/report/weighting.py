@@ -48,7 +48,13 @@ def spread_of(weights: Sequence[Floats]) -> pd.DataFrame:
 
 def shown_steps(state: DesignState) -> list[Step]:
     """From the draw on; but not a scaling that changes nothing."""
-    return [step for step in lineage(state.step) if step.unscaled is step or step.notes]
+    steps = (step for step in lineage(state.step) if step.unscaled is step or step.notes)
+    return [each for step in steps for each in _with_untrimmed(step)]
+
+
+def _with_untrimmed(step: Step) -> list[Step]:
+    earlier = step.untrimmed if isinstance(step, Measured) else None
+    return [*_with_untrimmed(earlier), step] if earlier else [step]
 
 
 def steps_of(state: DesignState) -> pd.DataFrame:
@@ -156,7 +162,10 @@ def step_part(state: DesignState, step: Step) -> Iterator[str]:
         )
     if len(misses := result.misses):
         yield elements.heading("Targets that were missed") + elements.table(misses_in_words(misses))
-    yield from _groups(step)
+    yield from _groups(step, repeated := step.untrimmed is not None and not len(misses))
+    if repeated:  # its margins are those of the step before
+        yield elements.heading("Weights") + elements.picture(plot(result, "weights"), "weights")
+        return
     yield elements.heading("Margins") + elements.picture(plot(result, "margins"), "margins")
     if not 1 < len(solved) <= _MOST_GROUPS:
         yield elements.table(in_words(of_groups(solved, balance_of), solved))
@@ -171,20 +180,20 @@ def step_part(state: DesignState, step: Step) -> Iterator[str]:
         )
 
 
-def _groups(step: Measured) -> Iterator[str]:
+def _groups(step: Measured, briefly: bool) -> Iterator[str]:
     if len(solved := step.solved) < 2:
         return
     table = spread_of([step.weights[x.group.rows] for x in solved])
     labels = pd.DataFrame([x.group.labels for x in solved]).astype(object)
     yield elements.heading("Groups") + elements.table(pd.concat([labels, table], axis=1))
-    for each in solved if len(solved) <= _MOST_GROUPS else ():
+    for each in solved if len(solved) <= _MOST_GROUPS and not briefly else ():
         name = ", ".join(f"{name}: {label}" for name, label in each.group.labels.items())
         yield elements.heading(name) + elements.table(in_words(balance_of(each), [each]))
 
 
 def options_of(state: DesignState) -> list[tuple[str, str]]:
     """Those of the design and of each calibration that are not the defaults, as far as they are short."""
-    calibrations = (x for x in lineage(state.step) if isinstance(x, CalibrationStep))
+    calibrations = (x for x in shown_steps(state) if isinstance(x, CalibrationStep))
     found = [("Design", _changed(state.description))]
     for step in calibrations:
         by = {"by": list(step.groups[0].labels)} if step.groups[0].labels else {}

@@ -107,10 +107,11 @@ def test_the_report_opens_with_what_needs_attention_and_has_each_step_and_group(
     rows = poll.assign(came=poll.index % 6 > 0)
     respondents = calopt.adjust_nonresponse(calopt.Design(rows, "d"), "came", "sex")
     first = calibrate(respondents, Targets(shares={"age": {"18-21": 0.6, "22+": 0.4}}), by="land")
+    first = first.trim(mean_bounds=(None, 30))
     calopt.write_report(first.trim(mean_bounds=(None, 8), keep_targets=False), tmp_path / "r.html")
     page = html.unescape((tmp_path / "r.html").read_text("utf-8"))
     parts = dict(re.findall(r"<h2[^>]*>(.*?)</h2>(.*?)(?=<h2|$)", page, re.DOTALL))
-    steps = ["1. Nonresponse", "2. Calibration", "3. Trimming"]
+    steps = ["1. Nonresponse", "2. Calibration", "3. Trimming to the targets", "4. Trimming"]
     assert list(parts) == ["Needs attention", "Overview", *steps, "Files and options"]
     for words in ("leaves 4 targets unmet", "above 5 times", "efficiency is only", "age 18-21 ("):
         assert words in parts["Needs attention"]
