@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from calopt.errors import InputError
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 _AGAIN = (
     "Pickles are for processes of one version. Compute the result again from its data or its job."

@@ -63,12 +63,6 @@ missing_level_flag = click.option(
     multiple=True,
     help="A label that counts as missing; for one column, as 'age=99'.",
 )
-levels_flag = click.option(
-    "--levels",
-    metavar="COLUMN=LEVELS",
-    multiple=True,
-    help="Bands to count in: 'age=18-34,35-64,65+'.",
-)
 overwrite_flag = click.option(
     "--overwrite", is_flag=True, help="Allow an output to replace an input."
 )
@@ -83,3 +77,8 @@ def section_of(model: type[Section], flags: Mapping[str, Any]) -> dict[str, Any]
     """The flags that are keys of this section of a job."""
     given = ((key, flags[key]) for key in model.model_fields if flags.get(key) is not None)
     return {key: list(x) if isinstance(x, tuple) else x for key, x in given}
+
+
+def levels_flag(use: str) -> Callable[[F], F]:
+    words = f"{use}: bands or other levels, as 'age=18-34,35-64,65+'."
+    return click.option("--levels", metavar="COLUMN=LEVELS", multiple=True, help=words)

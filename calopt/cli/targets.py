@@ -35,7 +35,7 @@ from calopt.tables.display import render
 )
 @click.option("--percent", is_flag=True, help="Give the levels in percent.")
 @click.option("--categorical", metavar="COLUMN", multiple=True, help="A column of numeric codes.")
-@levels_flag
+@levels_flag("What to count in")
 @click.option(
     "--by", metavar="COLUMN", multiple=True, help="Give each group its own, and its size."
 )

@@ -34,6 +34,14 @@ from calopt.jobs.steps import BOUNDS
 _BOUNDS = "numbers, columns or none"
 _METHODS = "ds keeps w/d near 1; gec and bregman are generalized entropies of w."
 
+_missing_flags = together(
+    click.option(
+        "--missing",
+        type=click.Choice(["raise", "spread"]),
+        help="spread counts a row that lacks a target's value in every level.",
+    ),
+    missing_level_flag,
+)
 problem_flags = together(
     click.argument("sample"),
     click.option("--targets", metavar="FILE", required=True, help="See `calopt targets`."),
@@ -50,12 +58,7 @@ problem_flags = together(
         "--stage", type=int, help="If --by is the clusters of this stage, with their own totals."
     ),
     click.option("--merge", type=int, metavar="ROWS", help="Merge levels with fewer rows."),
-    click.option(
-        "--missing",
-        type=click.Choice(["raise", "spread"]),
-        help="spread counts a row that lacks a target's value in every level.",
-    ),
-    missing_level_flag,
+    _missing_flags,
     click.option("--rescale", is_flag=True, help="Rescale margins whose sums differ by up to 2%."),
     reading_flags,
 )
@@ -98,7 +101,7 @@ _result_flags = together(
         multiple=True,
         help="A question of several answers: a column of lists, or a pattern for those of its options.",
     ),
-    levels_flag,
+    levels_flag("For the tables"),
     click.option("--diagnosis", metavar="FILE.html", help="Where to explain a failure."),
 )
 _solving_flags = together(
@@ -214,6 +217,7 @@ def calibrate(**flags: Any) -> None:
     help="ipw gives plain inverse-propensity weights, which meet no target.",
 )
 @click.option("--entropy", help="A name, renyi:ALPHA or pseudo_huber:M; kl by default.")
+@_missing_flags
 @_scale_flags
 @_result_flags
 @click.option("--report", metavar="FILE.html", help="Where to write a report.")

@@ -87,11 +87,15 @@ def weight_volunteers(
     lists = [as_keys(keys) for keys in given]
     if method == "ipw":
         idle = [*(x for x in options if x != "sum_to"), *["entropy"] * (entropy is not None)]
-        if propensity is None or lists[1:] or formula is not None or idle:
-            raise InputError(
-                'method="ipw" needs the variables of one model as `propensity`, and takes no '
-                f"`{[*idle, 'formula'][0]}`. To bound its weights, trim them afterwards."
+        if propensity is None or lists[1:]:
+            raise InputError('method="ipw" needs the variables of one model as `propensity`.')
+        if idle := idle + ["formula"] * (formula is not None):
+            way = (
+                "To bound its weights, trim them afterwards."
+                if "bounds" in idle[0]
+                else "Leave it out."
             )
+            raise InputError(f'method="ipw" takes no `{idle[0]}`. {way}')
         variables = lists[0] if variables is None else variables
     if propensity is None and (likelihood != "pseudo" or formula is not None):
         raise InputError("`likelihood` and `formula` go with `propensity`.")

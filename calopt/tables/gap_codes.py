@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Mask
 from calopt.errors import InputError
+from calopt.tables import columns
 from calopt.tables.bands import band_of
 from calopt.tables.labels import as_number, spelt, value_labels
 from calopt.wording import number, quote, some
@@ -55,17 +56,16 @@ class GapCodes(NamedTuple):
             found += own[: next(cuts, 0)].tolist()
         return cls({x: worded[x] for x in found if x in worded}, sorted(set(found) - set(worded)))
 
-    def refuse(self, name: Hashable, spread: bool = True) -> None:
-        """Raise if it has labelled ones. `spread` tells whether the caller has that option."""
+    def refuse(self, name: Hashable, way: str | None = None) -> None:
+        """Raise if it has labelled ones. The `way` out is by default that of `calibrate`."""
         if self.labelled:
             labels = json.dumps(list(self.labelled.values()), ensure_ascii=False)
+            way = way or f'pass missing_levels={labels} and missing="spread"'
             raise InputError(
                 f"In {quote(name)}, the code "
                 f"{some([number(x) for x in self.labelled], quoted=False)} has "
                 f"the label {some(list(self.labelled.values()))}, and would count as an amount. If it is "
-                f"one, take off its label. If it means no answer, pass missing_levels={labels}"
-                + ' and missing="spread"' * spread
-                + "."
+                f"one, take off its label. If it means no answer, {way}."
             )
 
     def notes(self, name: Hashable, where: str) -> list[str]:
@@ -76,6 +76,15 @@ class GapCodes(NamedTuple):
             f"{some([number(x) for x in self.bare], quoted=False)}, which "
             f"may be a code for no answer. If so, pass missing_levels={codes}."
         ] * bool(self.bare)
+
+
+def amounts_in(data: pd.DataFrame, name: Hashable, role: str, live: Mask | None) -> Floats:
+    """The finite numbers of a column, in which no labelled code stands for a gap."""
+    values, own = columns.numbers(data, name, role, live), columns.spelling(data, name)
+    if value_labels(data, own):
+        found = GapCodes.of(data, own, values if live is None else values[live])
+        found.refuse(name, "impute those rows, or cut the column into classes")
+    return values
 
 
 def _apart(code: float, nearest: float, rows: int, worded: Mapping[float, str]) -> bool:

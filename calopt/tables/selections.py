@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
-from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,17 @@ import pandas as pd
 from calopt.convex.arrays import Floats, Ints, Mask
 from calopt.errors import InputError
 from calopt.tables import columns
-from calopt.tables.labels import canonical, spelt
+from calopt.tables.labels import as_number, canonical, spelt, value_labels
 from calopt.tables.level_sets import MISSING, LevelSets, is_word, pieces_of
 from calopt.wording import quote, some
 
 SELECTED = "(selected)"
 
 _HAS = re.compile(r"(?is)\s*\(has (.+)\)\s*")
-_NO = re.compile(r"no|n|off|unchecked|unselected|(?:not|no to) .*|")
+_YES = re.compile(r"yes|y|ja|oui|s[ií]|sì|sim|tak|да")
+_NO = re.compile(
+    r"no|n|nein|non|n[aã]o|ne[eij]?|nie|нет|off|unchecked|unselected|(?:not|nicht|no to) .*|"
+)
 _DELIMITERS = (";", "|", "\n", "\t", ",")
 
 
@@ -41,20 +43,32 @@ def chosen(data: pd.DataFrame, name: Hashable, level: Hashable, live: Mask | Non
 
 
 def ticked(data: pd.DataFrame, name: Hashable, live: Mask | None) -> Floats:
-    """1 or 0 for the column of one option: it has 1, or one text such as "Yes", where that was chosen."""
+    """1 or 0 for the column of one option: it has the code 1, or one text, where that was chosen."""
     axis = LevelSets.of(data, name, [], live)
-    labels = axis.found.labels.tolist()
-    read = [canonical(label) for label in labels]
-    values = [np.nan if x == MISSING else x != 0 and not _NO.fullmatch(str(x)) for x in read]
-    rows = zip(read, labels, values, axis.counts, strict=True)
-    marks = {x: label for x, label, value, count in rows if value is True and count}
-    if len(marks) > 1 or any(isinstance(x, Decimal) and x != 1 for x in marks):
+    codes = {canonical(label): as_number(code) for code, label in value_labels(data, axis.name)}
+    named = {as_number(code): canonical(label) for code, label in value_labels(data, axis.name)}
+    values, marks, sure = [], dict[Hashable, Hashable](), True
+    for label, count in zip(axis.found.labels.tolist(), axis.counts.tolist(), strict=True):
+        code = codes.get(read := canonical(label), as_number(label))
+        text = str(named.get(code, read))
+        values.append(np.nan if read == MISSING else float(code != 0 and not _NO.fullmatch(text)))
+        if values[-1] == 1 and count:
+            # A text that every row has may as well mean no.
+            sure &= (
+                code == 1 or bool(_YES.fullmatch(text)) or (np.isnan(code) and count < _rows(axis))
+            )
+            marks[read] = label
+    if len(marks) > 1 or not sure:
         raise InputError(
             f"Column {quote(name)} has {some(list(marks.values()), 8)}, where an option that was chosen "
-            "has 1, and one that was not has 0 or a blank. "
-            "Recode it, or treat it as a question of one answer."
+            "has 1, and one that was not has 0 or a blank. Recode it, or treat it as a question of one "
+            "answer."
         )
     return np.asarray(np.array([*values, 0], dtype=float)[axis.found.codes])
+
+
+def _rows(axis: LevelSets) -> int:
+    return len(axis.data) if axis.live is None else int(axis.live.sum())
 
 
 def lists_in(column: pd.Series) -> tuple[Ints, list[list[str]]]:

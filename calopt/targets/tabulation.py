@@ -17,6 +17,7 @@ from calopt.errors import InputError
 from calopt.estimation.derive import least_squares_weights
 from calopt.estimation.statistic import Gradient
 from calopt.tables import Groups, Names, columns, keyed
+from calopt.tables.gap_codes import amounts_in
 from calopt.tables.labels import common_reading
 from calopt.tables.level_sets import recoded
 from calopt.tables.selections import chosen, is_selection
@@ -27,7 +28,7 @@ from calopt.variance.linearization import Linearization
 from calopt.wording import check_number, quote
 
 _GAPS = "Give those rows a value, or remove them"
-_LEVEL = "; or give the column `levels`, with (missing) among them"
+_LEVEL = "; or make the targets on their own, with `levels` that have (missing)"
 
 
 def as_keys(variables: Hashable | Sequence[Hashable]) -> list[Hashable]:
@@ -61,7 +62,7 @@ def tabulate(
         groups = Groups.of(
             frame, names, role, live, advice=_GAPS + _LEVEL * (role == "a target") + "."
         )
-        values = None if amount is None else columns.numbers(frame, amount, role, live)
+        values = None if amount is None else amounts_in(frame, amount, role, live)
         block = Coded(groups.codes, len(groups), values)
         part: Block | Floats = block if names or values is None else values
         levels = tuple(groups.labels.itertuples(index=False, name=None)) if names else ((),)
@@ -94,19 +95,20 @@ def with_statistics(
         made[key] = {"amount": name, "statistic": statistic}
 
     for name in sds:
-        x = columns.numbers(frame, name, "sds", live)
+        x = amounts_in(frame, name, "sds", live)
         add(name, Statistic("sd", mean := float(weights @ x / weights.sum())), (x - mean) ** 2)
     for name, orders in quantiles.items():
-        x = columns.numbers(frame, name, "quantiles", live)
+        x = amounts_in(frame, name, "quantiles", live)
         order = np.argsort(x)
         shares = weights[order].cumsum() / weights.sum()
         for q in columns.as_numbers(orders):
             reached = shares >= check_number("The order of a quantile", q, 0, 1) - 1e-12
-            add(
-                name,
-                Statistic("quantile", at := float(x[order[reached.argmax()]])),
-                (x <= at).astype(float),
-            )
+            at = float(x[order[reached.argmax()]])
+            if (
+                at == x[live].max() > x[live].min()
+            ):  # all rows are at or below it, which says nothing
+                at = float(x[live & (x < at)].max())
+            add(name, Statistic("quantile", at), (x <= at).astype(float))
     for name, own in levels.items():
         if columns.as_list(own) and all(map(is_selection, columns.as_list(own))):
             for option in columns.as_list(own):

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from calopt.design.design import Design, design_state
 from calopt.errors import InputError
-from calopt.tables import Names, Printable, columns, keyed
+from calopt.tables import Column, Names, Printable, columns, keyed
 from calopt.tables.cells import is_table
 from calopt.tables.labels import spelt
 from calopt.tables.level_sets import OR
@@ -113,6 +113,7 @@ class Targets(Printable):
         source: pd.DataFrame | Design | Sequence[Design],
         variables: Hashable | Sequence[Hashable],
         *,
+        weights: Column | None = None,
         by: Names | None = None,
         categorical: Names | None = None,
         population: bool = False,
@@ -128,6 +129,7 @@ class Targets(Printable):
             variables: A text, Boolean or categorical column gives counts and a numeric one its
                 total. A tuple gives a cross-table or, if one column of it is numeric, the totals
                 of that column within the levels of the others.
+            weights: Those of a frame that is a sample, whose figures then count as fixed.
             by: Columns to cross every variable with, for `calibrate(by=…)`.
             categorical: Numeric columns that hold the codes of categories.
             population: Whether the population size is a target too. Counts imply it.
@@ -160,9 +162,11 @@ class Targets(Printable):
         designs = [design_state(each) for each in given if isinstance(each, Design)]
         if len(designs) < max(len(given), 1):
             frame = columns.as_frame(source, "population frame")
-            weights = np.ones(len(frame))
-            frame, made, notes = with_statistics(frame, weights, classes, spreads, orders)
-            margins = tabulate(frame, weights, [*keys, *made], coded)[0]
+            w = np.ones(len(frame)) if weights is None else design_state(frame, weights).weights
+            frame, made, notes = with_statistics(frame, w, classes, spreads, orders)
+            margins = tabulate(frame, w, [*keys, *made], coded)[0]
+        elif weights is not None:
+            raise InputError("A Design has its weights already. For fixed figures, give its data.")
         else:
             for k, each in enumerate(designs):
                 own = {x: y for x, y in classes.items() if len(designs) == 1 or x in each.data}

@@ -245,3 +245,17 @@ def test_a_mean_within_one_cluster_has_no_standard_error_as_in_memory():
     assert set(found.notes) == set(expected.notes)
     with pytest.raises(InputError, match="design_effect"):
         _ = found.design_effect
+
+
+def test_sets_of_levels_and_free_levels_are_those_in_memory(poll):
+    shares = {"age": {"18-49": 0.6, "(other)": 0.4}, "vote": {"A|(missing)": 0.5, "(other)": None}}
+    targets, rows = calopt.Targets(shares=shares), poll.sort_values("age", ignore_index=True)
+    found, expected = (
+        calopt.calibrate(x, targets, weights="d") for x in (dd.from_pandas(rows, 3), rows)
+    )
+    assert_allclose(found.weights.compute(), expected.weights)
+    assert_allclose(*(x.balance[["before", "after"]] for x in (found, expected)))
+    with pytest.raises(calopt.InputError, match="not available on a Dask"):
+        calopt.calibrate(
+            dd.from_pandas(rows, 3), calopt.Targets(shares={"age": 50}, sds={"age": 17})
+        )

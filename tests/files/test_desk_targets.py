@@ -19,6 +19,7 @@ CHILE, PERU = "sex,f,55\n{0}sex,m,45\n", "sex,f,48\n{0}sex,m,52\n"
 HEAD = "variable,level,percent\n"
 LAYOUTS = {
     "a column": f"land,{HEAD}{SIZES}Chile,{CHILE.format('Chile,')}Peru,{PERU.format('Peru,')}",
+    "in any case": f"land,{HEAD}{SIZES}Chile,{CHILE.format('CHILE,')}Peru,{PERU.format('peru,')}",
     "named once": f"Land,{HEAD}Chile,{CHILE.format(',')}Peru,{PERU.format(',')}{SIZES}",
     "headed group": f"group,{HEAD}{SIZES}Chile,{CHILE.format('Chile,')}Peru,{PERU.format('Peru,')}",
     "last, with counts": "variable,level,total,percent,land\nland,Chile,350,,\nland,Peru,650,,\n"
@@ -135,7 +136,12 @@ def test_counting_a_weighted_file_unweighted_is_said(poll, command):
     done = command("targets poll.csv sex --population")
     assert "counted unweighted" in done.stderr
     assert "--weights PERWT" in done.stderr
-    assert command("targets poll.csv sex --weights PERWT").stderr == ""
+    assert command("targets poll.csv sex --weights PERWT --out t.csv").stderr == ""
+    for targets in (calopt.read_targets("t.csv"), Targets.of(poll, "sex", weights="d")):
+        found = calibrate(poll, targets).total("sex").table
+        assert_allclose(
+            found[["estimate", "se"]].T, [poll.groupby("sex")["d"].sum(), [0, 0]], atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("form", ["", "--percent"])

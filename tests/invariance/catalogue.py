@@ -312,6 +312,7 @@ def weighting(w):
             [
                 [O(source=other(w)), O(source=[design(w), other(w)])],
                 O(by="tenure"),
+                O(source=w.other, weights="d"),
                 O(variables=["a", "x"], categorical="a"),
                 O(variables="x", population=True),
                 O(variables="x", levels={"x": ["under 8", "(other)"]}),

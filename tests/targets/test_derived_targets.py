@@ -1,5 +1,7 @@
 """Targets of subgroups and options; means, spreads and quantiles; and the balance table."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from derivatives import assert_influence_is_that_of_the_call
 from numpy.testing import assert_allclose
 
 from calopt import Between, Design, InfeasibleError, InputError, Near, Targets, calibrate
+from calopt.tables.labels import VALUE_LABELS
 
 SEX = Targets(shares={"sex": {"f": 0.55, "m": 0.45}})
 VOTE = {"vote": {"A": 0.5, "B": 0.3, "C": 0.2}}
@@ -220,3 +223,28 @@ def test_shares_of_some_households_leave_their_number_free(sample, population):
     )
     assert some.weights.groupby(sample["household"]).first().sum() == pytest.approx(20_000, 0.01)
     assert any("keep their number under the input weights, 16,000" in note for note in every.notes)
+
+
+@pytest.mark.parametrize(
+    "labels", [{0: "Pas cité", 1: "Cité"}, {1: "Ja", 2: "Nein"}, {1: "No", 2: "Yes"}]
+)
+@pytest.mark.parametrize("as_codes", [False, True])
+def test_the_codes_of_an_option_decide_in_any_language(labels, as_codes):
+    no, yes = sorted(labels, key=lambda code: labels[code] in ("Cité", "Ja", "Yes"))
+    rows = pd.DataFrame({"some": [yes, no, no], "none": no, "odd": [9, no, no]})
+    rows = rows if as_codes else rows.map((labels | {9: "Weiß nicht"}).get)
+    pairs = [[str(code), label] for code, label in (labels | {9: "Weiß nicht"}).items()]
+    rows.attrs[VALUE_LABELS] = json.dumps(dict.fromkeys(rows, pairs))
+    assert_allclose(calibrate(rows, {"some": {"(selected)": 5}}).weights, [5, 1, 1])
+    for name, message in (
+        ("none", "no sample row with that"),
+        ("odd", "an option that was chosen"),
+    ):
+        with pytest.raises(InputError, match=message):
+            calibrate(rows, {name: {"(selected)": 2}})
+
+
+def test_a_quantile_at_the_greatest_value_is_taken_just_below():
+    rows = pd.DataFrame({"x": [1, 2, 3, 3]})
+    found = calibrate(rows[:3], Targets.of(rows, [], quantiles={"x": 0.9}))
+    assert_allclose(found.weights, [1, 1, 2])

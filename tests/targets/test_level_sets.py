@@ -215,6 +215,10 @@ def test_the_code_of_no_answer_is_in_no_amount(poll, targets):
         assert found.mean("age", missing="omit").value == pytest.approx(expected)
     with pytest.raises(InputError, match="missing in 5 rows"):
         found.mean("age")
+    for call in (Design(rows).mean, Design(rows).quantile, functools.partial(Targets.of, rows)):
+        with pytest.raises(InputError, match="the code -9 has the label 'Refused'"):
+            call("age")
+    assert Design(rows).mean("age", missing="omit").value == pytest.approx(rows["age"][5:].mean())
 
 
 @pytest.mark.parametrize("kinds", [["float32"], ["Float32"], ["float32", "float64"]])

@@ -78,7 +78,8 @@ def blanked(
         x for x in dict.fromkeys(x for own in wanted.values() for x in own) if x not in used
     ]:
         out.notes.append(
-            f"{some(idle)} counted as missing nowhere: no row has it, or a target names it."
+            f"{some(idle)} counted as missing nowhere: no column of the targets has it, or a "
+            "target names it."
         )
     return out
 

@@ -14,6 +14,8 @@ from calopt.convex.matrix import Coded, ConstraintMatrix
 from calopt.errors import InputError
 from calopt.estimation.statistic import Gradient, Statistic
 from calopt.tables import Categories, Groups, Names, columns
+from calopt.tables.gap_codes import GapCodes
+from calopt.tables.labels import value_labels
 from calopt.variance import Step, Term, Weights
 from calopt.variance.extents import Extent, population_per_weight
 from calopt.wording import check_choice, quote
@@ -83,6 +85,12 @@ class Domains:
         if gaps := self.step.gaps_in(column.name):
             column = column.astype(object).mask(column.isin(gaps).to_numpy())
         values = columns.to_floats(column, subject, advice)
+        if value_labels(self.data, column.name):
+            counting = values if self.groups.included is None else values[self.groups.included]
+            codes = GapCodes.of(self.data, column.name, counting)
+            if not self.omit:
+                codes.refuse(name, 'pass missing="omit"')
+            values[np.isin(values, list(codes.labelled))] = np.nan
         present = self._present(name, ~np.isnan(values))
         values[~present] = 0
         return columns.require_finite(self.data, values, subject), present

@@ -15,8 +15,19 @@ from calopt.report.topline.panels import HEADS, Line, Panel
 from calopt.tables.display import decimals_for
 
 _ILLEGAL = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
-_LABELS, _FIGURES, _MOST_COLUMNS, _LINES_ON_A_PAGE = 44, 11, 16_384, 42
+_LABELS, _FIGURES, _MOST_COLUMNS = 44, 11, 16_384
+# In print: the lines of a page; its percent if upright, and if wide; and the figures across a wide one.
+_LINES, _SCALE, _WIDE_SCALE, _WIDE_COLUMNS = 54, 80, 55, 12
 _INK, _GREY, _RULE, _BAND = "1C2128", "667085", "B8C0CC", "E9EFF7"
+# The size, weight, colour and place of each kind of cell.
+_KINDS = {
+    "title": (12, True, _INK, None),
+    "head": (11, True, _INK, "center"),
+    "subhead": (9, False, _GREY, "right"),
+    "label": (11, False, _INK, None),
+    "figure": (11, True, _INK, None),
+    "aside": (11, False, _GREY, None),
+}
 
 
 def write(questions: Sequence[Sequence[Panel]], notes: Sequence[str], path: Path) -> None:
@@ -28,7 +39,7 @@ def write(questions: Sequence[Sequence[Panel]], notes: Sequence[str], path: Path
     if questions[0][1:]:
         _Sheet(openpyxl, book, "Banner").fill(questions)
     sheet = _Sheet(openpyxl, book, "Notes")
-    sheet.cells.column_dimensions["A"].width = 120
+    sheet.cells.column_dimensions["A"].width = 80
     for row, note in enumerate(notes, 1):
         sheet.put(row, 1, note, "label")
     book.save(path)
@@ -36,44 +47,36 @@ def write(questions: Sequence[Sequence[Panel]], notes: Sequence[str], path: Path
 
 class _Sheet:
     def __init__(self, openpyxl: Any, book: Any, title: str) -> None:
-        self._openpyxl, self.cells = openpyxl, book.create_sheet(title)
-        styles = openpyxl.styles
-        self._rule = styles.Side("thin", _RULE)
-        centred = styles.Alignment("center", "bottom", wrap_text=True)
-        band = styles.PatternFill("solid", fgColor=_BAND)
-        self._styles: dict[str, dict[str, object]] = {
-            "title": {"font": styles.Font(bold=True, size=12, color=_INK)},
-            "head": {
-                "font": styles.Font(bold=True, color=_INK),
-                "alignment": centred,
-                "fill": band,
-            },
-            "subhead": {
-                "font": styles.Font(size=9, color=_GREY),
-                "alignment": styles.Alignment("right"),
-                "fill": band,
-            },
-            "label": {"alignment": styles.Alignment(vertical="top", wrap_text=True)},
-            "figure": {"font": styles.Font(bold=True, color=_INK)},
-            "aside": {"font": styles.Font(color=_GREY)},
-        }
+        self._openpyxl, self._book, self.cells = openpyxl, book, book.create_sheet(title)
+        self._named = set(book.named_styles)
         self.cells.sheet_view.showGridLines = False
-        self.cells.sheet_properties.pageSetUpPr = openpyxl.worksheet.properties.PageSetupProperties(
-            fitToPage=True
-        )
-        self.cells.page_setup.fitToHeight = 0
 
-    def put(self, row: int, column: int, value: str | float, style: str, form: str = "@") -> Any:
+    def _style(self, kind: str, form: str, rules: str) -> str:
+        """The name of one. Cells take named styles many times faster than their parts."""
+        name, styles = f"{kind} {form} {rules}".strip(), self._openpyxl.styles
+        if name not in self._named:
+            size, bold, colour, place = _KINDS[kind]
+            style = styles.NamedStyle(name, styles.Font("Calibri", size, bold, color=colour))
+            wraps = kind in ("head", "label")
+            style.alignment = styles.Alignment(place, "bottom", wrap_text=wraps)
+            style.border = styles.Border(**dict.fromkeys(rules.split(), styles.Side("thin", _RULE)))
+            style.number_format = form
+            if kind.endswith("head"):
+                style.fill = styles.PatternFill("solid", fgColor=_BAND)
+            self._book.add_named_style(style)
+            self._named.add(name)
+        return name
+
+    def put(
+        self, row: int, column: int, value: str | float, kind: str, form: str = "@", rules: str = ""
+    ) -> None:
         cell = self.cells.cell(row, column)
+        cell.style = self._style(kind, form, rules)
         if isinstance(value, str):
             cell.value = _ILLEGAL.sub(" ", value)[:32_767]
             cell.data_type = "s"
         elif np.isfinite(value):
             cell.value = float(value)
-        cell.number_format = form
-        for name, setting in self._styles[style].items():
-            setattr(cell, name, setting)
-        return cell
 
     def fill(self, questions: Sequence[Sequence[Panel]]) -> None:
         width = 1 + len(HEADS) * sum(len(panel.columns) for panel in questions[0])
@@ -85,14 +88,19 @@ class _Sheet:
             letter = self._openpyxl.utils.get_column_letter(k)
             self.cells.column_dimensions[letter].width = _FIGURES if k > 1 else _LABELS
         self.cells.freeze_panes, self.cells.print_title_cols = "B1", "A:A"
-        if width > 7:
-            self.cells.page_setup.orientation = "landscape"
-            self.cells.page_setup.fitToWidth = -(-(width - 1) // 18)
+        self.cells.page_setup.scale, breaks = _SCALE, self._openpyxl.worksheet.pagebreak
+        if width > 4:
+            self.cells.page_setup.orientation, self.cells.page_setup.scale = (
+                "landscape",
+                _WIDE_SCALE,
+            )
+            for column in range(1 + _WIDE_COLUMNS, width, _WIDE_COLUMNS):
+                self.cells.col_breaks.append(breaks.Break(column))
         row = top = 1
         for panels in questions:
             end = self._table(row, panels)
-            if end - top > _LINES_ON_A_PAGE and row > top:
-                self.cells.row_breaks.append(self._openpyxl.worksheet.pagebreak.Break(row - 1))
+            if end - top > _LINES and row > top:
+                self.cells.row_breaks.append(breaks.Break(row - 1))
                 top = row
             row = end + 1
 
@@ -115,12 +123,12 @@ class _Sheet:
                 self._figures(first, column, lines, k, decimals_for(panels[0].figures[:2]))
                 column += len(HEADS)
         for k, line in enumerate(lines):
-            cell = self.put(first + k, 1, line.label, "aside" if line.is_base else "label")
-            cell.border = self._border(line, False)
+            rules = "top" * (line.label == "Base" and line.is_base)
+            self.put(first + k, 1, line.label, "aside" if line.is_base else "label", rules=rules)
         return first + len(lines)
 
     def _across(self, row: int, column: int, count: int, text: str) -> None:
-        self.put(row, column, text, "head").border = self._openpyxl.styles.Border(left=self._rule)
+        self.put(row, column, text, "head", rules="left")
         self.cells.merge_cells(None, row, column, row, column + count - 1)
         if (
             lines := len(text) // (count * _FIGURES) + 1
@@ -137,11 +145,5 @@ class _Sheet:
         for i, line in enumerate(lines):
             for j, value in enumerate(line.values[k]):
                 style = "aside" if j or line.is_base else "figure"
-                cell = self.put(row + i, column + j, value, style, forms[line.form])
-                cell.border = self._border(line, not j)
-
-    def _border(self, line: Line, left: bool) -> object:
-        top = line.is_base and line.label == "Base"
-        return self._openpyxl.styles.Border(
-            left=self._rule if left else None, top=self._rule if top else None
-        )
+                rules = "top " * (line.label == "Base" and line.is_base) + "left" * (not j)
+                self.put(row + i, column + j, value, style, forms[line.form], rules)

@@ -70,8 +70,11 @@ def groups_of_rows(table: Table, columns: Sequence[Column]) -> list[Among]:
         )
     names = [None if x.heading.casefold() == "group" else x.heading for x in columns]
     names = names if headed(["group"], table.request.by) is None else [x.heading for x in columns]
+    first = {label.casefold(): label for own in filled for label in reversed(own)}
     return [
-        tuple((name, label) for name, label in zip(names, row, strict=True) if label)
+        tuple(
+            (name, first[label.casefold()]) for name, label in zip(names, row, strict=True) if label
+        )
         for row in zip(*filled, strict=True)
     ]
 
