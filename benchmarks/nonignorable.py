@@ -36,7 +36,6 @@ def weighted(propensity, size, rng, family="gaussian", effect=0.4, sample=None, 
     options = {"reference": calopt.draw(known, sample, seed=rng)} if sample else {"frame": known}
     if "y" in str(propensity):
         options |= {"formula": "y ~ x + v + z", "family": family}
-    options = {**options, "linearization": "fitted"}
     result = calopt.weight_volunteers(
         frame[came], ["x", "v", "z"], propensity=propensity, entropy=entropy, **options
     )

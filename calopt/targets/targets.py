@@ -138,7 +138,7 @@ class Targets(Printable):
             quantiles: For a numeric column, the order of a quantile that is a target, or a list of them.
         """
         outer = names_in(as_keys(by))
-        spreads, orders = columns.as_list(sds), dict(_items(quantiles, "quantiles"))
+        spreads, orders = names_in(as_keys(sds)), dict(_items(quantiles, "quantiles"))
         given = source if isinstance(source, list | tuple) else [source]
         if (spreads or orders) and (outer or len(given) > 1):
             raise InputError(

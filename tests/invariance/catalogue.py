@@ -102,7 +102,7 @@ def designs(w):
             [
                 starts(w, "self"),
                 [O(weight_bounds=(7, None)), O("zero", weight_bounds=(None, rows["cap"] * 7))],
-                O(ratio_bounds=(None, 1.2)),
+                O(ratio_bounds=(0.95, None)),
             ],
         ),
         "Design.replicate": Entry(
