@@ -15,6 +15,7 @@ from calopt.calibration.posing.groups import Group, prepare
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.prices import prices_of
+from calopt.calibration.rounding import Rounding
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import CalibrationStep, Measured
@@ -28,7 +29,7 @@ from calopt.errors import InputError
 from calopt.tables.copies import frozen
 from calopt.targets.targets import GivenTargets
 from calopt.variance import Step
-from calopt.wording import check_flag, number, plural
+from calopt.wording import check_flag, check_seed, number, plural
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,7 @@ class Calibration(Design):
 
     @property
     def misses(self) -> pd.DataFrame:
-        """The targets that `best_effort` or trimming left unmet: `target`, `reached` and `error`."""
+        """What `best_effort`, trimming or rounding left unmet: `target`, `reached` and `error`."""
         return self._table(lambda each: each.fit.misses())
 
     @property
@@ -230,6 +231,16 @@ class Calibration(Design):
             replication=state.replication.without(state.step.unscaled).through(again),
         )
         return type(self)(own, trimmed._solved, trimmed._request)
+
+    def rounded(self, seed: int = 0) -> Calibration:
+        """The same with whole weights: each the floor or the ceiling of its own, and unbiased for it.
+
+        They keep the targets as nearly as can be, counts first, and `misses` lists the others.
+        """
+        if self._request is None:
+            raise unsupported("`rounded`")
+        step = Rounding(self._state.step, self._solved, check_seed(seed))
+        return type(self)(follow(self._state, step), step.solved, self._request)
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         lines, _ = super()._summary()

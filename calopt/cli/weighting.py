@@ -83,6 +83,9 @@ _result_flags = together(
     click.option(
         "--estimate", metavar="COLUMN", multiple=True, help="Print its mean or proportions."
     ),
+    click.option(
+        "--rounded", metavar="SEED", type=click.IntRange(0), help="Make the weights whole numbers."
+    ),
     click.option("--omit-missing", is_flag=True, help="Estimate from the rows that have a value."),
     click.option(
         "--tables", metavar="FILE.xlsx", help="Where to write a topline and banner tables."
@@ -153,6 +156,8 @@ def pipeline_of(flags: dict[str, Any], kind: str = "calibrate", **sections: obje
     if given.get("give_up_targets"):
         bounds = {key: steps[0].pop(key) for key in BOUNDS if key in steps[0]}
         steps.append({"kind": "trim", "keep_targets": False, **bounds})
+    if "rounded" in given:
+        steps.append({"kind": "rounded", "seed": given["rounded"]})
     content = {
         "version": schema.VERSION,
         "sample": given["sample"],

@@ -26,7 +26,7 @@ def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
         if getattr(job.output, name):
             raise unsupported(f"`{name}`")
     if pipeline.stages[1:] or job.tables:
-        raise unsupported("A table" if job.tables else "Trimming")
+        raise unsupported("A table" if job.tables else "Trimming or rounding")
     out = pipeline.path(job.output.weights).resolve() if job.output.weights else None
     if out and (out.exists() or not out.parent.is_dir() or source in out.parents):
         raise InputError(

@@ -178,6 +178,11 @@ class TrimStep(Section):
     best_effort: bool | None = None
 
 
+class RoundedStep(Section):
+    kind: Literal["rounded"]
+    seed: int | None = None
+
+
 class ReplicateStep(Replicates):
     kind: Literal["replicate", "replicates"]
 
@@ -197,7 +202,13 @@ class VolunteersStep(Solving):
 
 
 AnyStep = (
-    NonresponseStep | SecondPhaseStep | CalibrateStep | TrimStep | ReplicateStep | VolunteersStep
+    NonresponseStep
+    | SecondPhaseStep
+    | CalibrateStep
+    | TrimStep
+    | RoundedStep
+    | ReplicateStep
+    | VolunteersStep
 )
 KINDS: dict[str, type[Section]] = {
     kind: model

@@ -159,6 +159,15 @@ class Trimming(Stage[schema.TrimStep]):
         return design.trim(**self.keywords())
 
 
+class Rounding(Stage[schema.RoundedStep]):
+    def apply(self, design: Design, known: Collection[Hashable]) -> Design:
+        if not isinstance(design, Calibration):
+            raise InputError(
+                "Whole weights keep the targets of a calibration. Put this step after one."
+            )
+        return design.rounded(**self.keywords())
+
+
 class Replicating(Stage[schema.ReplicateStep]):
     def _supplied(self, known: Collection[Hashable]) -> list[str]:
         """The sample's columns of replicate weights."""
@@ -295,6 +304,7 @@ STAGES: dict[type[schema.Section], type[Stage[Any]]] = {
     schema.SecondPhaseStep: Subsampling,
     schema.CalibrateStep: Calibrating,
     schema.TrimStep: Trimming,
+    schema.RoundedStep: Rounding,
     schema.ReplicateStep: Replicating,
     schema.VolunteersStep: Volunteering,
 }

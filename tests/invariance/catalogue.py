@@ -102,7 +102,7 @@ def designs(w):
             [
                 starts(w, "self"),
                 [O(weight_bounds=(7, None)), O("zero", weight_bounds=(None, rows["cap"] * 7))],
-                O(ratio_bounds=(0.95, None)),
+                O(ratio_bounds=(None, 1.01), mean_bounds=None),
             ],
         ),
         "Design.replicate": Entry(
@@ -277,6 +277,13 @@ def weighting(w):
                     O(mean_bounds=(0.8, 1.2)),
                     O(keep_targets=False),
                 ],
+            ],
+        ),
+        "Calibration.rounded": Entry(
+            O("order zero", self=calibrated(w)),
+            [
+                O(seed=1),
+                [O(self=calibrated(w, same_within="home")), O(self=calibrated(w, data=phase))],
             ],
         ),
         "tightest_bounds": Entry(O(**base), [*options[:2], O(data=w.rows, weights="uneven")]),

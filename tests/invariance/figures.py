@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import calopt
+from calopt.calibration.rounding import Rounding
 from invariance.world import world
 
 
@@ -75,7 +76,8 @@ def _design(design):
     if isinstance(design, calopt.Calibration):
         table = design.margins
         found |= _table(table.loc[:, :"after"].drop(columns=["target", "before"]), ["after"])
-        if design.diagnostics.negative == 0 == len(design.misses):
+        whole = isinstance(design._state.step, Rounding)
+        if design.diagnostics.negative == 0 == len(design.misses) and not whole:
             found |= _estimate(design.trim(weight_bounds=(None, 1e9)).total("y"), "trimmed")
     return found | _estimate(design.total("y"))
 

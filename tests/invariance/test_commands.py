@@ -68,7 +68,7 @@ OF_FILES |= {
     "auto_bounds",
     "stage",
 }
-OF_FILES |= {"give_up_targets", "tables", "questions", "banner", "multiple", "levels"}
+OF_FILES |= {"give_up_targets", "rounded", "tables", "questions", "banner", "multiple", "levels"}
 
 
 def word(name, value):

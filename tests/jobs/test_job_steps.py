@@ -32,6 +32,7 @@ STEPS = {
         {"mean_bounds": ["none", 1.3], "keep_targets": False},
         lambda x: x.trim(mean_bounds=(None, 1.3), keep_targets=False),
     ),
+    "rounded": ({"seed": 3}, lambda x: x.rounded(3)),
     "replicate": ({"method": "bootstrap", "count": 4}, lambda x: x.replicate("bootstrap", 4)),
     "replicate supplied": ({"method": "bootstrap", "weights": "rw*"}, lambda x: x),
 }
@@ -65,6 +66,7 @@ def write_job(steps, rest="", design='[design]\nweights = "d"\n'):
         "replicate,calibrate sex,second_phase,nonresponse,trim only",
         "trim only,second_phase,calibrate age,trim only,replicate supplied,calibrate sex",
         "calibrate age,replicate,trim,nonresponse",
+        "replicate,calibrate sex,rounded",
     ],
 )
 def test_steps_in_any_order_with_the_weights_after_each(rows, command, order):
@@ -183,6 +185,12 @@ def test_flags_trim_without_the_targets_and_list_every_miss(rows, command):
     expected = STEPS["trim only"][1](calibrate(rows, SEX, weights="d"))
     assert_allclose(pd.read_csv("w.csv")["weight"], expected.weights)
     assert len(done.stdout.split("Misses\n")[1].splitlines()) == 3
+    command(
+        "calibrate rows.csv --targets sex.csv --weights d --rounded 3 --out w.csv --report r.html"
+    )
+    assert_allclose(
+        pd.read_csv("w.csv")["weight"], calibrate(rows, SEX, weights="d").rounded(3).weights
+    )
 
 
 def test_the_advice_on_dont_know_can_be_pasted(rows, command):

@@ -1,0 +1,142 @@
+"""Whole weights that keep a calibration's targets as nearly as can be."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from calopt.calibration.giving_up import measured, on_misses
+from calopt.calibration.solved_group import SolvedGroup
+from calopt.calibration.step import Measured
+from calopt.convex.arrays import Floats, Ints, Table
+from calopt.convex.cube import cube
+from calopt.convex.matrix import Coded, ConstraintMatrix, Factor, Stored
+from calopt.variance import Influence, Step, Term
+from calopt.wording import plural
+
+# The most by which a solver's tolerance is taken to have left the counts off whole numbers, in all.
+_MOST_SLACK = 0.01
+
+# The rank of a column that is no count.
+_AMOUNT = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class _Units:
+    """The rows of one group, or its households.
+
+    Attributes:
+        codes: The unit of each row.
+        matrix: Units × the size, and then each target that is not free.
+        ranks: Of those columns, for the landing: 0 for the size, and the highest for amounts.
+    """
+
+    codes: Ints
+    weights: Floats
+    matrix: Table
+    ranks: Ints
+
+    @classmethod
+    def of(cls, solved: SolvedGroup, weights: Floats) -> _Units:
+        problem, homes, margins = (
+            solved.problem,
+            solved.problem.households,
+            solved.problem.constraints.margins,
+        )
+        table = problem.constraints.matrix.to_sparse()
+        codes = np.arange(len(weights)) if homes is None else homes.groups.codes
+        if homes is not None:
+            table = Coded(codes, len(homes.sizes), homes.members).to_sparse().T @ table
+        table = sparse.csc_array(sparse.hstack([np.ones((table.shape[0], 1)), table]))
+        fractions = np.abs(table.data - table.data.round()) > 1e-9
+        columns = np.repeat(np.arange(table.shape[1]), np.diff(table.indptr))
+        odd = np.bincount(columns, fractions, table.shape[1])[1:] > 0
+        # Counts of households come before those of persons, which their units add up unevenly.
+        order = np.argsort(np.argsort([not m.households for m in margins], kind="stable")) + 1
+        ranks = np.repeat(order, [len(m.levels) for m in margins])
+        amounts = problem.constraints.flags([m.amount is not None for m in margins])
+        large = np.bincount(columns, np.abs(table.data) > 1, table.shape[1])[1:] > 0
+        ranks = np.append(0, np.where(odd | (amounts & large), _AMOUNT, ranks))
+        used = np.flatnonzero(np.append(True, ~np.concatenate([m.free for m in margins])))
+        own = weights if homes is None else weights[homes.example]
+        return cls(codes, own, sparse.csr_array(table[:, used]), ranks[used])
+
+
+class Rounding(Measured):
+    """Each weight goes to its floor or its ceiling by the cube method, for the chance π of its fraction.
+
+    The estimates vary with the earlier steps as they did. Rounding adds Σ π(1 − π) e², where e is the
+    residual of a regression on the targets with those weights (Deville and Tillé, 2005).
+    """
+
+    title = "Whole weights"
+    selects = True
+
+    def __init__(self, before: Step, solved: Sequence[SolvedGroup], seed: int) -> None:
+        members = [slice(None) if x.group.rows is None else x.group.rows for x in solved]
+        parts = [
+            _Units.of(x, before.weights[rows]) for x, rows in zip(solved, members, strict=True)
+        ]
+        self._codes, start = np.zeros(len(before.weights), dtype=np.intp), 0
+        for part, rows in zip(parts, members, strict=True):
+            self._codes[rows], start = start + part.codes, start + len(part.weights)
+        self._matrix = sparse.csr_array(sparse.block_diag([part.matrix for part in parts]))
+        w, ranks = (
+            np.concatenate([getattr(part, x) for part in parts]) for x in ("weights", "ranks")
+        )
+        self._live, self._chances = before.weights != 0, w - np.floor(w)
+        whole = np.floor(w) + _drawn(
+            self._chances, self._matrix, ranks, np.random.default_rng(seed)
+        )
+        super().__init__(np.where(self._live, whole[self._codes], 0), [before])
+        unit = sum(each.fit.total for each in solved) / float(before.weights.sum())  # of `sum_to`
+        self.solved = [
+            measured(each, self.weights[rows] * unit, each.problem.bounds)
+            for each, rows in zip(solved, members, strict=True)
+        ]
+        self.notes = (*on_misses(self.solved, "The whole weights"), *self._on_rows())
+
+    def _on_rows(self) -> list[str]:
+        beyond = 0
+        for each in self.solved:
+            w, d = each.fit.weights, each.problem.weights
+            beyond += int((~np.isclose(each.problem.bounds.enforce(w, d), w, 1e-8, 0)).sum())
+        counts = {
+            "to zero": int((self._live & (self.weights == 0)).sum()),
+            "past a bound": beyond,
+        }
+        return [f"Rounding took {plural(n, 'weight')} {where}." for where, n in counts.items() if n]
+
+    def replay(self, inputs: Sequence[Floats]) -> Floats:
+        return inputs[0] + (self.weights - self.inputs[0].weights)
+
+    def pull_back(self, gradient: Influence) -> list[Influence]:
+        return [gradient]
+
+    @cached_property
+    def _regression(self) -> tuple[ConstraintMatrix, Floats, Factor]:
+        matrix, h = ConstraintMatrix.of([Stored(self._matrix)]), self._chances * (1 - self._chances)
+        return matrix, h, Factor(matrix.gram(h), 1e-11)
+
+    def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
+        matrix, h, factor = self._regression
+        y = gradient.scaled(self._live.astype(float)).sum_by(self._codes, len(h))
+        return y.plus(Term(matrix, -factor.solve(y.cross(matrix, h)))).gram(h)
+
+    def escapes_replicates(self) -> bool:
+        return True
+
+
+def _drawn(chances: Floats, matrix: Table, ranks: Ints, rng: np.random.Generator) -> Floats:
+    """A count that is no whole number gets a unit of its own to make it one, and so ends next to it."""
+    totals = matrix.T @ chances
+    gaps = np.abs(totals - totals.round()) * (ranks < _AMOUNT)
+    open_ = np.flatnonzero(gaps > _MOST_SLACK / 10)
+    slack = min(2 * float(gaps.sum() - gaps[open_].sum()), _MOST_SLACK)
+    extra = sparse.csr_array(sparse.identity(len(totals)))[open_]
+    every = np.append(chances, np.ceil(totals[open_]) - totals[open_])
+    return cube(every, sparse.vstack([matrix, extra]), ranks, rng, slack)[: len(chances)]
