@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Mask, dense
-from calopt.convex.matrix import Block, Coded, ConstraintMatrix
+from calopt.convex.matrix import Block, Coded, ConstraintMatrix, without_zeros
 from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.estimation.derive import least_squares_weights
@@ -21,7 +21,7 @@ from calopt.tables.gap_codes import amounts_in
 from calopt.tables.labels import common_reading
 from calopt.tables.level_sets import recoded
 from calopt.tables.selections import chosen, is_selection
-from calopt.targets.margin import POPULATION, Margin, Statistic
+from calopt.targets.margin import POPULATION, Derived, Margin, Statistic
 from calopt.targets.sources import Source
 from calopt.variance import Influence
 from calopt.variance.linearization import Linearization
@@ -68,10 +68,17 @@ def tabulate(
         levels = tuple(groups.labels.itertuples(index=False, name=None)) if names else ((),)
         totals = block.totals(weights)
         margins.append(Margin(tuple(names), amount, levels, totals, totals, 0 * totals))
-        parts.append(part)
+        parts.append(without_zeros(part) if is_sparse(frame, margins[-1]) else part)
     if not margins:
         raise InputError("Name at least one variable.")
     return margins, ConstraintMatrix.of(parts)
+
+
+def is_sparse(frame: pd.DataFrame, margin: Margin) -> bool:
+    """Whether it sums a column that pandas holds as a sparse array."""
+    if margin.amount is None or isinstance(margin.amount, Derived):
+        return False
+    return isinstance(columns.find(frame, margin.amount, "a target").dtype, pd.SparseDtype)
 
 
 def with_statistics(

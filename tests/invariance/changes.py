@@ -56,7 +56,14 @@ def _polars(table):
     )
 
 
+def _sparse(table):
+    if not _is_data(table):
+        return table
+    return table.astype(dict.fromkeys(table.select_dtypes(float), pd.SparseDtype(float, 0)))
+
+
 TYPES = {
+    "sparse": _sparse,
     "nullable": lambda table: table.convert_dtypes(),
     "arrow": lambda table: table.convert_dtypes(dtype_backend="pyarrow"),
     "categorical": _categorical,

@@ -20,7 +20,7 @@ from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
 from calopt.convex.entropy import Entropy, Logit
 from calopt.convex.feasibility.conflicts import least_width
 from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix import Block, Coded, ConstraintMatrix
+from calopt.convex.matrix import Block, Coded, ConstraintMatrix, without_zeros
 from calopt.convex.program import Program
 from calopt.convex.solvers.backend import Backend
 from calopt.design.bounds import Bounds, Sides
@@ -32,7 +32,7 @@ from calopt.targets.constraints import Constraints
 from calopt.targets.derived import with_derived
 from calopt.targets.margin import Derived, Margin
 from calopt.targets.spreading import Spread
-from calopt.targets.tabulation import as_keys, tabulate
+from calopt.targets.tabulation import as_keys, is_sparse, tabulate
 from calopt.variance import Weights
 from calopt.wording import number
 
@@ -268,6 +268,7 @@ def _columns(
         for given in agreed.margins:
             spread, given = len(coder.spreads), replace(given, households=bool(found))
             margin, part = coder.code(given, agreed.population, agreed.leader)
+            part = unit.once_each(margin, part) if unit else part
             if len(coder.spreads) > spread:
                 coder.spreads[-1] = replace(
                     coder.spreads[-1],
@@ -276,7 +277,9 @@ def _columns(
                     place=len(parts),
                     factor=share,
                 )
-            parts.append((margin, unit.once_each(margin, part) if unit else part))
+            elif start.whole is None and is_sparse(coder.data, margin):
+                part = without_zeros(part)
+            parts.append((margin, part))
         if options.sd_tolerance is not None and own:
             parts[first:] = _with_tolerances(parts[first:], agreed, options.sd_tolerance, d, share)
         found.append(agreed)

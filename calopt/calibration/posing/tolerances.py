@@ -10,6 +10,7 @@ import numpy as np
 
 from calopt.calibration.posing.methods import DEBIASING
 from calopt.convex.arrays import Floats, PerRow, divide
+from calopt.convex.matrix import Block
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.targets.margin import Derived, Margin
@@ -60,7 +61,7 @@ def weighted_sd(values: Floats, weights: Floats) -> float:
 
 def widened(
     margin: Margin,
-    column: object,
+    column: Block | Floats,
     given: Tolerance,
     margins: Sequence[Margin],
     population: float,
@@ -80,8 +81,8 @@ def widened(
     else:
         sd: PerRow | None = np.sqrt((aims / population * (1 - aims / population)).clip(min=0))
         if kind == "mean" and (sd := target_sd(margin.name, margins, population)) is None:
-            assert isinstance(column, np.ndarray)
-            sd = weighted_sd(divide(column, unit * np.ones(len(d))), d * unit)
+            values = column if isinstance(column, np.ndarray) else column.dot(np.ones(1))
+            sd = weighted_sd(divide(values, unit * np.ones(len(d))), d * unit)
         assert sd is not None
         low, high = aims - tolerance * sd * population, aims + tolerance * sd * population
     low, high = np.where(plain, low, margin.low), np.where(plain, high, margin.high)

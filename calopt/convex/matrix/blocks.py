@@ -117,7 +117,13 @@ class Stored:
         return Stored(self.table.T.take(rows, axis=1).T)
 
     def select(self, columns: Ints) -> Stored:
+        if sparse.issparse(self.table):
+            return Stored(sparse.csr_array(self._by_columns[:, columns]))
         return Stored(self.table[:, columns])
+
+    @cached_property
+    def _by_columns(self) -> Table:
+        return sparse.csc_array(self.table)
 
     def absolute(self) -> Stored:
         return self if self.table.min() >= 0 else Stored(abs(self.table))
@@ -127,6 +133,13 @@ class Stored:
 
 
 Block: TypeAlias = Coded | Stored
+
+
+def without_zeros(part: Block | Floats) -> Stored:
+    """The same columns, in memory that grows with their entries and not with the rows."""
+    table = sparse.csc_array(part[:, None] if isinstance(part, np.ndarray) else part.to_sparse())
+    table.eliminate_zeros()
+    return Stored(table.copy())  # which lets go of the room that the zeros took
 
 
 def cross(left: Block, right: Block, h: Floats) -> Table:

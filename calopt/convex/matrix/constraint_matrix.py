@@ -44,6 +44,7 @@ class ConstraintMatrix:
         blocks: list[tuple[Block, Ints]] = []
         margins: list[tuple[Coded, Ints]] = []
         numeric: list[tuple[Floats, int]] = []
+        scattered: list[tuple[Table, Ints]] = []
         start = 0
         for part in parts:
             width = 1 if isinstance(part, np.ndarray) else part.shape[1]
@@ -51,6 +52,8 @@ class ConstraintMatrix:
                 numeric.append((part, start))
             elif isinstance(part, Coded) and part.values is None:
                 margins.append((part, np.arange(start, start + width)))
+            elif isinstance(part, Stored) and sparse.issparse(part.table):
+                scattered.append((part.table, np.arange(start, start + width)))
             else:
                 blocks.append((part, np.arange(start, start + width)))
             start += width
@@ -58,6 +61,10 @@ class ConstraintMatrix:
         if numeric:
             columns, places = zip(*numeric, strict=True)
             blocks.append((Stored(np.array(columns, dtype=float).T), np.array(places)))
+        if scattered:
+            tables, filled = zip(*scattered, strict=True)
+            joined = sparse.hstack(tables) if tables[1:] else tables[0]
+            blocks.append((Stored(sparse.csr_array(joined)), np.concatenate(filled)))
         stored, positions = zip(*blocks, strict=True)
         return cls(stored, positions, tuple(places for _, places in margins))
 
