@@ -49,6 +49,18 @@ def balance_of(solved: SolvedGroup) -> pd.DataFrame:
     return pd.concat([problem.constraints.labels.assign(statistic=kinds), table], axis=1)
 
 
+def misses_of(solved: SolvedGroup) -> pd.DataFrame:
+    """See `Calibration.misses`. Standard deviations, and figures of subgroups, are in their own terms."""
+    table, constraints = solved.fit.misses(), solved.problem.constraints
+    made = (m.amount if isinstance(m.amount, Derived) else None for m in constraints.margins)
+    odd = constraints.flags([bool(x and (x.kind == "sd" or x.centre is not None)) for x in made])
+    if len(rows := table.index[odd[table.index]]):
+        own = balance_of(solved).loc[rows]
+        table.loc[rows, "reached"] = own["after"]
+        table.loc[rows, "target"] = own["after"].clip(own["low"], own["high"])
+    return table
+
+
 def _in_memory(fit: Fit) -> bool:
     return len(fit.weights) > 0
 

@@ -13,7 +13,7 @@ from calopt.convex.arrays import Floats, each_row
 from calopt.design.bounds import Bounds, Pair
 from calopt.design.rescaling import Trimming
 from calopt.design.state import DesignState
-from calopt.wording import plural
+from calopt.wording import number, plural
 
 
 class GivingUp(Trimming, Measured):
@@ -60,6 +60,6 @@ def on_misses(solved: Sequence[SolvedGroup], subject: str) -> list[str]:
     if not len(errors):
         return []
     return [
-        f"{subject} miss {plural(len(errors), 'target')}, by up to {100 * errors.max():.2g}%; "
+        f"{subject} miss {plural(len(errors), 'target')}, by up to {number(100 * errors.max(), 2)}%; "
         "see `misses`."
     ]

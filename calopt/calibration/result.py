@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.balance import balance_of, in_words
+from calopt.calibration.balance import balance_of, in_words, misses_of
 from calopt.calibration.giving_up import GivingUp
 from calopt.calibration.posing.groups import Group, prepare
 from calopt.calibration.posing.options import Options
@@ -156,7 +156,7 @@ class Calibration(Design):
     @property
     def misses(self) -> pd.DataFrame:
         """What `best_effort`, trimming or rounding left unmet: `target`, `reached` and `error`."""
-        return self._table(lambda each: each.fit.misses())
+        return self._table(misses_of)
 
     @property
     def prices(self) -> pd.DataFrame:
@@ -172,7 +172,9 @@ class Calibration(Design):
                 "Weights that depend on `instruments` are not an optimum, and have no prices."
             )
         if not self._solved[0].fit.optimal:
-            raise InputError("These weights give up the targets, and so have no prices.")
+            raise InputError(
+                "The targets have no prices once weights are cut or rounded. See the step before."
+            )
         return self._table(prices_of)
 
     @cached_property
@@ -210,7 +212,8 @@ class Calibration(Design):
             return type(self)(follow(state, step), step.solved, self._request)
         if not self._solved[0].fit.optimal:
             raise InputError(
-                "These weights do not meet the targets. To trim them, pass keep_targets=False."
+                "Weights that were cut or rounded cannot be trimmed to the targets. "
+                "Trim before that step, or pass keep_targets=False."
             )
         options = replace(
             options,

@@ -12,7 +12,7 @@ from scipy import sparse
 from calopt.calibration.giving_up import measured, on_misses
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.step import Measured
-from calopt.convex.arrays import Floats, Ints, Table
+from calopt.convex.arrays import Floats, Ints, PerRow, Table, divide, sum_by
 from calopt.convex.cube import cube
 from calopt.convex.matrix import Coded, ConstraintMatrix, Factor, Stored
 from calopt.variance import Influence, Step, Term
@@ -23,6 +23,8 @@ _MOST_SLACK = 0.01
 
 # The rank of a column that is no count.
 _AMOUNT = 2**30
+
+_SINGULAR = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +71,11 @@ class _Units:
 class Rounding(Measured):
     """Each weight goes to its floor or its ceiling by the cube method, for the chance π of its fraction.
 
-    The estimates vary with the earlier steps as they did. Rounding adds Σ π(1 − π) e², where e is the
-    residual of a regression on the targets with those weights (Deville and Tillé, 2005).
+    For the variance it is a second phase that is calibrated to the first: a weight is multiplied by
+    a = whole / own, and the totals stay. So the derivative y becomes x′β + a·e, where e is its residual
+    in a regression on the targets among the rows that still have a weight. What the sample's variance
+    does not see of Σ π(1 − π) e² is added (Deville and Tillé, 2005), and so is the square of what the
+    misses do to x′β.
     """
 
     title = "Whole weights"
@@ -84,15 +89,16 @@ class Rounding(Measured):
         self._codes, start = np.zeros(len(before.weights), dtype=np.intp), 0
         for part, rows in zip(parts, members, strict=True):
             self._codes[rows], start = start + part.codes, start + len(part.weights)
-        self._matrix = sparse.csr_array(sparse.block_diag([part.matrix for part in parts]))
+        table = sparse.csr_array(sparse.block_diag([part.matrix for part in parts]))
         w, ranks = (
             np.concatenate([getattr(part, x) for part in parts]) for x in ("weights", "ranks")
         )
-        self._live, self._chances = before.weights != 0, w - np.floor(w)
-        whole = np.floor(w) + _drawn(
-            self._chances, self._matrix, ranks, np.random.default_rng(seed)
-        )
+        self._live, chances = before.weights != 0, w - np.floor(w)
+        whole = np.floor(w) + _drawn(chances, table, ranks, np.random.default_rng(seed))
         super().__init__(np.where(self._live, whole[self._codes], 0), [before])
+        self._matrix, self._sizes = ConstraintMatrix.of([Stored(table)]), np.abs(whole)
+        self._ratios, self._misses = divide(self.weights, before.weights), table.T @ (whole - w)
+        self._variances = divide(chances * (1 - chances), np.abs(w).clip(max=1)) * (whole != 0)
         unit = sum(each.fit.total for each in solved) / float(before.weights.sum())  # of `sum_to`
         self.solved = [
             measured(each, self.weights[rows] * unit, each.problem.bounds)
@@ -111,24 +117,41 @@ class Rounding(Measured):
         }
         return [f"Rounding took {plural(n, 'weight')} {where}." for where, n in counts.items() if n]
 
-    def replay(self, inputs: Sequence[Floats]) -> Floats:
-        return inputs[0] + (self.weights - self.inputs[0].weights)
+    @cached_property
+    def _shares(self) -> Floats:
+        """Each row's part of its unit."""
+        members = sum_by(self._codes, self._live.astype(float), len(self._sizes))
+        return divide(self._live.astype(float), members[self._codes])
 
-    def pull_back(self, gradient: Influence) -> list[Influence]:
-        return [gradient]
+    def _means(self, values: PerRow) -> Floats:
+        return sum_by(self._codes, values * self._shares, len(self._sizes))
+
+    def replay(self, inputs: Sequence[Floats]) -> Floats:
+        weights = inputs[0] * self._ratios
+        gaps = self._matrix.totals(self._means(inputs[0] - weights)) + self._misses
+        h = np.abs(self._means(weights))
+        change = h * self._matrix.dot(Factor(self._matrix.gram(h), _SINGULAR).solve(gaps))
+        return np.asarray(weights + change[self._codes] * self._live)
 
     @cached_property
-    def _regression(self) -> tuple[ConstraintMatrix, Floats, Factor]:
-        matrix, h = ConstraintMatrix.of([Stored(self._matrix)]), self._chances * (1 - self._chances)
-        return matrix, h, Factor(matrix.gram(h), 1e-11)
+    def _factor(self) -> Factor:
+        return Factor(self._matrix.gram(self._sizes), _SINGULAR)
+
+    def _regression(self, gradient: Influence) -> tuple[Influence, Floats]:
+        """y for each unit, and β."""
+        y = gradient.scaled((self.weights != 0) * 1.0).sum_by(self._codes, len(self._sizes))
+        return y, self._factor.solve(y.cross(self._matrix, self._sizes))
+
+    def pull_back(self, gradient: Influence) -> list[Influence]:
+        rows, beta = self._matrix.take(self._codes), self._regression(gradient)[1]
+        fitted = Term(rows, beta, (1 - self._ratios) * self._shares)
+        return [gradient.scaled(self._ratios).plus(fitted)]
 
     def own_covariance(self, gradient: Influence, replicated: bool) -> Floats:
-        matrix, h, factor = self._regression
-        y = gradient.scaled(self._live.astype(float)).sum_by(self._codes, len(h))
-        return y.plus(Term(matrix, -factor.solve(y.cross(matrix, h)))).gram(h)
-
-    def escapes_replicates(self) -> bool:
-        return True
+        y, beta = self._regression(gradient)
+        unseen, landing = self._variances * self._means(self.unseen()), self._misses @ beta
+        residuals = y.plus(Term(self._matrix, -beta))
+        return np.asarray(residuals.gram(unseen) + np.outer(landing, landing))
 
 
 def _drawn(chances: Floats, matrix: Table, ranks: Ints, rng: np.random.Generator) -> Floats:

@@ -95,7 +95,9 @@ def _on_misses(step: Measured) -> Iterator[str]:
         if isinstance(column, int)
     ]
     if errors:
-        worst = [f"{name} by {100 * error:.2g}%" for error, name in sorted(errors, reverse=True)]
+        worst = [
+            f"{name} by {number(100 * error, 2)}%" for error, name in sorted(errors, reverse=True)
+        ]
         count = plural(len(errors), "target")
         yield f"{step.title} leaves {count} unmet: {some(worst, 4, quoted=False)}."
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from calopt import Design, InputError, Targets, calibrate
+from calopt import Design, InputError, Near, Targets, calibrate
 from calopt.convex.cube import cube
 
 SEX, AREA = {"f": 260, "m": 240}, {"north": 90, "east": 140, "south": 150, "west": 120}
@@ -77,8 +77,42 @@ def test_the_variance_has_that_of_rounding_too(poll):
     found = first.rounded().total("age")
     assert found.se == pytest.approx(np.std(totals), 0.15)
     assert np.mean(totals) == pytest.approx(first.total("age").value, abs=3 * found.se / 150**0.5)
-    drawn = calibrate(Design(rows, "d").replicate("bootstrap", 5), {"sex": {"f": 80, "m": 100}})
-    assert drawn.rounded().total("age").se > drawn.total("age").se
+
+
+def test_weights_under_one_leave_a_subsample_whose_variance_later_steps_and_replicates_keep(poll):
+    counts = {"sex": {"f": 40, "m": 35}}
+    found = calibrate(poll, counts, weights=1).rounded()
+    kept = poll[found.weights > 0]
+    expected = calibrate(kept, counts).mean("pay").se  # of a plain sample of these 75
+    replicated = found.replicate("jackknife")
+    for design in (found, calibrate(found, counts), replicated):
+        assert design.mean("pay").se == pytest.approx(expected, 0.03)
+        assert design.proportion("sex").table["se"].max() < 1e-9
+    columns = replicated.replicate_weights
+    assert (columns[found.weights == 0] == 0).all(axis=None)
+    deviations = poll["pay"] @ columns / columns.sum() - found.mean("pay").value
+    written = np.sqrt(replicated.replicate_multipliers @ deviations**2)
+    assert written == pytest.approx(expected, 0.03)
+
+
+def test_a_missed_target_has_its_miss_as_its_error(poll):
+    found = calibrate(poll, {"sex": SEX, "pay": 11_300}, weights="d").rounded().total("pay")
+    assert found.se == pytest.approx(abs(found.value - 11_300), 1e-5)
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_misses_are_in_the_terms_of_their_targets_and_soft_ones_have_none(poll, cut):
+    targets = Targets({"sex": SEX, "age": Near(30_000, 3000)}) | Targets(
+        shares={"pay": 22}, sds={"pay": poll["pay"].std()}, among={"sex": "f"}
+    )
+    first = calibrate(poll, targets, weights="d")
+    found = first.trim(mean_bounds=(None, 1.3), keep_targets=False) if cut else first.rounded()
+    misses, w = found.misses, found.weights * (poll["sex"] == "f")
+    assert "age" not in set(misses["variable"])
+    own = misses[misses["variable"] == "pay among sex=f"].sort_values("level", na_position="first")
+    mean = np.average(poll["pay"], weights=w)
+    assert_allclose(own["target"], [22, poll["pay"].std()])
+    assert_allclose(own["reached"], [mean, np.average((poll["pay"] - mean) ** 2, weights=w) ** 0.5])
 
 
 def test_many_levels_and_rows_keep_two_margins():

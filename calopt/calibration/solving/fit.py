@@ -65,8 +65,13 @@ class Fit:
 
     @cached_property
     def true_errors(self) -> Floats:
-        """Those of the problem, whose targets a best effort may have changed."""
-        return self.problem.program.errors(self.totals, self.solution.multipliers)
+        """Those of the problem, whose targets a best effort may have changed.
+
+        A `Near` target has an error only as a condition of the optimum.
+        """
+        program = self.problem.program
+        errors = program.errors(self.totals, self.solution.multipliers)
+        return errors if self.optimal else errors * (program.softness == 0)
 
     @property
     def passed(self) -> bool:
