@@ -23,12 +23,11 @@ class GivingUp(Trimming, Measured):
         self, state: DesignState, solved: Sequence[SolvedGroup], pairs: Sequence[Pair | None]
     ) -> None:
         w, count = state.weights, len(state.data)
-        unit = sum(each.fit.total for each in solved) / float(w.sum())  # 1, but for `sum_to`
+        unit = unit_of(w, solved)
         asked = Bounds.read(state.data, pairs[0], pairs[1], state.live, pairs[2])
         sides, codes, every = np.zeros((2, count)), np.zeros(count, dtype=np.intp), []
-        members = [slice(None) if x.group.rows is None else x.group.rows for x in solved]
-        for k, (each, rows) in enumerate(zip(solved, members, strict=True)):
-            problem, d = each.problem, each.problem.weights
+        for k, each in enumerate(solved):
+            problem, d, rows = each.problem, each.problem.weights, each.group.members
             own = asked.of_rows(rows)
             own = own if problem.households is None else problem.households.tightest(own)
             every.append(
@@ -40,10 +39,15 @@ class GivingUp(Trimming, Measured):
         sides = np.where(np.isclose(w, sides, 1e-12, 0), np.clip(w, *asked.weight), sides)
         super().__init__(state.step, (sides[0], sides[1]), codes)
         self.solved = [
-            measured(each, self.weights[rows] * unit, bounds)
-            for each, rows, bounds in zip(solved, members, every, strict=True)
+            measured(each, self.weights[each.group.members] * unit, bounds)
+            for each, bounds in zip(solved, every, strict=True)
         ]
         self.notes += tuple(on_misses(self.solved, "TRIMMED: the weights"))
+
+
+def unit_of(weights: Floats, solved: Sequence[SolvedGroup]) -> float:
+    """What a final weight of 1 is on the scale of the targets: 1, but for `sum_to`."""
+    return sum(each.fit.total for each in solved) / float(weights.sum())
 
 
 def measured(solved: SolvedGroup, weights: Floats, bounds: Bounds) -> SolvedGroup:
@@ -56,7 +60,7 @@ def measured(solved: SolvedGroup, weights: Floats, bounds: Bounds) -> SolvedGrou
 
 def on_misses(solved: Sequence[SolvedGroup], subject: str) -> list[str]:
     """The note on the targets that such weights miss, if any."""
-    errors = np.concatenate([x.fit.true_errors[x.fit.true_errors > x.fit.tol] for x in solved])
+    errors = np.concatenate([x.fit.true_errors[x.missed] for x in solved])
     if not len(errors):
         return []
     return [

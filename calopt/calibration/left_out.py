@@ -36,9 +36,7 @@ class LeftOut:
         """`before` gives the input weights of all groups. Targets `in_cluster` leave with their unit."""
         leverage, solve, rank = _regression(solved)
         weights, homes, draw = solved.fit.weights, solved.problem.households, draw_of(before)
-        positions = before.positions()[
-            slice(None) if solved.group.rows is None else solved.group.rows
-        ]
+        positions = before.positions()[solved.group.members]
         if in_cluster and not np.ptp(draw.unit_keys()[positions]):
             return cls(solved, np.zeros(len(weights)), 1.0)
         fitted: Ints | slice = slice(None)  # a row of the group for each of the regression

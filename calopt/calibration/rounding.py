@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from calopt.calibration.giving_up import measured, on_misses
+from calopt.calibration.giving_up import measured, on_misses, unit_of
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.step import Measured
 from calopt.convex.arrays import Floats, Ints, PerRow, Table, divide, sum_by
@@ -82,7 +82,7 @@ class Rounding(Measured):
     selects = True
 
     def __init__(self, before: Step, solved: Sequence[SolvedGroup], seed: int) -> None:
-        members = [slice(None) if x.group.rows is None else x.group.rows for x in solved]
+        members = [x.group.members for x in solved]
         parts = [
             _Units.of(x, before.weights[rows]) for x, rows in zip(solved, members, strict=True)
         ]
@@ -99,7 +99,7 @@ class Rounding(Measured):
         self._matrix, self._sizes = ConstraintMatrix.of([Stored(table)]), np.abs(whole)
         self._ratios, self._misses = divide(self.weights, before.weights), table.T @ (whole - w)
         self._variances = divide(chances * (1 - chances), np.abs(w).clip(max=1)) * (whole != 0)
-        unit = sum(each.fit.total for each in solved) / float(before.weights.sum())  # of `sum_to`
+        unit = unit_of(before.weights, solved)
         self.solved = [
             measured(each, self.weights[rows] * unit, each.problem.bounds)
             for each, rows in zip(solved, members, strict=True)

@@ -119,27 +119,26 @@ class SolvedGroup:
         return self.fit.problem
 
     @property
-    def _missed(self) -> Mask:
+    def missed(self) -> Mask:
         return self.fit.true_errors > self.fit.tol
 
     @property
     def notes(self) -> list[str]:
         notes = [*self.problem.notes, *self.problem.chosen]
-        if self.fit.pinned is not None and (count := int(self._missed.sum())):
+        if self.fit.pinned is not None and (count := int(self.missed.sum())):
             notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
         if not self.fit.least:
             notes.append(
                 "The search for the least misses was cut short, so smaller ones may exist."
             )
         notes += surprises(self.fit)
-        named = (f"{self.group.name}: {note}" if self.group.labels else note for note in notes)
-        return [*self.group.common_notes, *named]
+        return [*self.group.common_notes, *map(self.group.named, notes)]
 
     def is_missed_in(self, replicate: Problem, weights: Floats) -> bool:
         """Whether a replicate's weights miss a target of its problem that these weights meet."""
         rows = replicate.rows
         errors = rows.errors(rows.matrix.totals(weights), np.zeros(len(rows.low)))
-        return bool(((errors > 10 * self.fit.tol) & (rows.softness == 0) & ~self._missed).any())
+        return bool(((errors > 10 * self.fit.tol) & (rows.softness == 0) & ~self.missed).any())
 
     def replay(self, replicate: Problem) -> Floats:
         """The weights that solve this problem as a replicate poses it."""
@@ -184,7 +183,7 @@ class SolvedGroup:
         counts = constraints.counts_of_persons
         if counts and math.isclose(self.fit.total, counts.low.sum(), rel_tol=10 * self.fit.tol):
             whole = constraints.flags([margin is counts for margin in constraints.margins])
-        return Projection.of(self.fit, h * ~self.fit.pinned, ridge_scale, self._missed, whole)
+        return Projection.of(self.fit, h * ~self.fit.pinned, ridge_scale, self.missed, whole)
 
     @cached_property
     def exact_regression(self) -> Projection:

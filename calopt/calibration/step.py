@@ -148,7 +148,7 @@ class CalibrationStep(Measured):
         for k, count in (
             enumerate(self._counts(inputs)) if self.groups[0].options.best_effort else ()
         ):
-            own = result if self.groups[k].rows is None else result[self.groups[k].rows]
+            own = result[self.groups[k].members]
             if count and self.solved[k].is_missed_in(
                 self._counted_once(k, inputs, count), own / count
             ):

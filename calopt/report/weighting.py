@@ -31,10 +31,14 @@ _THIN, _EXTREME, _INEFFICIENT = 20, 5, 0.5
 _MOST_GROUPS, _MOST_NOTES = 60, 25
 
 
+def _effective_size(w: Floats) -> float:
+    return float(w.sum() ** 2 / (w @ w or 1))
+
+
 def spread_of(weights: Sequence[Floats]) -> pd.DataFrame:
     """For each set of weights, a row of text on those that are not zero."""
     own = [w[w != 0] if w.any() else w for w in weights]
-    sizes = np.array([w.sum() ** 2 / (w @ w or 1) for w in own])
+    sizes = np.array([_effective_size(w) for w in own])
     counts, ends = np.array([len(w) for w in own]), np.array([[w.min(), w.max()] for w in own])
     texts = {
         "rows": in_decimals(counts, 0),
@@ -89,7 +93,7 @@ def attention(state: DesignState, more: Sequence[str]) -> list[str]:
 
 def _on_misses(step: Measured) -> Iterator[str]:
     errors = [
-        (error, f"{x.group.name}: " * bool(x.group.labels) + x.problem.constraints.describe(column))
+        (error, x.group.named(x.problem.constraints.describe(column)))
         for x in step.solved
         for column, error in x.fit.misses()["error"].items()
         if isinstance(column, int)
@@ -105,7 +109,7 @@ def _on_misses(step: Measured) -> Iterator[str]:
 def _on_weights(w: Floats) -> Iterator[str]:
     if not w.sum() > 0:
         return
-    relative, efficiency = w / w.mean(), w.sum() ** 2 / (w @ w) / len(w)
+    relative, efficiency = w / w.mean(), _effective_size(w) / len(w)
     low, high = number(relative.min(), 2), f"{relative.max():.1f}"
     if count := int(np.sum(relative > _EXTREME * (1 + 1e-9))):
         yield f"{plural(count, 'weight')} above {_EXTREME} times the mean, up to {high} times."
@@ -123,9 +127,7 @@ def _on_thin_levels(solved: Sequence[SolvedGroup]) -> list[str]:
         for variable, level, rows in as_text(
             table.loc[thin, ["variable", "level", "rows"]]
         ).to_numpy():
-            names.append(
-                f"{each.group.name}: " * bool(each.group.labels) + f"{variable} {level} ({rows})"
-            )
+            names.append(each.group.named(f"{variable} {level} ({rows})"))
     listed = some(list(dict.fromkeys(names)), 12, quoted=False)
     return [f"Levels with fewer than {_THIN} rows: {listed}."] * bool(names)
 
@@ -134,7 +136,7 @@ def overview(state: DesignState) -> Iterator[str]:
     w, d = state.weights, lineage(state.step)[0].weights
     solved = _last_measured(state)
     rows = sum(np.count_nonzero(x.problem.weights) for x in solved) or np.count_nonzero(w)
-    size = float(w.sum() ** 2 / (w @ w or 1))
+    size = _effective_size(w)
     effects = (np.count_nonzero(d) * (d @ d) / d.sum() ** 2, rows / (size or np.nan))
     yield elements.cards(
         {

@@ -71,13 +71,12 @@ def holds_figures(column: pd.Series) -> bool:
     return 2 * sum(map(bool, figures)) > len(cells) or column.name == "target"
 
 
-def aligned(texts: Sequence[str], space: str = " ") -> list[str]:
+def aligned(texts: Sequence[str]) -> list[str]:
     """Padded at the right, so that the units of all numbers stand below one another."""
     tails = [len(x[1]) if (x := _FIGURE.fullmatch(text)) else None for text in texts]
     most = max((tail for tail in tails if tail is not None), default=0)
     return [
-        x if tail is None else x + space * (most - tail)
-        for x, tail in zip(texts, tails, strict=True)
+        x if tail is None else x + " " * (most - tail) for x, tail in zip(texts, tails, strict=True)
     ]
 
 

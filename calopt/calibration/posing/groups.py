@@ -51,6 +51,15 @@ class Group:
     def name(self) -> str:
         return ", ".join(f"{name} = {quote(label)}" for name, label in self.labels.items())
 
+    @property
+    def members(self) -> Ints | slice:
+        """What takes its rows out of an array for all."""
+        return slice(None) if self.rows is None else self.rows
+
+    def named(self, text: str) -> str:
+        """The text after the group's name, if it has one."""
+        return f"{self.name}: {text}" if self.labels else text
+
     def pose(self) -> Problem:
         if not self.margins:
             raise InputError("It has no targets. Give it some, or remove its rows.")

@@ -128,5 +128,10 @@ def _as_used(
         return column.astype(object).mask((rest.isna() & column.notna()).to_numpy(), MISSING)
     if not any(columns.same_name(m.amount, name) for m in margins) or columns.is_numeric(column):
         return rest
-    numbers = pd.to_numeric(rest.astype(object), errors="coerce")
-    return numbers if numbers.count() == rest.count() else rest
+    return as_amounts(rest)
+
+
+def as_amounts(column: pd.Series) -> pd.Series:
+    """Its numbers, if it has nothing else now that its words are blank; or else itself."""
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    return numbers if numbers.count() == column.count() else column

@@ -13,7 +13,7 @@ from calopt.convex.arrays import Floats, PerRow, divide
 from calopt.convex.matrix import Block
 from calopt.errors import InputError
 from calopt.tables import columns
-from calopt.targets.margin import Derived, Margin
+from calopt.targets.margin import POPULATION, Derived, Margin
 from calopt.wording import check_number, some
 
 Tolerance: TypeAlias = float | Mapping[Any, float]
@@ -24,7 +24,7 @@ def check_tolerance(given: Tolerance | None, margins: Sequence[Margin]) -> None:
     if not isinstance(given, Mapping):
         check_number("sd_tolerance", 0 if given is None else given, closed=True)
         return
-    names = list(dict.fromkeys(m.name for m in margins if m.name != "(population)" and not m.among))
+    names = list(dict.fromkeys(m.name for m in margins if m.name != POPULATION and not m.among))
     for name, value in given.items():
         check_number("sd_tolerance", value, closed=True)
         if not any(columns.same_name(name, own) for own in names):

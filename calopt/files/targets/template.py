@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.posing.missing_levels import blanked
+from calopt.calibration.posing.missing_levels import as_amounts, blanked
 from calopt.convex.arrays import Mask
 from calopt.design.design import Design, design_state
 from calopt.design.state import DesignState
@@ -102,8 +102,7 @@ def _read(
     wanted = given if isinstance(given, Mapping) else dict.fromkeys(names * bool(given), given)
     data, notes, gaps = blanked(data, {x: own for x, own in wanted.items() if x in data}, {})
     for name in (x for x in gaps if x not in (*coded, *amounts)):  # the words hid its numbers
-        numbers = pd.to_numeric(data[name].astype(object), errors="coerce")
-        data[name] = numbers if numbers.count() == data[name].count() else data[name]
+        data[name] = as_amounts(data[name])
     cut = {table.column(name).name for name in asked.levels}
     amounts = [x for x in dict.fromkeys(names) if data[x].dtype == float and x not in cut]
     if few := [x for x in amounts if data[x].nunique() <= _FEW]:
