@@ -168,10 +168,12 @@ class Targets(Printable):
         elif weights is not None:
             raise InputError("A Design has its weights already. For fixed figures, give its data.")
         else:
+            notes = []
             for k, each in enumerate(designs):
                 own = {x: y for x, y in classes.items() if len(designs) == 1 or x in each.data}
-                frame, made, notes = with_statistics(each.data, each.weights, own, spreads, orders)
+                frame, made, said = with_statistics(each.data, each.weights, own, spreads, orders)
                 designs[k] = replace(each, data=frame)
+                notes += said
             margins = estimated(designs, [*keys, *made], coded)
         margins[0] = replace(
             margins[0], notes=tuple(f"At the source of the targets: {x}" for x in notes)

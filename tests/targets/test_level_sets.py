@@ -241,3 +241,11 @@ def test_the_intervals_of_pandas_are_bands_and_no_merge_passes_a_free_one(poll):
     assert_allclose(calibrate(poll, {"age": 2 * counts}).weights, 2)
     figures = {"18-20": 0.05, "21-54": None, "55+": 0.4}
     assert calibrate(poll, Targets(shares={"age": figures}), merge=40).notes == ()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_notes_on_levels_come_from_every_source(poll, order):
+    sources = [Design(poll, "d"), Design(poll[["sex", "d"]][:300], "d")][::order]
+    targets = Targets.of(sources, ["sex", "age"], levels={"age": ["18-34", "(other)"]})
+    notes = calibrate(poll[200:], targets, weights="d").notes
+    assert sum("At the source of the targets: In 'age', (other) holds" in x for x in notes) == 1
