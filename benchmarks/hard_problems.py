@@ -17,6 +17,9 @@ from benchmarks.timing import print_table
 from calopt.calibration.result import solved_groups
 from calopt.convex.entropy import link
 
+# One problem in fifty has so many rows. HiGHS judges the others; proofs and optima are checked in all.
+LARGE, JUDGED = 100_000, 2000
+
 
 def least_miss(x, low, high, lower, upper, d):
     """The least possible largest relative miss of a target, by linear programming."""
@@ -33,6 +36,51 @@ def least_miss(x, low, high, lower, upper, d):
     return found.fun if found.success else np.nan
 
 
+def least_change(x, low, high, lower, upper, d, size, sizes):
+    """The least sum of relative misses, by linear programming. The population `size` stays, if given."""
+    a, ones = (x * d[:, None] / sizes).T, np.eye(len(sizes))
+    rows, limits = np.block([[a, -ones], [-a, -ones]]), np.r_[high / sizes, -low / sizes]
+    kept = {"A_eq": [np.r_[d / size, 0 * sizes]], "b_eq": [1]} if size else {}
+    found = optimize.linprog(
+        np.r_[0 * d, np.ones(len(sizes))],
+        rows[np.isfinite(limits)],
+        limits[np.isfinite(limits)],
+        bounds=[*zip(lower / d, upper / d, strict=True), *[(0, None)] * len(sizes)],
+        **kept,
+    )
+    return found.fun if found.success else np.nan
+
+
+def sizes_of(x, low, high, d, size):
+    """What calopt measures a miss against: the target, or the sum of terms that can cancel."""
+    d = d * (size or d.sum()) / d.sum()
+    aimed, terms = np.abs(np.clip(d @ x, low, high)), d @ np.abs(x)
+    cancel = ((x.min(axis=0) < 0) & (x.max(axis=0) > 0)) | (aimed == 0)
+    return np.maximum(aimed, terms * np.where(cancel, 1, 1e-6))
+
+
+def check_prices(case, result, entropy, totals, sizes):
+    """No multiplier is above the price that the docs give, and a target is missed only at its price."""
+    d, growth, multipliers = case.data["d"], case.growth, result.margins["multiplier"]
+    unit = growth * d.sum()
+    if case.options["method"] != "ds":
+        unit *= (mean := unit / len(d)) * entropy.curvature(np.array([mean]))[0]
+    missed = set(zip(result.misses["variable"], result.misses["level"], strict=True))
+    for name, t, total, size, own in zip(
+        case.names(), case.columns()[1], totals, sizes, multipliers, strict=False
+    ):
+        if getattr(t, "importance", None) is None:
+            continue
+        high = np.inf if t.high is None else t.high
+        for end, beyond, pull in ((t.low, t.low - total, own), (high, total - high, -own)):
+            price = unit * t.importance / abs(end) if np.isfinite(end) else 0
+            assert pull <= price * (1 + 1e-9), "a multiplier above its price"
+            assert not (pull > 0 and beyond < -1e-8 * size), "a price on a slack target"
+            if beyond > 1e-8 * max(size, abs(end)):
+                assert pull >= price * (1 - 1e-9), "a target was given up too cheaply"
+                assert name in missed, "a miss is not listed"
+
+
 def check_solution(case, result, x, low, high):
     """Feasible, and optimal: each weight has the form that the multipliers give it."""
     w, d, (lower, upper) = result.weights.to_numpy(), case.data["d"].to_numpy(), case.bounds()
@@ -45,6 +93,9 @@ def check_solution(case, result, x, low, high):
     held = np.where(multipliers > 0, low, high)
     assert (np.abs(totals - held) <= 1e-8 * sizes)[interval].all(), "a price on a slack target"
     entropy, method = solved_groups(result)[0].problem.rows.entropy, case.options["method"]
+    if "importance" in margins:
+        check_prices(case, result, entropy, totals, sizes)
+        d = d * (case.growth if method == "ds" and entropy.name != "logit" else 1)
     a, centre = (d, np.ones(len(d))) if method == "ds" else (1, d)
     v = case.data["v"].to_numpy() if "scale" in case.options else 1
     u = x @ multipliers / v + (0 if method == "gec" else entropy.derivative(centre))
@@ -66,7 +117,7 @@ def check_proof(case, error, x, low, high):
     s[np.abs(s) <= 1e-9 * (np.abs(x[:, columns]) @ np.abs(y)).max()] = 0
     reachable = s @ np.where(s > 0, upper, np.where(s < 0, lower, 0))
     assert y @ np.where(y > 0, low[columns], high[columns]) > reachable, "a false certificate"
-    if "cut short" not in str(error) and 1 < len(columns) <= 12:
+    if "cut short" not in str(error) and 1 < len(columns) <= 12 and len(d) <= JUDGED:
         for rest in (np.delete(columns, k) for k in range(len(columns))):
             assert not least_miss(x[:, rest], low[rest], high[rest], lower, upper, d) > 1e-6, (
                 "reducible"
@@ -74,30 +125,51 @@ def check_proof(case, error, x, low, high):
     for kind, first, second in re.findall(r"(\w+_bounds)=\((\S+), (\S+)\) would work", str(error)):
         case.solve(**{kind: tuple(None if b == "None" else float(b) for b in (first, second))})
     try:
-        assert len(case.solve(best_effort=True).misses), "best effort missed nothing"
+        closest = case.solve(best_effort=True)
     except calopt.ConvergenceError:
         return "proved, but best effort did not converge"
+    assert len(closest.misses), "best effort missed nothing"
+    if "smaller ones may exist" in " ".join(closest.notes):
+        return "proved, and best effort says that it may not be the least"
+    if len(d) <= JUDGED:
+        size = case.growth != 1 and closest.weights.sum()
+        totals = closest.weights.to_numpy() @ x
+        sizes = sizes_of(x, low, high, d, size and case.growth * d.sum())
+        change = np.sum(np.abs(totals - np.clip(totals, low, high)) / sizes)
+        least = least_change(x, low, high, lower, upper, d, size, sizes)
+        if change > 1.01 * least + 1e-3:
+            return f"FAILED: best effort changed {change:.4g} for {least:.4g}"
     return "proved" + ", but the search was cut short" * ("cut short" in str(error))
+
+
+def posed(seed):
+    """Every other problem is spoilt. Of each four pairs, two have importances and two sparse columns."""
+    rng, relaxed, scattered = np.random.default_rng([seed, 1]), seed & 2, seed & 4
+    rows = LARGE if seed // 8 % 50 == 49 else None
+    case = random_problems.make(seed, rows, rng.choice([3, 10, 40]) if scattered else 0)
+    if seed % 2:
+        random_problems.spoil(case, rng)
+    if rng.random() < 0.3:
+        random_problems.soften(case, rng)
+    if relaxed:
+        random_problems.relax(case, rng)
+    case.matrix = bool(scattered and rng.random() < 0.5)
+    return case
 
 
 def outcome(seed):
     """What kind of problem this seed gives, and what calopt made of it."""
-    rng, case = np.random.default_rng([seed, 1]), random_problems.make(seed)
-    spoiled = seed % 2
-    if spoiled:
-        random_problems.spoil(case, rng)
-    if rng.random() < 0.3:
-        random_problems.soften(case, rng)
+    case, spoiled = posed(seed), seed % 2
     x, targets = case.columns()
     low, high = random_problems.ends(targets)
     lower, upper = case.bounds()
     kind = "feasible by construction"
+    if (lower > upper).any():
+        return "bounds that cross", "not run"
     if spoiled:
-        if (lower > upper).any() or not least_miss(
-            x, low, high, lower, upper, case.data["d"].to_numpy()
-        ) > 1e-6:
-            return "spoilt but not infeasible", "not run"
-        kind = "infeasible by a linear program"
+        d = case.data["d"].to_numpy()
+        refuted = len(d) <= JUDGED and least_miss(x, low, high, lower, upper, d) > 1e-6
+        kind = "infeasible by a linear program" if refuted else "spoilt, and may be feasible"
     try:
         try:
             result = case.solve()
@@ -105,16 +177,20 @@ def outcome(seed):
             assert spoiled, "a feasible problem was called infeasible"
             return kind, check_proof(case, error, x, low, high)
         check_solution(case, result, x, low, high)
-        if spoiled:  # HiGHS takes columns that agree to 1e-8 for equal
+        if kind.startswith("infeasible"):  # HiGHS takes columns that agree to 1e-8 for equal
             kind = "infeasible to HiGHS, but the weights check out"
         return kind, f"solved by {result.diagnostics.solver}"
     except Exception as error:
+        if spoiled and "A Near target does not make up" in str(error):
+            return kind, "refused: Near counts on another scale"
+        if isinstance(error, calopt.ConvergenceError):
+            return kind, f"did not converge, and said so: seed {seed}"
         return kind, f"FAILED: seed {seed}: {type(error).__name__}: {str(error)[:160]}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4000)
+    parser.add_argument("--seeds", type=int, default=10_000)
     with ProcessPoolExecutor() as pool:
         counts = Counter(pool.map(outcome, range(parser.parse_args().seeds), chunksize=20))
     print_table(["Problem", "Outcome", "Count"], [[*key, n] for key, n in sorted(counts.items())])

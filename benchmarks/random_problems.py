@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 import calopt
 
@@ -19,10 +20,15 @@ class Case:
     totals: dict
     within: dict
     options: dict
+    matrix: bool = False
 
     @property
     def targets(self):
-        return calopt.Targets(self.totals, within=self.within)
+        if not self.matrix:
+            return calopt.Targets(self.totals, within=self.within)
+        x, targets = self.columns()
+        count = len(targets) - (self.options["method"] == "gec")
+        return calopt.Targets.matrix(sparse.csr_array(x[:, :count]), targets[:count])
 
     def solve(self, **more):
         return calopt.calibrate(self.data, self.targets, weights="d", **{**self.options, **more})
@@ -50,7 +56,15 @@ class Case:
     def names(self):
         """The (variable, level) of each column."""
         tables = [*self.totals.items(), *self.within.items(), ("(debiasing)", 0)]
-        return [(key, k) for key, t in tables for k in (t if isinstance(t, dict) else [None])]
+        names = [(key, k) for key, t in tables for k in (t if isinstance(t, dict) else [None])]
+        return [(k, None) for k in range(len(names) - 1)] + names[-1:] if self.matrix else names
+
+    @property
+    def growth(self):
+        """The population size over Σd, if plain counts fix it."""
+        tables = (t for t in self.totals.values() if isinstance(t, dict) and not self.matrix)
+        plain = (t.values() for t in tables if all(isinstance(x, float) for x in t.values()))
+        return next((sum(counts) / self.data["d"].sum() for counts in plain), 1.0)
 
     def bounds(self):
         """The least and greatest weight of each row, from the options and the entropy."""
@@ -67,7 +81,9 @@ def ends(targets):
     """The least and the greatest total that each target allows."""
     pairs = []
     for t in targets:
-        if isinstance(t, calopt.Between):
+        if isinstance(t, calopt.Between) and t.importance is not None:
+            pairs.append((-np.inf, np.inf))
+        elif isinstance(t, calopt.Between):
             pairs.append((t.low, np.inf if t.high is None else t.high))
         else:
             pairs.append((-np.inf, np.inf) if isinstance(t, calopt.Near) else (t, t))
@@ -95,6 +111,25 @@ def soften(case, rng):
     _each_target(case, change)
 
 
+def relax(case, rng):
+    """Give some plain targets, or all, a tolerance and an importance; and move some of those."""
+    share, usual = rng.choice([0.3, 0.7, 1]), rng.choice([1e-3, 0.1, 1, 1, 30, 1e3])
+    width, varied, moved = (
+        rng.choice([0, 1e-4, 0.005, 0.1]),
+        rng.choice([0, 2]),
+        rng.choice([0.1, 0.5]),
+    )
+
+    def change(t):
+        if not isinstance(t, float) or rng.random() > share:
+            return t
+        t *= np.exp(rng.normal() * (0.4 if rng.random() < moved else 0.002))
+        high = t + width * abs(t) if rng.random() < 0.9 else None
+        return calopt.Between(t - width * abs(t), high, usual * np.exp(varied * rng.normal()))
+
+    _each_target(case, change)
+
+
 def spoil(case, rng):
     """Narrow the bounds or move the targets, which often leaves no solution."""
     if "ratio_bounds" in case.options and rng.random() < 0.6:
@@ -107,7 +142,7 @@ def spoil(case, rng):
     w = w + size * w * rng.normal(size=len(w)) * (rng.random(len(w)) < 0.5)
     numeric = [key for key, t in case.totals.items() if not isinstance(t, dict)]
     for key in numeric:
-        case.totals[key] = float(w @ case.data[key])
+        case.totals[key] = float(w @ np.asarray(case.data[key]))
     for amount, by in case.within:
         case.within[amount, by] = (w * case.data[amount]).groupby(case.data[by]).sum().to_dict()
     if "c0" in case.totals and ("c0", "c1") not in case.totals:
@@ -116,9 +151,11 @@ def spoil(case, rng):
         case.totals["c0"] = dict(zip(case.totals["c0"], shares, strict=True))
 
 
-def make(seed):
+def make(seed, rows=None, scattered=0):
+    """With so many more amounts that are `scattered`: zero in most rows, and sparse in the frame."""
     rng = np.random.default_rng(seed)
     n = int(rng.choice([12, 40, 150, 600, 2000]))
+    n = rows or n
     latent = rng.normal(size=n)
     data = pd.DataFrame({"d": 1 + rng.choice([1, 20, 900]) * rng.lognormal(0, rng.random(), n)})
     data["v"] = rng.lognormal(0, 0.7, n)
@@ -135,15 +172,20 @@ def make(seed):
         noise = rng.choice([0, 1e-8, 1e-5]) * rng.normal(size=n)
         data["copy"] = (3 * data[amounts[0]] + data[amounts[-1]]) * (1 + noise)
         amounts.append("copy")
+    for k in range(scattered):
+        x = rng.lognormal(0, 1.5, n) * (rng.random(n) < rng.choice([0.01, 0.1]))
+        x[rng.integers(n)] = 1
+        data[f"s{k}"] = pd.arrays.SparseArray(x * 10.0 ** rng.integers(-2, 5), fill_value=0)
+        amounts.append(f"s{k}")
 
     options = _options(rng)
     data["hidden"] = _hide(rng, data, latent, options)
     w = data["hidden"]
     keys = [*categories, ("c0", "c1")] if len(categories) > 1 and rng.random() < 0.3 else categories
     totals = {key: w.groupby([data[k] for k in np.atleast_1d(key)]).sum().to_dict() for key in keys}
-    totals |= {name: float(w @ data[name]) for name in amounts}
+    totals |= {name: float(w @ np.asarray(data[name])) for name in amounts}
     within = {}
-    if categories and amounts and rng.random() < 0.3:
+    if categories and "x0" in amounts and rng.random() < 0.3:
         within["x0", "c0"] = (w * data["x0"]).groupby(data["c0"]).sum().to_dict()
     return Case(data, totals, within, options)
 

@@ -42,8 +42,8 @@ from calopt.response.second_phase import second_phase
 from calopt.studies.compare import compare
 from calopt.studies.simulate import simulate
 from calopt.synthetic import synthetic_survey
-from calopt.targets.margin import Between, Near
 from calopt.targets.targets import Targets
+from calopt.targets.values import Between, Near
 from calopt.version import MissingModules as _MissingModules
 from calopt.version import __version__ as __version__
 

@@ -28,7 +28,7 @@ from calopt.design.state import DesignState
 from calopt.errors import InfeasibleError, InputError
 from calopt.tables import Column, Frame, Names
 from calopt.tables.copies import frozen
-from calopt.targets.merging import Merge
+from calopt.targets.encoding.merging import Merge
 from calopt.targets.targets import GivenTargets, Tables, Targets
 
 if TYPE_CHECKING:

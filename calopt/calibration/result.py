@@ -285,6 +285,9 @@ def _margins(solved: SolvedGroup) -> pd.DataFrame:
     )
     if (program.low < program.high).any():
         table = table.assign(low=program.low, high=program.high, binds=binds)
+    if program.prices is not None:
+        importance = constraints.joined("importances")
+        table = table.assign(importance=np.where(np.isinf(importance), np.nan, importance))
     return table.assign(se=constraints.joined("se")) if program.softness.any() else table
 
 

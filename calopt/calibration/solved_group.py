@@ -31,10 +31,10 @@ from calopt.convex.arrays import (
     sum_by,
 )
 from calopt.convex.matrix import Basis, ConstraintMatrix, Factor
-from calopt.convex.program import Program, flexibility, ratios_at
+from calopt.convex.program import Program, flexibility, priced, ratios_at
 from calopt.errors import InfeasibleError, InputError, advice_of, advise
+from calopt.targets.encoding.spreading import Spread
 from calopt.targets.margin import Margin
-from calopt.targets.spreading import Spread
 from calopt.variance import Influence, Step, Term
 from calopt.wording import number, plural
 
@@ -66,6 +66,10 @@ class Projection:
         program = fit.program
         matrix, ridge = program.matrix, program.softness * ridge_scale
         binding = ((program.low == program.high) | (fit.solution.multipliers != 0)) & (ridge == 0)
+        if program.prices is not None:
+            binding &= ~(
+                priced(program) & ((fit.true_errors > fit.tol) | ~program.prices.all(axis=0))
+            )
         if missed is not None:
             binding &= ~missed
         if whole is not None:
@@ -127,10 +131,7 @@ class SolvedGroup:
         notes = [*self.problem.notes, *self.problem.chosen]
         if self.fit.pinned is not None and (count := int(self.missed.sum())):
             notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
-        if not self.fit.least:
-            notes.append(
-                "The search for the least misses was cut short, so smaller ones may exist."
-            )
+        notes += filter(None, [self.fit.not_least])
         notes += surprises(self.fit)
         return [*self.group.common_notes, *map(self.group.named, notes)]
 
@@ -138,7 +139,11 @@ class SolvedGroup:
         """Whether a replicate's weights miss a target of its problem that these weights meet."""
         rows = replicate.rows
         errors = rows.errors(rows.matrix.totals(weights), np.zeros(len(rows.low)))
-        return bool(((errors > 10 * self.fit.tol) & (rows.softness == 0) & ~self.missed).any())
+        return bool(
+            (
+                (errors > 10 * self.fit.tol) & (rows.softness == 0) & ~priced(rows) & ~self.missed
+            ).any()
+        )
 
     def replay(self, replicate: Problem) -> Floats:
         """The weights that solve this problem as a replicate poses it."""

@@ -20,8 +20,10 @@ class Program:
         minimise    Σ_i a_i v_i [G(r_i) − o_i r_i]  +  Σ_j (X′w − t)_j² / (2 s_j)
         subject to  lower ≤ r ≤ upper,  and  low_j ≤ (X′w)_j ≤ high_j  wherever s_j = 0.
 
-    The second sum runs over the targets with s_j > 0, for which low_j = high_j = t_j. With
-    multipliers λ, the solution is r_i = clip(g⁻¹(o_i + x_i′λ / v_i), lower_i, upper_i).
+    The second sum runs over the targets with s_j > 0, for which low_j = high_j = t_j. A target with
+    a finite price may leave its interval, and adds that price times its miss to the objective. With
+    multipliers λ, the solution is r_i = clip(g⁻¹(o_i + x_i′λ / v_i), lower_i, upper_i). A multiplier
+    is never larger than the price, and a target is missed only where the two are equal.
 
     Attributes:
         entropy: G.
@@ -35,6 +37,7 @@ class Program:
         high: The greatest total; equal to `low` for an exact target.
         softness: s, for each target.
         sizes: What the error of each target is measured against; positive.
+        prices: 2 × targets: that of a miss below `low`, and above `high`. None if all are infinite.
     """
 
     entropy: Entropy
@@ -48,11 +51,12 @@ class Program:
     high: Floats
     softness: Floats
     sizes: Floats
+    prices: Floats | None = None
 
     @cached_property
     def exact(self) -> Mask:
         """The targets that must be met at one value."""
-        return np.asarray((self.low == self.high) & (self.softness == 0))
+        return np.asarray((self.low == self.high) & (self.softness == 0) & ~priced(self))
 
     @cached_property
     def _is_bounded(self) -> bool:
@@ -72,11 +76,17 @@ class Program:
     def errors(self, totals: Floats, multipliers: Floats) -> Floats:
         """How far each total is from what its target allows, as a share of the target's size.
 
-        A soft target allows t − sλ, where its pull and the entropy's are in balance.
+        A soft target allows t − sλ, where its pull and the entropy's are in balance. One with a price
+        allows any miss if its multiplier is that price, and must else lie where its multiplier holds it.
         """
         soft = self.softness > 0
         reached = totals + self.softness * np.where(soft, multipliers, 0)
         errors = np.abs(reached - np.clip(reached, self.low, self.high)) / self.sizes
+        if self.prices is not None:
+            least, greatest = limits_of(self)
+            off = np.abs(totals - aims_at(self, multipliers, totals)) / self.sizes
+            off[(multipliers < least) | (multipliers > greatest)] = math.inf
+            errors = np.where(priced(self), off, errors)
         return np.where(np.isfinite(errors), errors, math.inf)
 
 
@@ -106,6 +116,51 @@ class Solution:
 def is_bounded(program: Program) -> bool:
     """Whether any bound on r is tighter than the domain of the entropy."""
     return program._is_bounded
+
+
+def priced(program: Program) -> Mask:
+    """The targets that may be missed at a price."""
+    if program.prices is None:
+        return np.zeros(len(program.low), dtype=bool)
+    return np.asarray(np.isfinite(program.prices).any(axis=0))
+
+
+def limits_of(program: Program) -> tuple[Floats, Floats]:
+    """The least and the greatest multiplier that the prices allow."""
+    if program.prices is None:
+        return np.full(len(program.low), -math.inf), np.full(len(program.low), math.inf)
+    return -program.prices[1], program.prices[0]
+
+
+def within_prices(program: Program, multipliers: Floats, before: Floats) -> Floats:
+    """The multipliers after a step, with those that rounding leaves beside their price put on it."""
+    if program.prices is None:
+        return multipliers
+    least, greatest = limits_of(program)
+    noise = 1e-15 * (np.abs(before) + np.abs(multipliers))
+    inside = np.where(multipliers <= least + noise, least, multipliers)
+    return np.where(multipliers >= greatest - noise, greatest, inside)
+
+
+def aims_at(program: Program, multipliers: Floats, totals: Floats) -> Floats:
+    """The total that each target pulls towards: the end of its interval that binds, if any.
+
+    A target whose multiplier has reached its price pulls no further than it has come.
+    """
+    low, high = program.low, program.high
+    least, most = np.where(multipliers < 0, high, low), np.where(multipliers > 0, low, high)
+    if program.prices is not None:
+        least = np.where(multipliers >= program.prices[0], -math.inf, least)
+        most = np.where(-multipliers >= program.prices[1], math.inf, most)
+    return np.clip(totals, least, most)
+
+
+def balanced(program: Program, multipliers: Floats, totals: Floats, give: Floats) -> Floats:
+    """The multiplier that each target would take on its own, if its total rose by `give` a unit of it."""
+    free = totals - give * multipliers
+    with np.errstate(all="ignore"):
+        wanted = (np.clip(free, program.low, program.high) - free) / give
+    return np.clip(np.where(np.isnan(wanted), 0, wanted), *limits_of(program))
 
 
 def on_rows(program: Program, rows: slice) -> Program:

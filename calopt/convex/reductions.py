@@ -16,6 +16,7 @@ from calopt.convex.program import (
     finite_multipliers,
     flexibility,
     made_finite,
+    priced,
     ratios_for,
 )
 
@@ -71,7 +72,13 @@ def gap_of_targets(program: Program, multipliers: Floats, totals: Floats) -> flo
     low, high, softness = program.low, program.high, program.softness
     miss = totals - np.where(multipliers > 0, low, np.where(multipliers < 0, high, totals))
     pull = (miss + softness * multipliers) ** 2
-    return float(np.where(softness > 0, divide(pull, 2 * softness), multipliers * miss).sum())
+    gaps = np.where(softness > 0, divide(pull, 2 * softness), multipliers * miss)
+    if program.prices is not None:
+        # A miss within rounding of the tolerance is an error of the target, as for one without a price.
+        beyond = np.array([low - totals, totals - high])
+        paid = priced(program) & (beyond > 1e-9 * program.sizes)
+        gaps += (np.where(paid, program.prices, 0) * np.where(paid, beyond, 0)).sum(axis=0)
+    return float(gaps.sum())
 
 
 def stiffness(program: Program, weights: Floats) -> float:
@@ -93,7 +100,7 @@ def close_zero_targets(program: Program) -> tuple[Program, Floats]:
     infinite multipliers, and zero for every other target.
     """
     limits = np.zeros(len(program.low))
-    hard = program.softness == 0
+    hard = (program.softness == 0) & ~priced(program)
     candidates = hard & ((program.high == 0) | (program.low == 0))
     if not candidates.any() or np.any(np.less(program.lower, 0)):
         return program, limits

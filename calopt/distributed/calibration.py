@@ -44,7 +44,7 @@ from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import Gradient, Statistic, numbered
 from calopt.tables import Lazy, Names, columns
 from calopt.targets.fitting import for_sample, needs_labels, on_columns
-from calopt.targets.margin import Margin
+from calopt.targets.margin import Margin, Matrix
 from calopt.targets.targets import GivenTargets
 from calopt.variance import Weights
 from calopt.variance.extents import ONE_UNIT
@@ -239,6 +239,8 @@ def _columns(margins: Sequence[Margin], options: Options) -> list[Hashable]:
         raise unsupported('ratio_bounds="auto"')
     if any(m.se.any() or m.source is not None or m.errors is not None for m in margins):
         raise unsupported("A `Near` or estimated target")
+    if any(m.yields.any() or isinstance(m.amount, Matrix) for m in margins):
+        raise unsupported("A matrix of targets, or a target with a tolerance or an importance,")
     if any(m.is_derived for m in margins):
         raise unsupported("A target for a subgroup, an option, a standard deviation or a quantile")
     pairs = (options.ratio_bounds, options.weight_bounds)

@@ -35,7 +35,7 @@ from calopt.design.bounds import OPEN, Bounds
 from calopt.distributed.partitions import add_each, design_weights, lazily, map_reduce
 from calopt.errors import InfeasibleError
 from calopt.extras import need
-from calopt.targets.constraints import Constraints
+from calopt.targets.encoding.constraints import Constraints
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed

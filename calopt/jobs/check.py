@@ -24,8 +24,8 @@ from calopt.tables.columns import as_list
 from calopt.tables.labels import match_groups
 from calopt.tables.level_sets import LevelSets, may_be_set
 from calopt.targets.agreement import agree
-from calopt.targets.coding import Coder
-from calopt.targets.constraints import Constraints
+from calopt.targets.encoding.coding import Coder
+from calopt.targets.encoding.constraints import Constraints
 from calopt.targets.fitting import for_sample, on_columns
 from calopt.targets.margin import Margin
 from calopt.targets.targets import margins_of

@@ -13,7 +13,7 @@ from calopt.convex.matrix import ConstraintMatrix
 from calopt.errors import InputError
 from calopt.models.formulas import whitening
 from calopt.tables import Names, columns
-from calopt.targets.coding import Coder
+from calopt.targets.encoding.coding import Coder
 from calopt.targets.tabulation import names_in, tabulate
 
 

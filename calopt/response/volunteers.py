@@ -23,7 +23,7 @@ from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.response.logistic import LOGIT_UNITS, PROBABILITY, match_totals
 from calopt.tables import Names, columns
-from calopt.targets.coding import Coder
+from calopt.targets.encoding.coding import Coder
 from calopt.targets.margin import Margin
 from calopt.targets.tabulation import estimated, names_in, tabulate
 from calopt.variance import Influence, Step, Weights, draw_of

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,12 +14,15 @@ from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.labels import canonical, common_reading
 from calopt.tables.level_sets import may_be_set
-from calopt.targets.margin import POPULATION, Margin
+from calopt.targets.margin import POPULATION, Derived, Margin, Matrix
 from calopt.targets.sources import Source
 from calopt.wording import apart, number, quote
 
 # With rescale=True, sums may be this far apart. More than that is not rounding.
 _ROUNDING = 0.02
+
+# Shares that may be missed need not sum to 1, but so far from it they are no shares.
+_OTHER_UNIT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +80,18 @@ def agree(
         if margin.shares and population is not None:
             if margin.amount is None and margin.exact:
                 margin = _sum_to_one(margin, allowed, tol, notes)
+            elif margin.amount is None and margin.plain:
+                gap = abs(float(margin.low.sum()) - 1)
+                if gap <= allowed or gap > _OTHER_UNIT:
+                    margin = _sum_to_one(margin, allowed, tol, notes)
             margin = _of_population(margin, population, leader)
-        if margin.exact and (rescale or not lenient):
+        if margin.exact and (rescale or not lenient) and not isinstance(margin.amount, Matrix):
             earlier = [m for m in agreed if m.amount == margin.amount and m.exact]
             margin = _reconcile(margin, earlier, allowed, tol, notes)
+        elif margin.plain and rescale and not isinstance(margin.amount, Matrix):
+            earlier = [m for m in agreed if m.amount == margin.amount and m.plain]
+            with contextlib.suppress(InputError):  # targets that may be missed need not agree
+                margin = _reconcile(margin, earlier, allowed, tol, notes)
         agreed.append(margin)
     if follows_weights and not any(m.amount is None and m.exact for m in agreed):
         agreed.insert(0, replace(Margin.read((), None, population), shares=True))
@@ -110,7 +122,9 @@ def _with_one_source(margins: list[Margin]) -> list[Margin]:
 def _of_population(shares: Margin, population: float, leader: Margin | None) -> Margin:
     """Shares as totals, which move with the population size if that is an estimate."""
     margin = shares.times(population)
-    if margin.source is not None and margin.amount is None and margin.exact:
+    if isinstance(shares.amount, Derived) and shares.amount.centre is not None:
+        margin = replace(margin, aims=shares.aims)  # it stays the distance from that centre
+    if margin.source is not None and margin.amount is None and margin.plain:
         whole = Overlap.of(Margin.read((), None, population), margin)
         margin = whole.scaled(margin)  # whatever their errors, the shares sum to one
     if leader is None or leader.source is None or leader.loadings is None:

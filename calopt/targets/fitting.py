@@ -15,12 +15,14 @@ from calopt.tables import columns
 from calopt.tables.cells import absent_labels, sums_among
 from calopt.tables.labels import match_column
 from calopt.tables.sums import ROUNDING, absent_sums, names_a_sum
-from calopt.targets.margin import OF_THE_SIZE, Margin
+from calopt.targets.margin import OF_THE_SIZE, Margin, Matrix
 from calopt.wording import number, quote, some
 
 
 def for_sample(margin: Margin, data: pd.DataFrame) -> Margin:
     """Less each level such as "Total" that adds up the others, unless the sample has it."""
+    if isinstance(margin.amount, Matrix):
+        return margin
     if margin.selects or margin.free.any():
         kept = _with_fitting_labels(on_columns(margin, list(data.columns)), data)
         kept = kept if margin.published is None else _with_blanks(kept, data)

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from functools import cached_property
-from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -19,47 +16,11 @@ from calopt.errors import InputError
 from calopt.tables.cells import cells_of
 from calopt.tables.selections import is_selection
 from calopt.targets.sources import Source
-from calopt.wording import check_number, number, quote
+from calopt.targets.values import label_of, limits, place
+from calopt.wording import number, quote
 
-POPULATION = "(population)"
+POPULATION, MATRIX = "(population)", "(matrix)"
 OF_THE_SIZE = f"To count an error of the size, give it for the target {POPULATION}."
-
-
-@dataclass(frozen=True)
-class Between:
-    """A target that may lie anywhere from `low` to `high`. None leaves a side open."""
-
-    low: float | None
-    high: float | None
-
-    def __post_init__(self) -> None:
-        low, high = self._ends
-        if not (low <= high and low < math.inf and high > -math.inf):
-            raise InputError(f"{self} holds no number. Give the lower end first.")
-
-    @property
-    def _ends(self) -> tuple[float, float]:
-        if not all(end is None or isinstance(end, Real) for end in (self.low, self.high)):
-            raise InputError(f"The ends of {self} must be numbers or None.")
-        return (
-            -math.inf if self.low is None else float(self.low),
-            math.inf if self.high is None else float(self.high),
-        )
-
-
-@dataclass(frozen=True)
-class Near:
-    """A target that pulls the total towards `value`, the harder the smaller `se` is.
-
-    The value counts as fixed. For the error of a published estimate, see `Targets(published_se=)`.
-    """
-
-    value: float
-    se: float
-
-    def __post_init__(self) -> None:
-        check_number("The value of Near", self.value, -math.inf)
-        check_number("The se of Near", self.se, closed=True)
 
 
 @dataclass(frozen=True)
@@ -127,6 +88,20 @@ class Derived:
 
 
 @dataclass(frozen=True, eq=False)
+class Matrix:
+    """Amounts that the caller gave as columns, in `given_matrix.py`. Each is a cell of one margin.
+
+    Attributes:
+        table: Sparse, rows × names.
+        index: The labels of its rows, if it was a frame.
+    """
+
+    table: Table
+    names: tuple[Hashable, ...]
+    index: pd.Index | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Margin:
     """Targets for the total of one amount in each cell of a table.
 
@@ -150,6 +125,8 @@ class Margin:
         group: That of `by` which a file gives them for. A sheet's name is a label without a column.
         sheet: The one that they stand on, which may be named after such a group.
         aims: If a tolerance has made intervals of them, the targets as they were given.
+        tolerance: For a relaxed target, the share of it by which it is yet to be widened; else NaN.
+        importance: What a miss costs; infinite for a target that must hold.
     """
 
     variables: tuple[Hashable, ...]
@@ -171,6 +148,8 @@ class Margin:
     group: Among = ()
     sheet: str | None = None
     aims: Floats | None = None
+    tolerance: Floats | None = None
+    importance: Floats | None = None
 
     @classmethod
     def read(
@@ -195,29 +174,89 @@ class Margin:
                 )
         if len(set(levels)) < len(levels):
             seen = pd.Series(levels).duplicated()
-            raise InputError(f"{name} has two targets for {quote(_level(levels[seen.argmax()]))}.")
-        low, high, se = np.array([_limits(name, level, value) for level, value in cells]).T
+            raise InputError(
+                f"{name} has two targets for {quote(label_of(levels[seen.argmax()]))}."
+            )
+        low, high, se, *terms = np.array([limits(name, *cell) for cell in cells]).T
         if all(value is None for _, value in cells):
             raise InputError(f"No target of {name} is a number. Give some, or leave them out.")
         if amount is None and (high < 0).any():
             worst = int(high.argmin())
             raise InputError(
-                f"The target for {_place(name, levels[worst])} is {number(high[worst])}. "
+                f"The target for {place(name, levels[worst])} is {number(high[worst])}. "
                 "A count or share cannot be negative."
             )
-        return cls(variables, amount, levels, low, high, se, shares, names=frozenset(names))
+        margin = cls(variables, amount, levels, low, high, se, shares, names=frozenset(names))
+        return margin.with_terms(*terms)
+
+    @classmethod
+    def of_matrix(cls, matrix: Matrix, totals: Sequence[object]) -> Margin:
+        """With a target for each of its columns."""
+        pairs = zip(matrix.names, totals, strict=True)
+        low, high, se, *terms = np.array([limits(quote(x), (), total) for x, total in pairs]).T
+        return cls((), matrix, ((),) * len(low), low, high, se).with_terms(*terms)
+
+    def with_terms(self, tolerance: Floats, importance: Floats) -> Margin:
+        """With these, or None where no cell has one."""
+        width = None if np.isnan(tolerance).all() else tolerance
+        cost = None if np.isinf(importance).all() else importance
+        same = width is cost is self.tolerance is self.importance
+        return self if same else replace(self, tolerance=width, importance=cost)
+
+    @property
+    def tolerances(self) -> Floats:
+        return np.full(len(self.low), np.nan) if self.tolerance is None else self.tolerance
+
+    @property
+    def importances(self) -> Floats:
+        return np.full(len(self.low), np.inf) if self.importance is None else self.importance
+
+    @property
+    def yields(self) -> Mask:
+        """The cells that have a tolerance or an importance."""
+        return np.asarray((self.tolerances > 0) | np.isfinite(self.importances))
+
+    def firm(self) -> Margin:
+        """Its relaxed targets exact again."""
+        relaxed = ~np.isnan(self.tolerances)
+        return self.with_terms(
+            self.tolerances * np.nan, np.where(relaxed, np.inf, self.importances)
+        )
+
+    def widened(self) -> Margin:
+        """Its relaxed targets as intervals. Until the columns are made, they are plain numbers."""
+        if self.tolerance is None:
+            return self
+        relaxed, width = ~np.isnan(self.tolerance), np.nan_to_num(self.tolerance)
+        t = np.where(relaxed, self.low, 0)
+        low, high = t - width * np.abs(t), t + width * np.abs(t)
+        if (
+            self.statistic.kind == "sd"
+            if self.statistic
+            else getattr(self.amount, "kind", "") == "sd"
+        ):
+            low, high = t * (1 - width).clip(min=0) ** 2, t * (1 + width) ** 2
+        low, high = np.where(relaxed, low, self.low), np.where(relaxed, high, self.high)
+        aims = np.where(self.low == self.high, self.low, np.nan)
+        return replace(self, low=low, high=high, aims=aims, tolerance=None)
 
     @property
     def name(self) -> Hashable:
         """The key under which these targets were given."""
         if isinstance(self.amount, Derived):
             return self.amount.variable
-        return _name(self.variables, self.amount)
+        return MATRIX if isinstance(self.amount, Matrix) else _name(self.variables, self.amount)
+
+    @property
+    def owners(self) -> Sequence[Hashable]:
+        """The variable of each cell."""
+        return self.amount.names if isinstance(self.amount, Matrix) else [self.name] * len(self.low)
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
         """Those of the sample that these targets need."""
-        own = self.variables if self.amount is None else (*self.variables, self.amount)
+        unnamed = self.amount is None or isinstance(self.amount, Matrix)
+        own = self.variables if unnamed else (*self.variables, self.amount)
         return (*own, *(name for name, _ in self.among))
 
     @property
@@ -225,7 +264,7 @@ class Margin:
         """The level of each cell as it was given: None, a label, or a tuple of labels."""
         if isinstance(self.amount, Derived):
             return [self.amount.level]
-        return [self.statistic.label] if self.statistic else list(map(_level, self.levels))
+        return [self.statistic.label] if self.statistic else list(map(label_of, self.levels))
 
     @property
     def free(self) -> Mask:
@@ -250,9 +289,14 @@ class Margin:
         return bool(self.among or self.statistic or self.selects)
 
     @cached_property
-    def exact(self) -> bool:
-        """Whether every target is a plain number."""
+    def plain(self) -> bool:
+        """Whether every target is one number."""
         return bool((self.low == self.high).all() and not self.se.any())
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether every target is one number that must be met."""
+        return self.plain and (self.tolerance is self.importance is None or not self.yields.any())
 
     @property
     def fixes_size(self) -> bool:
@@ -270,7 +314,8 @@ class Margin:
             se=self.se[cells],
             loadings=None if self.loadings is None else self.loadings[cells],
             errors=None if self.errors is None else self.errors[cells],
-        )
+            aims=None if self.aims is None else self.aims[cells],
+        ).with_terms(self.tolerances[cells], self.importances[cells])
 
     def summed(self) -> Margin:
         """The one target for the sum of all its cells."""
@@ -287,35 +332,10 @@ class Margin:
         if loadings is not None:
             loadings = diagonal_table(factor * np.ones(len(self.low))) @ loadings
         low, high, se = (x * factor for x in (self.low, self.high, self.se))
-        return replace(self, low=low, high=high, se=se, loadings=loadings)
+        aims = None if self.aims is None else self.aims * factor
+        return replace(self, low=low, high=high, se=se, loadings=loadings, aims=aims)
 
 
 def _name(variables: tuple[Hashable, ...], amount: Hashable | None) -> Hashable:
     names = variables if amount is None else (amount, *variables)
     return POPULATION if not names else names[0] if len(names) == 1 else names
-
-
-def _level(level: tuple[Hashable, ...]) -> Hashable:
-    return None if not level else level[0] if len(level) == 1 else level
-
-
-def _place(name: str, level: tuple[Hashable, ...]) -> str:
-    return f"{name} = {quote(_level(level))}" if level else name
-
-
-def _limits(name: str, level: tuple[Hashable, ...], value: object) -> tuple[float, float, float]:
-    if type(value) is float or (isinstance(value, Real | Decimal) and not isinstance(value, bool)):
-        if math.isfinite(value):
-            return float(value), float(value), 0.0
-    elif value is None:
-        return -math.inf, math.inf, 0.0
-    elif isinstance(value, Between):
-        return *value._ends, 0.0
-    elif isinstance(value, Near):
-        return value.value, value.value, value.se
-    hint = (
-        "Targets match by name, never by position: give a mapping from level to number."
-        if isinstance(value, list | tuple | np.ndarray)
-        else "Give a finite number" + ", or None to leave the level free" * bool(level) + "."
-    )
-    raise InputError(f"The target for {_place(name, level)} is {quote(value)}. {hint}")

@@ -21,7 +21,7 @@ from calopt.tables.gap_codes import amounts_in
 from calopt.tables.labels import common_reading
 from calopt.tables.level_sets import recoded
 from calopt.tables.selections import chosen, is_selection
-from calopt.targets.margin import POPULATION, Derived, Margin, Statistic
+from calopt.targets.margin import POPULATION, Derived, Margin, Matrix, Statistic
 from calopt.targets.sources import Source
 from calopt.variance import Influence
 from calopt.variance.linearization import Linearization
@@ -76,7 +76,7 @@ def tabulate(
 
 def is_sparse(frame: pd.DataFrame, margin: Margin) -> bool:
     """Whether it sums a column that pandas holds as a sparse array."""
-    if margin.amount is None or isinstance(margin.amount, Derived):
+    if margin.amount is None or isinstance(margin.amount, Derived | Matrix):
         return False
     return isinstance(columns.find(frame, margin.amount, "a target").dtype, pd.SparseDtype)
 

@@ -19,8 +19,10 @@ from calopt.tables.cells import is_table
 from calopt.tables.labels import spelt
 from calopt.tables.level_sets import OR
 from calopt.tables.selections import is_selection
-from calopt.targets.margin import Between, Margin, Near, Statistic, among_in_words
+from calopt.targets.encoding.given_matrix import margin_of_matrix
+from calopt.targets.margin import Margin, Statistic, among_in_words
 from calopt.targets.published_errors import with_errors
+from calopt.targets.relaxing import relaxed
 from calopt.targets.tabulation import (
     as_keys,
     estimated,
@@ -29,6 +31,7 @@ from calopt.targets.tabulation import (
     tabulate,
     with_statistics,
 )
+from calopt.targets.values import Between, Near
 from calopt.wording import check_flag, check_number, plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
@@ -180,6 +183,34 @@ class Targets(Printable):
         )
         return cls(Margins([replace(m, **made.get(m.amount, {})) for m in margins]))
 
+    @classmethod
+    def matrix(
+        cls, X: Any, totals: ArrayLike | Tables, names: Sequence[Hashable] | None = None
+    ) -> Targets:
+        """Targets for the columns of a matrix. One that is sparse stays so.
+
+        Args:
+            X: A SciPy sparse or NumPy matrix with a row for each row of the data, in its order. The
+                rows of a frame are matched by their index.
+            totals: For each column a number, `Between`, `Near` or None: in order, or by name.
+            names: Those of the columns; by default a frame's own, the keys of `totals`, or 0, 1, ….
+        """
+        return cls(Margins([margin_of_matrix(X, totals, names)]))
+
+    def relaxed(
+        self, tolerance: ArrayLike | Tables = 0, importance: ArrayLike | Tables = 1
+    ) -> Targets:
+        """Each exact target t, but for the population size, as one that may be missed.
+
+        Each argument is a number; a list with one for each target; or a mapping from some variables to
+        a number, or to numbers by level.
+
+        Args:
+            tolerance: The share of |t| by which it may be missed at no cost.
+            importance: What a further miss of |t| costs, beside the distance over Σd.
+        """
+        return type(self)(Margins(relaxed(self._margins, tolerance, importance)))
+
     def __or__(self, other: Targets | Tables) -> Targets:
         """Both sets of targets together."""
         both = copy.copy(self)
@@ -188,16 +219,20 @@ class Targets(Printable):
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
         rows = [
-            (margin.name, label, _kind(margin), _describe(low, high, se))
+            (name, label, _kind(margin), _describe(low, high, se))
             for margin in self._margins
-            for label, low, high, se in zip(
-                margin.labels, margin.low, margin.high, margin.se, strict=True
+            for name, label, low, high, se in zip(
+                margin.owners, margin.labels, margin.low, margin.high, margin.se, strict=True
             )
         ]
         table = pd.DataFrame(rows, columns=["variable", "level", "kind", "target"], dtype=object)
         for column in ("among", "group"):
             if any(own := [getattr(m, column) for m in self._margins for _ in m.levels]):
                 table[column] = [among_in_words(x).replace("None=", "") for x in own]
+        for column in ("tolerance", "importance"):
+            terms = np.concatenate([getattr(margin, f"{column}s") for margin in self._margins])
+            if np.isfinite(terms).any():
+                table[column] = np.where(np.isfinite(terms), terms, np.nan)
         if any(margin.errors is not None for margin in self._margins):
             errors = (m.se * 0 if m.errors is None else m.errors for m in self._margins)
             table["published_se"] = np.concatenate(list(errors))

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from calopt.calibration.posing.options import Options
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Ints
 from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.solvers.backend import Backend
 from calopt.errors import InputError
 from calopt.tables import Groups, columns, keyed
 from calopt.tables.labels import match_groups
 from calopt.targets.agreement import agree
+from calopt.targets.encoding.given_matrix import in_groups, on_rows_of
 from calopt.targets.fitting import for_sample
-from calopt.targets.margin import POPULATION, Margin
+from calopt.targets.margin import POPULATION, Margin, Matrix
 from calopt.targets.published_errors import as_estimates
 from calopt.targets.sources import Source
 from calopt.targets.tabulation import with_source
@@ -108,6 +110,8 @@ class GroupTargets:
         shares: dict[Hashable, float] = {}
         for margin in margins_of(given):
             key = group_of(margin, self.groups)
+            if key is not None and margin.shares and self._is_its_size(margin.firm()):
+                margin = margin.firm()
             if key is not None and margin.shares and self._is_its_size(margin):
                 shares[key] = float(margin.low[0])
             else:
@@ -143,6 +147,10 @@ class GroupTargets:
     ) -> Iterator[tuple[int, Margin]]:
         """Each margin with its group. `unit` is what each row adds to the size that they count."""
         pairs: list[tuple[Hashable, Margin]] = []
+        if matrices := [m for m in given.margins if isinstance(m.amount, Matrix)]:
+            for margin in replace(given, margins=matrices).fitted(data):
+                yield from self._of_matrix(margin, given, data)
+            given = replace(given, margins=[m for m in given.margins if m not in matrices])
         if not given.common:
             pairs = [(given.key, margin) for margin in given.fitted(data)]
         for margin in (
@@ -171,16 +179,46 @@ class GroupTargets:
             )
         yield from ((k, margin) for (_, margin), k in zip(pairs, places, strict=True) if k >= 0)
 
+    def _of_matrix(
+        self, margin: Margin, given: Given, data: pd.DataFrame
+    ) -> Iterator[tuple[int, Margin]]:
+        """A group's own matrix has the rows of that group, or all."""
+        matrix = margin.amount
+        assert isinstance(matrix, Matrix)
+        if given.common:
+            codes = np.where(self.before.weights != 0, self.groups.codes, -1)
+            yield from in_groups(
+                replace(margin, amount=on_rows_of(matrix, data)), codes, self._members
+            )
+        elif (k := int(match_groups(self.groups, [given.key])[0])) < 0:
+            raise InputError(
+                f"There are targets but no sample rows for {quote(given.key)} of {some(self.names)}. "
+                "Merge that group with another, or drop its targets."
+            )
+        elif matrix.table.shape[0] == len(data):
+            table = on_rows_of(matrix, data).table[self._members[k]]
+            yield k, replace(margin, amount=Matrix(table, matrix.names))
+        else:
+            yield k, margin
+
+    @cached_property
+    def _members(self) -> list[Ints]:
+        return list(self.groups.members())
+
     def _outer(self, margin: Margin, data: pd.DataFrame) -> list[int]:
         own = [columns.spelling(data, name) for name in margin.variables]
         return [own.index(name) for name in self.names if name in own]
 
     def _with_sizes(self, margins: list[Margin], data: pd.DataFrame, unit: Floats) -> list[Margin]:
         """With the shares of the groups as counts: of the population, or of the input weights' sum."""
+
+        def is_size(m: Margin) -> bool:
+            crossed = len(self._outer(m, data)) == len(m.variables) == len(self.names)
+            return crossed and m.amount is None and not m.is_derived
+
+        margins = [m.firm() if is_size(m) else m for m in margins]  # each is a population size
         counted = [m for m in margins if m.amount is None and not m.is_derived]
-        sizes = [
-            m for m in counted if len(self._outer(m, data)) == len(m.variables) == len(self.names)
-        ]
+        sizes = list(filter(is_size, margins))
         whole = [m for m in counted if not m.variables]
         for margin in sizes:
             self._check_sizes(margin, data)

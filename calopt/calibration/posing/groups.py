@@ -24,8 +24,8 @@ from calopt.design.state import DesignState
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, columns, keyed
 from calopt.tables.labels import match_groups
+from calopt.targets.encoding.merging import check_merge
 from calopt.targets.margin import Margin
-from calopt.targets.merging import check_merge
 from calopt.targets.targets import GivenTargets
 from calopt.variance import Draw, Step
 from calopt.variance.steps import Thinning

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows, sum_by
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, divide, for_rows, marked, sum_by
 from calopt.convex.entropy import entropy_of_rows
 from calopt.convex.matrix import Block, Coded, ConstraintMatrix, Stored
 from calopt.convex.program import Program
@@ -74,17 +75,29 @@ class Households:
 
     def once_each(self, margin: Margin, part: Block | Floats) -> Block | Floats:
         """Columns that count a household once, however many members it has."""
+        if isinstance(part, Stored):
+            return self._once_each_column(margin, part)
         held = [part.codes, part.values] if isinstance(part, Coded) else [part]
         for values in held:
             if isinstance(values, np.ndarray) and (differs := self.differing(values)).any():
-                raise InputError(
-                    f"{quote(margin.name)} is a household target, but its value differs within "
-                    f"{self.name(differs)}. Repeat the household's value in each of its rows."
-                )
+                raise self._differs(margin.name, differs)
         if isinstance(part, Coded):
             return replace(part, values=part.times(self.share))
-        assert isinstance(part, np.ndarray)
         return part * self.share
+
+    def _once_each_column(self, margin: Margin, part: Stored) -> Stored:
+        table = part.to_sparse()
+        gaps = sparse.coo_array(table - table[self.example[self.groups.codes]])
+        if (odd := (gaps.data != 0) & (self.members[gaps.row] > 0)).any():
+            rows = marked(gaps.row[gaps.col == gaps.col[odd][0]], len(self.members))
+            raise self._differs(margin.owners[gaps.col[odd][0]], rows & (self.members > 0))
+        return Stored(part.times(self.share))
+
+    def _differs(self, name: Hashable, rows: Mask) -> InputError:
+        return InputError(
+            f"{quote(name)} is a household target, but its value differs within {self.name(rows)}. "
+            "Repeat the household's value in each of its rows."
+        )
 
     def tightest(self, bounds: Bounds) -> Bounds:
         """Bounds that are the same for all members: the tightest that any of them has."""

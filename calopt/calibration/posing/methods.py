@@ -72,11 +72,16 @@ class RowTerms:
     domain: Sides
 
     @classmethod
-    def of(cls, start: Start, entropy: Entropy, method: str, bounds: Bounds) -> RowTerms:
+    def of(
+        cls, start: Start, entropy: Entropy, method: str, bounds: Bounds, growth: float = 1.0
+    ) -> RowTerms:
+        """Under "ds", the distance is taken from d times `growth`. The bounds still refer to d."""
         data, d, outer = start.data, start.weights, start.outer
         domain: Sides = entropy.domain
         if method == "ds":
             base, sides = d, bounds.on_ratios(d)
+            if growth != 1:
+                base, sides = d * growth, (sides[0] / growth, sides[1] / growth)
             offset: PerRow = float(entropy.derivative(np.ones(1))[0])
         else:
             if start.phase is not None and isinstance(entropy, Logit):

@@ -21,7 +21,7 @@ from calopt.design.bounds import Pair
 from calopt.errors import InputError
 from calopt.tables import Column, Names, columns, keyed
 from calopt.tables.copies import frozen
-from calopt.targets.merging import Merge
+from calopt.targets.encoding.merging import Merge
 from calopt.targets.targets import Tables, Targets
 from calopt.wording import check_choice, check_count, check_flag, check_number, quote, suggest
 

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from calopt.calibration.posing import methods
+from calopt.calibration.posing import importance, methods
 from calopt.calibration.posing.entropies import choose_entropy
 from calopt.calibration.posing.households import Households
 from calopt.calibration.posing.instruments import Instrumented
@@ -17,7 +17,7 @@ from calopt.calibration.posing.methods import Start
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.tolerances import Tolerance, widened
 from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
-from calopt.convex.entropy import Entropy, Logit
+from calopt.convex.entropy import Logit
 from calopt.convex.feasibility.conflicts import least_width
 from calopt.convex.feasibility.region import Region
 from calopt.convex.matrix import Block, Coded, ConstraintMatrix, without_zeros
@@ -27,11 +27,11 @@ from calopt.design.bounds import Bounds, Sides
 from calopt.errors import InputError
 from calopt.tables import columns
 from calopt.targets.agreement import Agreed, agree
-from calopt.targets.coding import Coder
-from calopt.targets.constraints import Constraints
-from calopt.targets.derived import with_derived
+from calopt.targets.encoding.coding import Coder
+from calopt.targets.encoding.constraints import Constraints
+from calopt.targets.encoding.derived import with_derived
+from calopt.targets.encoding.spreading import Spread
 from calopt.targets.margin import Derived, Margin
-from calopt.targets.spreading import Spread
 from calopt.targets.tabulation import as_keys, is_sparse, tabulate
 from calopt.variance import Weights
 from calopt.wording import number
@@ -124,7 +124,11 @@ class Problem:
             asked = households.tightest(asked)
         bounds = asked.within(start.kept or Bounds())
         entropy = choose_entropy(options.entropy, options.method, bounds, d)
-        rows = methods.RowTerms.of(start, entropy, options.method, bounds)
+        growth = persons.growth or homes.growth
+        priced = any(margin.importance is not None for margin, _ in parts)
+        scaled = priced and options.method == "ds" and not isinstance(entropy, Logit)
+        grown = (growth or 1) if scaled else 1
+        rows = methods.RowTerms.of(start, entropy, options.method, bounds, grown)
         v = methods.read_scale(data, options.scale, live)
         if options.method == "gec":
             if start.phase is not None and options.frame is None and options.debias_total is None:
@@ -135,28 +139,39 @@ class Problem:
                 debiasing = Margin.read((), methods.DEBIASING, total)
             parts.append((debiasing, methods.debiasing_column(data, d / start.outer, entropy, v)))
 
-        growth = persons.growth or homes.growth
         constraints = Constraints.of(parts, d, growth or 1)
         if in_memory and not options.best_effort:
             constraints.refuse_empty()
         low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
-        softness = se**2 * _softness(entropy, options.method, d, growth or 1) if se.any() else se
+        softness, prices = se, None
+        if se.any():
+            softness = se**2 * importance.softness(
+                entropy, options.method, d * grown, (growth or 1) / grown
+            )
+        if priced:
+            unit = importance.unit_of_distance(
+                entropy, options.method, rows.base, (growth or 1) * d.sum()
+            )
+            sizes = importance.divisors(constraints, d, households, growth or 1)
+            prices = unit * constraints.joined("importances") / sizes
         program = Program(
             entropy, constraints.matrix, rows.base, rows.offset, v, rows.lower, rows.upper,
-            low, high, softness, constraints.sizes,
+            low, high, softness, constraints.sizes, prices,
         )  # fmt: skip
         instruments = None
         if options.instruments is not None:
             if not program.exact.all():
-                raise InputError("`instruments` need exact targets, without Between or Near.")
+                raise InputError(
+                    "`instruments` need exact targets, without Between, Near or an importance."
+                )
             keys = [()] * bool(program.matrix.margins) + as_keys(options.instruments)
             instruments = Instrumented(program, tabulate(data, d, keys, role="instruments")[1])
         followers = []
         for agreed, of_homes in ((persons, False), (homes, True)):
             if agreed.follows_weights and agreed.population:
                 own = constraints.flags([m.shares and m.households == of_homes for m, _ in parts])
-                unit = households.share if households and of_homes else 1.0
-                followers.append(Follower(own, unit, agreed.population))
+                share = households.share if households and of_homes else 1.0
+                followers.append(Follower(own, share, agreed.population))
         notes = (*persons.notes, *homes.notes, *coder.notes, *_on_two_scales(persons, homes))
         moving = tuple(part for _, part in parts) if any(x.moves for x in coder.spreads) else ()
         return cls(
@@ -282,6 +297,7 @@ def _columns(
             parts.append((margin, part))
         if options.sd_tolerance is not None and own:
             parts[first:] = _with_tolerances(parts[first:], agreed, options.sd_tolerance, d, share)
+        parts[first:] = [(margin.widened(), part) for margin, part in parts[first:]]
         found.append(agreed)
     return parts, found[0], found[1]
 
@@ -322,23 +338,6 @@ def open_size(subject: str) -> InputError:
         f"The targets leave the sum of the weights open, and {subject} needs it. Add the population "
         "size to them, or give some as shares."
     )
-
-
-def _softness(entropy: Entropy, method: str, d: Floats, growth: float) -> float:
-    """s/se² of a `Near` target, such that the distance is about ½ Σ (Δw/w̄)² for the mean weight w̄.
-
-    Under "ds", the distance is divided by w̄ once d is scaled to the population. Scaling d by γ divides
-    it by γ·g′(γ)/g′(1), exactly so for Rényi's entropies; "logit" is tied to d by its bounds. The other
-    methods have a distance in the units of G(w), which is divided by w̄²·g′(w̄).
-    """
-    mean = float(growth * d.sum() / np.count_nonzero(d))
-    at, (low, high) = growth if method == "ds" else mean, entropy.domain
-    if (method == "ds" and isinstance(entropy, Logit)) or not low < at < high:
-        return 1 / mean
-    with np.errstate(all="ignore"):
-        at_one, there = entropy.curvature(np.array([1.0, at]))
-        factor = float(at * there / (at_one if method == "ds" else 1))
-    return 1 / (mean * factor) if 0 < factor < math.inf else 1 / mean
 
 
 def least_symmetric_width(problem: Problem) -> float:

@@ -13,7 +13,7 @@ from calopt.convex.arrays import Floats, PerRow, divide
 from calopt.convex.matrix import Block
 from calopt.errors import InputError
 from calopt.tables import columns
-from calopt.targets.margin import POPULATION, Derived, Margin
+from calopt.targets.margin import POPULATION, Derived, Margin, Matrix
 from calopt.wording import check_number, some
 
 Tolerance: TypeAlias = float | Mapping[Any, float]
@@ -39,6 +39,8 @@ def kind_of(margin: Margin) -> str:
         return margin.amount.kind
     if margin.amount is None:
         return "share" if margin.variables else "total"
+    if isinstance(margin.amount, Matrix):
+        return "total"
     return "total" if margin.variables or str(margin.amount).startswith(DEBIASING[:-1]) else "mean"
 
 
@@ -71,7 +73,7 @@ def widened(
     """Its plain numbers as intervals. `column` is its own, in which each row counts `unit` times."""
     pairs = given.items() if isinstance(given, Mapping) else [(margin.name, given)]
     tolerance = next((x for name, x in pairs if columns.same_name(name, margin.name)), 0)
-    kind, plain = kind_of(margin), (margin.low == margin.high) & (margin.se == 0)
+    kind, plain = kind_of(margin), (margin.low == margin.high) & (margin.se == 0) & ~margin.yields
     in_subgroup = isinstance(margin.amount, Derived) and margin.amount.scope is not None
     if not tolerance or kind == "total" or in_subgroup or not plain.any():
         return margin
@@ -86,4 +88,6 @@ def widened(
         assert sd is not None
         low, high = aims - tolerance * sd * population, aims + tolerance * sd * population
     low, high = np.where(plain, low, margin.low), np.where(plain, high, margin.high)
-    return replace(margin, low=low, high=high, aims=np.where(plain, aims, np.nan))
+    return replace(
+        margin, low=low, high=high, aims=np.where(margin.low == margin.high, aims, np.nan)
+    )

@@ -13,7 +13,7 @@ from calopt.calibration.solving.fit import Fit
 from calopt.convex.arrays import Floats, divide
 from calopt.convex.program import Program
 from calopt.errors import InfeasibleError, InputError
-from calopt.targets.constraints import Constraints
+from calopt.targets.encoding.constraints import Constraints
 from calopt.targets.margin import Derived
 from calopt.wording import number, plural, quote, some_of
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,7 @@ class Fit:
         total: Σw.
         doubt: Why the weights may not be the optimum, if there is a reason.
         pinned: If the targets were changed for a best effort, the rows that it holds on their bounds.
-        least: Whether that change is known to be the least.
+        not_least: The note to give if that change is not known to be the least.
         optimal: Whether the weights are the solver's, and not others that are only measured here.
     """
 
@@ -47,7 +47,7 @@ class Fit:
     total: float
     doubt: str | None = None
     pinned: Mask | None = None
-    least: bool = True
+    not_least: str | None = None
     optimal: bool = True
 
     def add_up(self, measure: Callable[[Problem, Floats], Floats]) -> Floats:
@@ -70,7 +70,7 @@ class Fit:
         A `Near` target has an error only as a condition of the optimum.
         """
         program = self.problem.program
-        errors = program.errors(self.totals, self.solution.multipliers)
+        errors = replace(program, prices=None).errors(self.totals, self.solution.multipliers)
         return errors if self.optimal else errors * (program.softness == 0)
 
     @property

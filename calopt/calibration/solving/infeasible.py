@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from calopt.calibration.posing.problem import Problem
+from calopt.calibration.solving.best_effort import Change
 from calopt.calibration.solving.fit import Fit
 from calopt.convex.arrays import Floats, Ints
 from calopt.convex.feasibility.conflicts import (
@@ -22,43 +23,19 @@ from calopt.convex.feasibility.conflicts import (
     refute,
     refuted_until,
 )
-from calopt.convex.feasibility.least_change import Stretch, stretch
+from calopt.convex.feasibility.least_change import stretch
 from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.program import Program
 from calopt.design.bounds import OPEN, Bounds, Sides
 from calopt.errors import Advice, InfeasibleError, Way, advise, ways_out
-from calopt.targets.margin import POPULATION
 from calopt.wording import apart, number, quote, some
 
 # Tries the call with some options changed: whether it works and, if not, any certificate.
 Retry: TypeAlias = Callable[..., tuple[bool, Floats | None]]
 
-# The population size is the last thing that anyone would change.
-_SIZE_COST = 100.0
-
 _NO_BOUNDS = dict.fromkeys(["ratio_bounds", "weight_bounds", "mean_bounds"])
 
 _BEST_EFFORT = "Pass best_effort=True for the closest weights, with a list of what they miss."
-
-
-def nearest_totals(problem: Problem, region: Region) -> Stretch:
-    """The totals that can be reached by the least sum of relative changes to the targets."""
-    margins, matrix = problem.constraints.margins, problem.constraints.matrix
-    # A target far below what the weights give would gain that many times over from a smaller size.
-    start = problem.weights * (problem.growth or 1)
-    reach = matrix.absolute_totals(start, matrix.totals(start)) / region.sizes
-    size_cost = max(_SIZE_COST, 10 * float(reach.max()))
-    costs = np.where(
-        problem.constraints.flags([m.name == POPULATION for m in margins]), size_cost, 1.0
-    )
-    counts = problem.constraints.counts_of_persons
-    if counts is None or not (size := counts.low.sum()):
-        return stretch(region, costs)
-    low, high, sizes = (np.append(x, size) for x in (region.low, region.high, region.sizes))
-    matrix = region.matrix.extended([np.ones(len(region.lower))])
-    sized = replace(region, matrix=matrix, low=low, high=high, sizes=sizes)
-    found = stretch(sized, np.append(costs, size_cost))
-    return replace(found, totals=found.totals[:-1])
 
 
 def explain(
@@ -161,7 +138,7 @@ def _least_change(problem: Problem, conflict: Conflict, room: float) -> tuple[pd
         nearest[0], finished = end, True
     else:
         closed = region.lifted(1e-3).inset(room)
-        found = nearest_totals(problem, closed) if whole else stretch(closed)
+        found = Change.of(problem).nearest(closed) if whole else stretch(closed)
         nearest, finished = found.totals, found.finished
     change = region.misses(nearest)
     table = problem.constraints.labels.iloc[columns].assign(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ import numpy as np
 from calopt.calibration.posing.instruments import Instrumented
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
+from calopt.calibration.solving.best_effort import ABOVE_THE_LEAST, CUT_SHORT, Change
 from calopt.calibration.solving.false_success import (
     VANISHING,
     VanishingError,
@@ -22,7 +24,7 @@ from calopt.calibration.solving.false_success import (
     shrinkage,
 )
 from calopt.calibration.solving.fit import Fit, not_converged
-from calopt.calibration.solving.infeasible import explain, nearest_totals
+from calopt.calibration.solving.infeasible import explain
 from calopt.convex.arrays import Floats
 from calopt.convex.entropy import excludes
 from calopt.convex.feasibility.conflicts import SMALL, refute
@@ -35,7 +37,7 @@ from calopt.convex.solvers.conic import Conic
 from calopt.convex.solvers.newton import Newton
 from calopt.convex.solvers.replays import Signed, Warm
 from calopt.errors import CaloptError, InfeasibleError, InputError
-from calopt.wording import some
+from calopt.wording import number, some
 
 _log = logging.getLogger(__name__)
 
@@ -46,9 +48,13 @@ _FALLBACK_ROWS = 100_000
 # tolerance is smaller.
 _LEAST_GAP = 1e-8
 
-# The nearest targets leave no room: the weights that meet them lie on their bounds. Best effort
-# keeps the weights this share of their size away, taking the first with which it converges.
-_ROOM = (1e-6, 1e-4, 1e-2, 1e-1)
+# The nearest targets leave no room: the weights that meet them lie on their bounds. Best effort keeps
+# them this share of their size away; the second, if the entropy is infinite there.
+_ROOM = (1e-6, 1e-4)
+
+# Where that does not converge, the targets get an importance so high that it comes to the same. The lower
+# ones serve entropies that are too steep for that.
+_HIGH, _LOWER = (1e8, 1e11), (1e5, 1e2, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +101,19 @@ class Solver:
 
     def attempt(self, program: Program, backend: Backend, start: Floats | None = None) -> Fit:
         """What one backend makes of the program."""
-        problem, (program, limits) = self.problem, close_zero_targets(program)
-        settings = self.settings(backend, start)
-        solution = backend.solve(program, settings)
-        if not isinstance(backend, Newton | Instrumented | Signed):
-            solution = _within_bounds(program, solution, backend)
+        program, limits = close_zero_targets(program)
+        return self._checked(program, limits, self._solved(program, backend, start), backend)
+
+    def _solved(self, program: Program, backend: Backend, start: Floats | None) -> Solution:
+        solution = backend.solve(program, self.settings(backend, start))
+        native = isinstance(backend, Newton | Instrumented | Signed)
+        return solution if native else _within_bounds(program, solution, backend)
+
+    def _checked(
+        self, program: Program, limits: Floats, solution: Solution, backend: Backend
+    ) -> Fit:
+        """The final weights, measured. `limits` are the multipliers that `close_zero_targets` gave."""
+        problem, settings = self.problem, self.settings(backend, None)
         if limits.any():
             multipliers = np.where(limits == 0, solution.multipliers, limits)
             solution = replace(solution, multipliers=multipliers)
@@ -169,7 +183,7 @@ class Solver:
                 break
             if again:
                 closer = self.persist(self.attempt(program, backend, fit.solution.multipliers))
-                fit = replace(closer, pinned=fit.pinned, least=fit.least)
+                fit = replace(closer, pinned=fit.pinned, not_least=fit.not_least)
             if not (again and fit.passed):
                 if can_vanish(fit):
                     raise VanishingError(VANISHING)
@@ -180,18 +194,47 @@ class Solver:
 
     def _best_effort(self, backend: Backend) -> Fit:
         """The fit to targets that are changed as little as leaves the weights some room."""
-        program = close_zero_targets(self.problem.program)[0]
+        (program, limits), change = (
+            close_zero_targets(self.problem.program),
+            Change.of(self.problem),
+        )
         region = Region.of(program)
-        for room in _ROOM[int(self.problem.region.strict.any()) :]:
-            nearest = nearest_totals(self.problem, region.inset(room))
-            moved = np.abs(region.misses(nearest.totals)) > 0
-            low, high = (
-                np.where(moved, nearest.totals, end) for end in (program.low, program.high)
-            )
-            fit = self.persist(self.attempt(replace(program, low=low, high=high), backend))
-            if fit.passed:
-                break
-        return replace(fit, pinned=nearest.pinned, least=nearest.finished)
+        nearest = change.nearest(region.inset(_ROOM[int(self.problem.region.strict.any())]))
+        moved, sure = change.moved(program, nearest.totals), []
+        if isinstance(backend, Newton):
+            sure.append(Newton(interior=True))
+
+        def at_a_price(importance: float, backend: Backend) -> Fit | None:
+            dear = change.at_a_price(program, importance)
+            found, tol = self._solved(dear, backend, None), self.settings(backend, None).tol
+            with np.errstate(all="ignore"):
+                totals = dear.matrix.totals(found.weights)
+                if not dear.errors(totals, found.multipliers).max() <= tol:
+                    return None
+            reached = change.moved(program, totals[: len(limits)], tol)
+            return self._checked(reached, limits, change.without_size(found), backend)
+
+        def fits() -> Iterator[Fit | None]:
+            yield self.attempt(moved, backend) if nearest.finished else None
+            yield from (at_a_price(importance, backend) for importance in _HIGH)
+            yield from (self.attempt(moved, each) for each in sure)
+            for importance, each in itertools.product(_LOWER, [backend, *sure]):
+                yield None if passed else at_a_price(importance, each)
+
+        passed: list[Fit] = []
+        for found in fits():
+            if found is not None and found.passed:
+                passed.append(found)
+                if change.is_least(found.totals, nearest.totals):
+                    break
+        fit = min(passed, key=lambda x: change.amount(x.totals), default=None)
+        fit = fit or self.persist(self.attempt(moved, backend))
+        least = change.is_least(fit.totals, nearest.totals)
+        doubt = None if nearest.finished else CUT_SHORT
+        if not least:
+            share = change.amount(fit.totals) / change.amount(nearest.totals)
+            doubt = ABOVE_THE_LEAST.format(number(share, 3 + (share < 1.01)))
+        return replace(fit, pinned=nearest.pinned, not_least=doubt)
 
     def _retry(
         self, again: Callable[[Options], Problem], **changes: Any

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calopt.convex.arrays import Floats, PerRow, add_diagonal, divide, sum_by
-from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix import Factor
-from calopt.convex.program import Program, made_finite
+from calopt.convex.feasibility.region import MARGIN, Region
+from calopt.convex.matrix import Refactoring
+from calopt.convex.program import Program, made_finite, priced
 
 # A pull towards the last iterate, which gives variables without a bound some curvature.
 _PROXIMAL = 1e-10
@@ -27,23 +27,35 @@ class Path:
     # The complementarity aimed at is at least this share of the present one.
     least_fall = 1e-6
 
+    # With this, the variables of the targets have about as much mass as the rows, which saves steps.
+    pace = 0.3
+
     def __init__(self, region: Region, costs: Floats) -> None:
         self.region, self.iterations = region, 0
         self.rows, width = region.matrix.shape
         self.unit = np.where(region.typical > 0, region.typical, 1)
         exact = region.low == region.high
-        slack, soft = np.flatnonzero(~exact), np.flatnonzero(np.isfinite(costs))
-        self.places = np.concatenate([slack, soft, soft])
-        self.signs = np.repeat([-1.0, 1.0, -1.0], [len(slack), len(soft), len(soft)])
+        costs, slack = np.broadcast_to(costs, (2, width)), np.flatnonzero(~exact)
+        below, above = (
+            np.flatnonzero(np.isfinite(cost) & np.isfinite(end))
+            for cost, end in zip(costs, (region.low, region.high), strict=True)
+        )
+        self.places = np.concatenate([slack, below, above])
+        self.signs = np.repeat([-1.0, 1.0, -1.0], [len(slack), len(below), len(above)])
+        self.factorise = Refactoring(1e-16)
         self.b = np.where(exact, region.low, 0) / region.sizes
-        none, sizes = np.zeros(2 * len(soft)), region.sizes[slack]
+        none, sizes = np.zeros(len(below) + len(above)), region.sizes[slack]
         lower = np.concatenate([region.lower / self.unit, region.low[slack] / sizes, none])
         upper = np.concatenate(
             [region.upper / self.unit, region.high[slack] / sizes, none + math.inf]
         )
-        self.c = np.concatenate([np.zeros(self.rows + len(slack)), costs[soft], costs[soft]])
+        self.c = np.concatenate(
+            [np.zeros(self.rows + len(slack)), costs[0, below], costs[1, above]]
+        )
         shares = self.unit * (math.sqrt(width) / self.unit.sum())
-        self.mass = np.concatenate([shares, np.full(len(self.places), shares.mean())])
+        self.mass = np.concatenate(
+            [shares, np.full(len(self.places), shares.mean() * (1 + self.pace * self.rows / width))]
+        )
         self.moves = lower < upper
 
         inset = np.minimum((upper - lower) * 0.3, 0.5)
@@ -95,7 +107,7 @@ class Path:
         sizes = self.region.sizes
         extra = sum_by(self.places, d[self.rows :], len(sizes)) * sizes**2
         gram = self.region.matrix.gram(d[: self.rows] * self.unit**2)
-        factor = Factor(add_diagonal(gram, extra + 1e-15 * gram.diagonal()), 1e-16)
+        solve = self.factorise(add_diagonal(gram, extra + 1e-15 * gram.diagonal()))
 
         def direction(pulls: list[Floats], refine: bool) -> tuple[Floats, Floats, list[Floats]]:
             dx = -self.reduced
@@ -103,7 +115,7 @@ class Path:
                 dx = dx + side.sign * pull
             dx, dy = d * dx, np.zeros(len(sizes))
             for _ in range(1 + refine):
-                more = sizes * factor.solve(sizes * (self.primal - self._apply(dx)[0]))
+                more = sizes * solve(sizes * (self.primal - self._apply(dx)[0]))
                 dx, dy = dx + d * self._transposed(more), dy + more
             parts = zip(self.sides, pulls, ratios, strict=True)
             return dx, dy, [pull - s.dual - s.sign * ratio * dx for s, pull, ratio in parts]
@@ -162,20 +174,34 @@ class EntropyPath(Path):
     """The path to the solution of a program.
 
     It is slower than Newton's method on the dual, but is not thrown when nearly every weight lies
-    on a bound, as with bounds a hair wider than the tightest.
+    on a bound, or when thousands of targets must each be found to be met or missed.
     """
 
-    least_fall = 0.1
-
-    def __init__(self, program: Program) -> None:
-        self.program, region = program, Region.of(program)
-        self.norm = 1.0
-        super().__init__(region, np.full(len(program.low), math.inf))
+    def __init__(self, program: Program, careful: bool) -> None:
+        """A `careful` path takes shorter steps, and more of them."""
+        self.careful = careful
+        self.certificate: Floats | None = None
+        if careful:
+            self.least_fall, self.pace = 0.1, 0.0
+        self.program, self.hard = program, (region := Region.of(program))
+        self.norm, costs = 1.0, np.full(len(program.low), math.inf)
+        if program.prices is not None:
+            paid, costs = (
+                priced(program) & program.prices.all(axis=0),
+                program.prices * program.sizes,
+            )
+            low, high = (
+                np.where(paid, program.low, region.low),
+                np.where(paid, program.high, region.high),
+            )
+            region = replace(region, low=low, high=high)
+        super().__init__(region, costs)
         self.norm = float((self.curvature * self.x**2)[: self.rows].sum()) / math.sqrt(len(self.y))
         # A path that starts with smaller duals than it must end with jams against the bounds.
-        pull = 1e3 * (1 + float(np.abs(self._objective()[0][self.rows :]).max(initial=0)))
+        slopes = self._objective()[0] - self.c / self.norm
+        pull = (1e3 if careful else 1e2) * (1 + float(np.abs(slopes[self.rows :]).max(initial=0)))
         for side in self.sides:
-            side.dual *= pull
+            side.dual = side.dual * pull + self.c / self.norm * (side.sign > 0)
         self._measure()
 
     def _objective(self) -> tuple[Floats, PerRow]:
@@ -189,11 +215,13 @@ class EntropyPath(Path):
         stiffness = divide(sizes**2, program.softness[self.places])
         aims = np.where(stiffness > 0, program.low[self.places] / sizes, 0)
         gradient = np.concatenate([np.where(usable, slope, 0), stiffness * (self.x[n:] - aims)])
-        return gradient / self.norm, np.concatenate(
+        return (gradient + self.c) / self.norm, np.concatenate(
             [np.where(usable, bend, 0), stiffness]
         ) / self.norm
 
     def _lengths(self, dx: Floats, dz: list[Floats], share: float) -> tuple[float, float]:
+        if not self.careful:
+            return super()._lengths(dx, dz, share)
         # The objective is only modelled by a quadratic, so no weight may move far in one step.
         far = float(np.max(np.abs(dx) / (np.abs(self.x) + 1)))
         length = min(
@@ -202,10 +230,16 @@ class EntropyPath(Path):
         return length, length
 
     def follow(self, max_iter: int) -> tuple[Floats, Floats]:
-        """The weights and multipliers at the end of the path."""
+        """The weights and multipliers at the end of the path, or where it finds a `certificate`."""
         best, best_score, idle = (self.x, self.y), math.inf, 0
+        goal, free = 1e-12 if self.careful else 1e-10, self.hard.free
         with np.errstate(all="ignore"):
-            while self.iterations < max_iter and best_score > 1e-12 and idle < 5 and self.step():
+            while self.iterations < max_iter and best_score > goal and idle < 5 and self.step():
+                if self.iterations % 5 == 0 and self.primal_error > MARGIN:
+                    y = self.hard.levelled(np.where(free, 0, self.y / self.program.sizes))
+                    if self.hard.gap(y) > MARGIN:
+                        self.certificate = y
+                        break
                 pull = 1 + float(np.abs(self.y).sum())
                 score = max(
                     self.complementarity() / pull, self.primal_error, self.dual_error / pull

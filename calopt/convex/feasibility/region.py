@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Ints, divide, each_row, sum_by
+from calopt.convex.arrays import Floats, Ints, Mask, divide, each_row, sum_by
 from calopt.convex.entropy import excludes
 from calopt.convex.matrix import ConstraintMatrix
-from calopt.convex.program import Program, central_ratios
+from calopt.convex.program import Program, central_ratios, priced
 
 # A proof must show a relative miss larger than this, the default tolerance.
 MARGIN = 1e-9
@@ -44,9 +44,9 @@ class Region:
 
     @classmethod
     def of(cls, program: Program) -> Region:
-        """The program's hard constraints; a soft target allows any total."""
+        """The program's hard constraints; a soft target, or one with a price, allows any total."""
         lower, upper = program.weight_bounds()
-        soft = program.softness > 0
+        soft = (program.softness > 0) | priced(program)
         start = program.base * np.abs(central_ratios(program))
         reached = program.matrix.absolute_totals(start, program.matrix.totals(start))
         growth = divide(program.sizes, reached)[reached > 0]
@@ -56,6 +56,11 @@ class Region:
             strict = typical * (each_row(program.lower, len(lower)) == floor)
         low, high = np.where(soft, -math.inf, program.low), np.where(soft, math.inf, program.high)
         return cls(program.matrix, lower, upper, low, high, program.sizes, typical, strict)
+
+    @property
+    def free(self) -> Mask:
+        """The targets that allow any total."""
+        return np.asarray(np.isinf(self.low) & np.isinf(self.high))
 
     def misses(self, totals: Floats) -> Floats:
         """How far each total is outside its target, relative to the target's size."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Table, chunks, dense, diagonal_table, sum_by
+from calopt.convex.matrix.sparse_gram import gram_of
 
 # A table with at most this many cells is always stored dense.
 _SMALL_TABLE = 1 << 18
@@ -125,8 +126,14 @@ class Stored:
     def _by_columns(self) -> Table:
         return sparse.csc_array(self.table)
 
+    @cached_property
+    def sparse_gram(self) -> Callable[[Floats], Table]:
+        """From h to table′ diag(h) table."""
+        return gram_of(self.table)
+
     def absolute(self) -> Stored:
-        return self if self.table.min() >= 0 else Stored(abs(self.table))
+        entries = self.table.data if sparse.issparse(self.table) else self.table
+        return self if entries.min(initial=0) >= 0 else Stored(abs(self.table))
 
     def to_sparse(self) -> Table:
         return sparse.csr_array(self.table)
@@ -145,14 +152,26 @@ def without_zeros(part: Block | Floats) -> Stored:
 def cross(left: Block, right: Block, h: Floats) -> Table:
     """left′ diag(h) right."""
     if isinstance(left, Stored):
+        if left is right and sparse.issparse(left.table):
+            return left.sparse_gram(h)
         if isinstance(right, Stored):
+            if sparse.issparse(right.table) and not sparse.issparse(left.table):
+                return (right.table.T @ left.times(h)).T
             return left.table.T @ right.times(h)
         return cross(right, left, h).T
     if isinstance(right, Coded):
         return _by_columns(left, right, _cell_table(left, right, left.times(right.times(h))))
-    if sparse.issparse(right.table):
-        return left.to_sparse().T @ right.times(h)
     h = left.times(h)
+    if sparse.issparse(right.table):
+        if left.cells == 1:
+            return left.by_column(right.totals(h)[None])
+        table = sparse.csr_array(right.table)
+        lengths, shape = np.diff(table.indptr), (left.cells, table.shape[1])
+        cells, values = np.repeat(left.codes, lengths), np.repeat(h, lengths) * table.data
+        if shape[0] * shape[1] > max(table.nnz, _SMALL_TABLE):
+            return left.by_column(sparse.coo_array((values, (cells, table.indices)), shape).tocsr())
+        pairs = np.multiply(cells, shape[1], dtype=np.intp) + table.indices
+        return left.by_column(sum_by(pairs, values, shape[0] * shape[1]).reshape(shape))
     sums = [sum_by(left.codes, h * column, left.cells) for column in right.table.T]
     return dense(left.by_column(np.column_stack(sums)))
 

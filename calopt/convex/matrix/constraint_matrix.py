@@ -179,6 +179,8 @@ def _assemble(pieces: list[tuple[Ints, Ints, Table]], shape: tuple[int, int]) ->
         for rows, columns, piece in pieces:
             out[rows[:, None], columns] = dense(piece)
         return out
+    if len(pieces) == 1 and all((np.diff(places) == 1).all() for places in pieces[0][:2]):
+        return sparse.csr_array(pieces[0][2])
     entries = []
     for rows, columns, piece in pieces:
         coo = sparse.coo_array(piece)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
@@ -18,8 +20,17 @@ from calopt.convex.arrays import (
     submatrix,
 )
 
-# Sparse elimination stops at this size, where a dense factorisation is faster.
-_DENSE_SIZE = 500
+# Sparse elimination stops at this size, or this share of entries, where a dense factorisation is faster.
+_DENSE_SIZE, _DENSE_FILL = 500, 0.2
+
+# What is left is too large for a dense factorisation past this size, unless it is that full already.
+_LARGEST_DENSE = 4000
+
+# Elimination may make up to this many times the entries that H has.
+_MOST_FILL = 4
+
+# Conjugate gradients end at this relative residual, or after so many steps.
+_SOLVED, _MOST_STEPS = 1e-13, 2000
 
 
 class Factor:
@@ -27,10 +38,12 @@ class Factor:
 
     H is scaled to a unit diagonal, so the units of a column do not matter. A column whose pivot
     falls to `threshold` depends on the others and is left out. While a sparse H is large, columns
-    that share no entry (the levels of one margin, say) are eliminated together.
+    that share no entry (the levels of one margin, say) are eliminated together. If many columns are
+    left when that begins to fill H, conjugate gradients solve for them, and all of them count as kept.
 
     Attributes:
         kept: Which columns the factorisation holds.
+        shortfall: The largest relative residual that conjugate gradients have left so far.
     """
 
     def __init__(self, gram: Table, threshold: float, allowed: Mask | None = None) -> None:
@@ -39,18 +52,21 @@ class Factor:
         columns: Ints = np.flatnonzero(usable)
         self._scale = divide(1.0, np.sqrt(np.where(usable, diagonal, 0)))
         self._eliminated: list[tuple[Ints, Ints, Floats, Table]] = []
-        self.kept = np.zeros(len(diagonal), dtype=bool)
+        self._rest: Table | None = None
+        self.kept, self.shortfall = np.zeros(len(diagonal), dtype=bool), 0.0
         scale = self._scale[columns]
         rest = submatrix(gram, columns, columns)
         if sparse.issparse(rest):
-            rest = diagonal_table(scale) @ rest @ diagonal_table(scale)
-            rest, columns = self._eliminate(rest, columns, threshold)
+            rest, columns = self._eliminate(_scaled(rest, scale), columns, threshold)
         else:
             rest *= scale
             rest *= scale[:, None]
         rank = 0
+        if sparse.issparse(rest):
+            own = np.flatnonzero(rest.diagonal() > threshold)
+            self._rest, columns, rank = submatrix(rest, own, own), columns[own], len(own)
         # LAPACK takes the first pivot whatever its size.
-        if len(columns) and rest.diagonal().max() > threshold:
+        elif len(columns) and rest.diagonal().max() > threshold:
             # The blocked routine wakes SciPy's BLAS threads, which then compete with NumPy's.
             cholesky = lapack.dpstf2 if len(columns) <= _DENSE_SIZE else lapack.dpstrf
             lower, pivots, rank, _ = cholesky(rest, tol=threshold, lower=True)
@@ -59,20 +75,25 @@ class Factor:
         self._columns = columns[:rank]
         self.kept[self._columns] = True
 
-    def _eliminate(self, rest: Table, columns: Ints, threshold: float) -> tuple[Floats, Ints]:
-        while len(columns) > _DENSE_SIZE:
+    def _eliminate(self, rest: Table, columns: Ints, threshold: float) -> tuple[Table, Ints]:
+        room = _MOST_FILL * rest.nnz
+        while len(columns) > _DENSE_SIZE and rest.nnz < _DENSE_FILL * len(columns) ** 2:
             apart = _unconnected(rest)
             if apart.mean() < 0.02:
                 break
             pivots = rest.diagonal()
             gone, left = np.flatnonzero(apart & (pivots > threshold)), np.flatnonzero(~apart)
             coupling = submatrix(rest, gone, left)
+            fill = float(np.sum(np.diff(coupling.indptr) ** 2.0))  # at most
+            if len(left) > _LARGEST_DENSE and (rest.nnz > room or fill > 4 * room):
+                break
             shares = diagonal_table(1 / pivots[gone]) @ coupling
             self._eliminated.append((columns[gone], columns[left], 1 / pivots[gone], shares))
             self.kept[columns[gone]] = True
             rest = sparse.csr_array(submatrix(rest, left, left) - coupling.T @ shares)
             columns = columns[left]
-        return dense(rest), columns
+        small = len(columns) <= _LARGEST_DENSE or rest.nnz >= _DENSE_FILL * len(columns) ** 2
+        return dense(rest) if small else rest, columns
 
     def solve(self, b: Floats) -> Floats:
         """x with (H x)_j = b_j in the kept columns j, and zero in the others."""
@@ -80,16 +101,87 @@ class Factor:
         for gone, left, _, shares in self._eliminated:
             b[left] -= shares.T @ b[gone]
         x = np.zeros_like(b)
-        if len(self._columns) and b.size:
+        if self._rest is not None:
+            x[self._columns] = self._by_gradients(self._rest, b[self._columns])
+        elif len(self._columns) and b.size:
             x[self._columns] = lapack.dpotrs(self._lower, b[self._columns], lower=True)[0]
         for gone, left, reciprocals, shares in reversed(self._eliminated):
             x[gone] = (b[gone].T * reciprocals).T - shares @ x[left]
         return np.asarray((x.T * self._scale).T)
+
+    def _by_gradients(self, table: Table, b: Floats) -> Floats:
+        """Conjugate gradients on all columns of b at once. Each keeps its best iterate."""
+        residual = b.reshape(len(b), int(np.prod(b.shape[1:]))).copy()
+        inverse = 1 / table.diagonal()[:, None]
+        x, best, step = np.zeros_like(residual), np.zeros_like(residual), inverse * residual
+        first = least = now = np.einsum("ij,ij->j", residual, step)
+        for _ in range(_MOST_STEPS):
+            if not (least > _SOLVED**2 * first).any():
+                break
+            effect = table @ step
+            length = divide(now, np.einsum("ij,ij->j", step, effect))
+            x += length * step
+            residual -= length * effect
+            before, now = now, np.einsum("ij,ij->j", residual, inverse * residual)
+            step = inverse * residual + divide(now, before) * step
+            best[:, now < least], least = x[:, now < least], np.fmin(now, least)
+        self.shortfall = max(self.shortfall, float(np.sqrt(divide(least, first)).max(initial=0)))
+        return best.reshape(b.shape)
+
+    @property
+    def order(self) -> Ints | None:
+        """All columns in an order that keeps a sparse factor sparse, if this found one."""
+        if not self._eliminated or len(self._columns) > _DENSE_SIZE:
+            return None
+        first = np.concatenate([gone for gone, *_ in self._eliminated])
+        return np.concatenate([first, np.setdiff1d(np.arange(len(self.kept)), first)])
+
+
+class Refactoring:
+    """Solves with one definite H after another, all with their entries in the same places.
+
+    The first `Factor` finds an order of the columns, and SuperLU then follows it, in less time.
+    """
+
+    def __init__(self, threshold: float) -> None:
+        self._threshold = threshold
+        self._order: Ints | None = None
+
+    def __call__(self, gram: Table) -> Callable[[Floats], Floats]:
+        if (order := self._order) is None:
+            factor = Factor(gram, self._threshold)
+            self._order = factor.order if factor.kept[gram.diagonal() > 0].all() else None
+            return factor.solve
+        from scipy.sparse.linalg import splu
+
+        scale = divide(1.0, np.sqrt(gram.diagonal()))[order]
+        # Without pivoting, only this ridge keeps rounding from taking a pivot to zero.
+        table = add_diagonal(_scaled(submatrix(gram, order, order), scale), 1e-14 + (scale == 0))
+        try:
+            lu = splu(table.T, "NATURAL", 0, relax=1, panel_size=1, options={"SymmetricMode": True})
+        except RuntimeError:
+            return Factor(gram, self._threshold).solve
+
+        def solve(b: Floats) -> Floats:
+            x = np.empty(len(b))
+            x[order] = scale * lu.solve(scale * b[order])
+            return x
+
+        return solve
+
+
+def _scaled(table: Table, scale: Floats) -> Table:
+    """diag(scale) · table · diag(scale), for a sparse table."""
+    table = sparse.csr_array(table)
+    values = table.data * scale[table.indices] * np.repeat(scale, np.diff(table.indptr))
+    return sparse.csr_array((values, table.indices, table.indptr), table.shape)
 
 
 def _unconnected(table: Table) -> Mask:
     """Columns that share no entry: each has fewer entries than every column that it touches."""
     size = table.shape[0]
     pattern = sparse.csr_array(add_diagonal(abs(table) + abs(table.T), np.ones(size)))
-    order = np.diff(pattern.indptr).astype(np.int64) * size + np.arange(size)
+    # Ties go by a scrambled order: by position, a chain of columns would yield only its first.
+    ties = np.argsort(np.arange(size) * 0.6180339887498949 % 1)
+    order = np.diff(pattern.indptr).astype(np.int64) * size + ties
     return np.asarray(np.minimum.reduceat(order[pattern.indices], pattern.indptr[:-1]) == order)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse, special
 
-from calopt.convex.arrays import Floats, Ints, Mask, diagonal_table, divide, each_row
+from calopt.convex.arrays import Floats, Ints, diagonal_table, divide, each_row
 from calopt.convex.entropy import (
     ChiSquare,
     CrossEntropy,
@@ -21,7 +20,7 @@ from calopt.convex.entropy import (
     Sinh,
     entropy_of_rows,
 )
-from calopt.convex.program import central_ratios
+from calopt.convex.program import central_ratios, priced
 from calopt.convex.solvers.dual import Dual
 
 # The series of sinh stops at this power. Its slope is then right to 1e-7 for w from 1/4 to 4.
@@ -135,16 +134,21 @@ class ConicForm:
             objective += cp.sum_squares(cp.multiply(np.sqrt(stiffness / 2), misses))
             misses = cp.multiply(lengths[soft] / program.softness[soft], misses)
 
-        interval = program.low < program.high
+        interval = (program.low < program.high) | priced(program)
         pulls: list[tuple[Ints, Floats, cp.Constraint]] = []
-        kinds: list[tuple[Mask, float, Callable[[Ints], cp.Constraint]]] = [
-            (program.exact & dual.usable, -1, lambda j: scaled[j] @ rho == low[j]),
-            (interval & np.isfinite(low), 1, lambda j: scaled[j] @ rho >= low[j]),
-            (interval & np.isfinite(high), -1, lambda j: scaled[j] @ rho <= high[j]),
-        ]
-        for chosen, sign, make in kinds:
-            if len(columns := np.flatnonzero(chosen)):
-                pulls.append((columns, sign * unit / lengths[columns], make(columns)))
+        if len(j := np.flatnonzero(program.exact & dual.usable)):
+            pulls.append((j, -unit / lengths[j], scaled[j] @ rho == low[j]))
+        prices = np.full((2, len(low)), np.inf) if program.prices is None else program.prices
+        for sign, end, price in ((1, low, prices[0]), (-1, high, prices[1])):
+            for paid in (False, True):
+                chosen = interval & np.isfinite(end) & (np.isfinite(price) == paid) & (price > 0)
+                if not len(j := np.flatnonzero(chosen)):
+                    continue
+                room = sign * (scaled[j] @ rho - end[j])
+                if paid:
+                    miss = cp.Variable(len(j), name="miss", nonneg=True)
+                    room, objective = room + miss, objective + (price[j] * lengths[j] / unit) @ miss
+                pulls.append((j, sign * unit / lengths[j], room >= 0))
         constraints = [constraint for _, _, constraint in pulls]
         # A bound at the end of the domain is in the cone already, but a square has no such end.
         floor, ceiling = (-np.inf, np.inf) if entropy == Renyi(1) else entropy.domain

@@ -17,12 +17,17 @@ from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.matrix import Basis, Factor
 from calopt.convex.program import (
     Program,
+    aims_at,
     arguments_at,
+    balanced,
     central_ratios,
     evaluate,
     flexibility,
+    limits_of,
     on_rows,
+    priced,
     starting_ratios,
+    within_prices,
 )
 
 # The last step is taken on the weights only if it changes none by more than this share.
@@ -77,6 +82,9 @@ class Dual:
             softness=np.concatenate([program.softness, np.zeros(len(added))]),
             sizes=np.concatenate([program.sizes, np.full(len(added), size)]),
         )
+        if program.prices is not None:
+            prices = np.pad(program.prices, ((0, 0), (0, len(added))), constant_values=math.inf)
+            self.program = replace(self.program, prices=prices)
         stuck = program.errors(totals[: self._width], np.zeros(self._width))
         self.inconsistency = max(
             self.inconsistency, stuck[self._ignored[: self._width]].max(initial=0)
@@ -124,14 +132,23 @@ class Dual:
 
     def refutation(self, direction: Floats) -> Floats | None:
         """A proof that no solution exists, if the dual falls for ever along the direction."""
-        y = self._region.levelled(direction)
+        y = self._region.levelled(np.where(self._region.free, 0, direction))
         return self.basis.restore(y) if self._region.gap(y) > MARGIN else None
 
     def aims(self, point: Point) -> Floats:
-        """The total that each target pulls towards: the end of its interval that binds, if any."""
-        low, high = self.program.low, self.program.high
-        free = np.clip(point.totals, low, high)
-        return np.where(point.multipliers > 0, low, np.where(point.multipliers < 0, high, free))
+        return aims_at(self.program, point.multipliers, point.totals)
+
+    def snapped(self, point: Point) -> Floats:
+        """Its multipliers, without the traces that an interior point leaves.
+
+        Of a multiplier's distance from zero or from its price, and its total's distance from the end
+        of its interval, one should be zero: the smaller, once both are changes of the total.
+        """
+        program, (least, greatest) = self.program, limits_of(self.program)
+        own = balanced(program, point.multipliers, point.totals, self.reference.diagonal())
+        idle = (program.low < program.high) & ((own == 0) | (own * point.multipliers < 0))
+        full = priced(program) & ((own == least) | (own == greatest))
+        return np.where(full, own, np.where(idle, 0, np.clip(point.multipliers, least, greatest)))
 
     def residual(self, point: Point, aims: Floats | None = None) -> Floats:
         """Minus the gradient."""
@@ -172,24 +189,23 @@ class Dual:
         if not (np.abs(change) <= _SMALL_CHANGE * np.maximum(np.abs(point.ratios), typical)).all():
             return None
         ratios = np.clip(point.ratios + change, program.lower, program.upper)
-        return Point(point.multipliers + step, ratios, program.matrix.totals(program.base * ratios))
+        multipliers = within_prices(program, point.multipliers + step, point.multipliers)
+        return Point(multipliers, ratios, program.matrix.totals(program.base * ratios))
 
     def settle(self, point: Point, tol: float) -> Point:
         """Clear the traces that an interior-point solver leaves in multipliers and totals."""
         program = self.program
-        end = np.where(point.multipliers > 0, program.low, program.high)
-        slack = np.abs(end - point.totals) / program.sizes
-        # Of a multiplier and its slack one should be zero: the smaller, once both are relative changes.
-        pull = np.abs(point.multipliers) * self.reference.diagonal() / program.sizes
-        idle = (program.low < program.high) & (pull < slack)
-        point = Point(np.where(idle, 0, point.multipliers), point.ratios, point.totals)
+        point = replace(point, multipliers=self.snapped(point))
+        least, greatest = limits_of(program)
         for _ in range(8):
             residual = self.residual(point)
             if np.abs(residual / program.sizes).max() <= tol / 10:
                 break
             hessian = add_diagonal(self.hessian(point), program.softness)
-            active = self.usable & (~idle | (residual != 0))
-            nudged = self.nudge(point, Factor(hessian, 1e-14, active).solve(residual))
+            now = point.multipliers
+            held = ((program.low < program.high) & (now == 0)) | (now == least) | (now == greatest)
+            step = Factor(hessian, 1e-14, self.usable & (~held | (residual != 0))).solve(residual)
+            nudged = self.nudge(point, step)
             if nudged is None:
                 break
             point = nudged

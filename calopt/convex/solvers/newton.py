@@ -17,8 +17,11 @@ from calopt.convex.program import (
     finite_multipliers,
     flexibility,
     is_bounded,
+    limits_of,
+    priced,
     ratios_for,
     starting_ratios,
+    within_prices,
 )
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend, Settings
@@ -63,17 +66,25 @@ class Newton(Backend):
         if dual.inconsistency > settings.tol:
             status, run.certificate = "redundant targets disagree", dual.disagreement
         else:
-            if self._interior:
-                path = EntropyPath(dual.essential())
+            if self._interior or priced(program).any():
+                path = EntropyPath(dual.essential(), careful=self._interior)
                 weights, multipliers = path.follow(max_iter)
-                run.try_start(multipliers)
+                with np.errstate(all="ignore"):
+                    totals = dual.program.matrix.totals(weights)
+                    run.try_start(dual.snapped(Point(multipliers, weights, totals)))
             elif settings.start is not None:
                 run.try_start(settings.start - shift)
             elif settings.max_iter is None and run.meets_a_pole():
                 near, early = approach(dual.program, dual.usable, dual.basis.factor)
                 if near is not None:
                     run.try_start(near)
-            status = run.iterate(max_iter, _PATIENCE * (3 if path else 1))
+            if path and path.certificate is not None:
+                status, run.certificate = (
+                    "the multipliers grow without limit",
+                    dual.basis.restore(path.certificate),
+                )
+            else:
+                status = run.iterate(max_iter, _PATIENCE * (3 if self._interior else 1))
         best, stationary = run.best, True
         if path and run.error_of(best) > run.goal and np.isfinite(multipliers).all():
             # Multipliers this large are too coarse to give the weights, but the path has its own.
@@ -128,6 +139,7 @@ class _Run:
         self.damping = 1e-4
         self.certificate: Floats | None = None
         self.signed: Mask = dual.program.low < dual.program.high
+        self.limits, self.priced = limits_of(dual.program), priced(dual.program)
         self.model: Table = add_diagonal(dual.reference, dual.program.softness)
         self.factor: tuple[Mask, Factor] | None = None
         if dual.program.exact.all():
@@ -160,7 +172,7 @@ class _Run:
         start = np.zeros(len(program.low))
         start[: len(multipliers)] = finite_multipliers(multipliers)
         start[((start > 0) & np.isinf(program.low)) | ((start < 0) & np.isinf(program.high))] = 0
-        point = self.dual.at(start)
+        point = self.dual.at(np.clip(start, *limits_of(program)))
         if point is not None and self._measure(point)[0] < self.merit:
             self.history.clear()
             self._move(point)
@@ -217,7 +229,9 @@ class _Run:
         model = self.dual.hessian(self.point) + mu * self.dual.reference
         ridge = self.dual.program.softness + 1e-14 * model.diagonal()
         # Intervals can be redundant among themselves, which H₀ does nothing about.
-        ridge += self.signed * (1e-10 * model.diagonal() + mu * self.dual.reference.diagonal())
+        ridge += (self.signed | self.priced) * (
+            1e-10 * model.diagonal() + mu * self.dual.reference.diagonal()
+        )
         self.model, self.factor = add_diagonal(model, ridge), None
 
     def _solve(self, free: Mask, right: Floats) -> Floats:
@@ -226,37 +240,40 @@ class _Run:
         return self.factor[1].solve(right)
 
     def _direction(self) -> tuple[Floats, float]:
-        """The Newton step, and the longest multiple of it that keeps every multiplier's sign.
+        """The Newton step, and the longest multiple of it that keeps every multiplier in its range.
 
         An interval's multiplier is positive at its low end and negative at its high end. Within
-        one step it may fall to zero but not cross, so the step solves a small quadratic program
-        by adding such multipliers to the fixed set until the rest keep their signs.
+        one step it may fall to zero but not cross, and none may pass its price. So the step solves a
+        small quadratic program, by adding multipliers to the fixed set until the rest stay in range.
         """
-        now = self.point.multipliers
+        now, (least, greatest) = self.point.multipliers, self.limits
         residual = self.dual.residual(self.point)
-        if not self.signed.any():
+        if not (self.signed | self.priced).any():
             return self._solve(self.dual.usable, residual), math.inf
-        side = np.where(self.signed, np.where(now != 0, np.sign(now), np.sign(residual)), 0)
-        free = self.dual.usable & (~self.signed | (side != 0))
+        side = np.where(now != 0, np.sign(now), np.sign(residual))
+        down = np.where(self.signed & (side >= 0), 0, least) - now
+        up = np.where(self.signed & (side <= 0), 0, greatest) - now
+        free = self.dual.usable & ~(((down == 0) | (up == 0)) & (residual == 0))
 
-        def clipped(step: Floats) -> Floats:
-            return np.where(side * (now + step) < 0, -now, step)
+        def reach(start: Floats, move: Floats) -> Floats:
+            with np.errstate(all="ignore"):
+                return np.where(move != 0, (np.where(move > 0, up, down) - start) / move, math.inf)
 
         step = np.zeros(len(now))
         while True:
             move = self._solve(free, residual - self.model @ step)
-            crossing = side * (now + step + move) < 0
-            if not crossing.any():
-                step += move
+            if not (crossing := (lengths := reach(step, move)) < 1).any():
+                step = np.clip(step + move, down, up)
                 break
-            reach = np.where(crossing, divide(-(now + step), move), math.inf)
-            nearest = float(reach.min())
-            first = clipped(np.where(reach == nearest, -now, step + nearest * move))
-            options = [first, *(clipped(step + t * move) for t in (1, 0.5, 0.25) if t > nearest)]
+            nearest = float(lengths.min())
+            first = np.where(
+                lengths == nearest, np.where(move > 0, up, down), step + nearest * move
+            )
+            others = (step + t * move for t in (1, 0.5, 0.25) if t > nearest)
+            options = (np.clip(each, down, up) for each in (first, *others))
             step = min(options, key=lambda s: float(s @ (self.model @ s / 2 - residual)))
-            free &= ~(crossing & (step == -now))
-        shrinking = side * step < 0
-        return step, float((-now[shrinking] / step[shrinking]).min(initial=math.inf))
+            free &= ~(crossing & ((step == down) | (step == up)))
+        return step, float(reach(np.zeros(len(now)), step).min(initial=math.inf))
 
     def _search(self, step: Floats, limit: float) -> tuple[Point | None, float]:
         aims = self.dual.aims(self.point)
@@ -265,7 +282,7 @@ class _Run:
         def trial(length: float) -> tuple[Point | None, float]:
             multipliers = start + length * step
             multipliers[self.signed & (np.abs(multipliers) <= 1e-14 * np.abs(start))] = 0
-            point = self.dual.at(multipliers)
+            point = self.dual.at(within_prices(self.dual.program, multipliers, start))
             if point is None:
                 return None, math.inf
             if self._measure(point)[0] <= _CLEAR_GAIN * self.best_merit:

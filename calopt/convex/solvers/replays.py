@@ -9,10 +9,13 @@ from calopt.convex.matrix import Factor
 from calopt.convex.program import (
     Program,
     Solution,
+    balanced,
     evaluate,
     finite_multipliers,
     flexibility,
+    limits_of,
     made_finite,
+    priced,
 )
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.newton import Newton
@@ -70,7 +73,8 @@ class Signed(Backend):
     """Solves X′w = t for w = a·g⁻¹(o + x′λ/v), by Newton's method with halving.
 
     With a negative a the program is not convex, but its equations still have a root near that of the
-    full sample. An interval holds where total − cλ lies outside it, for any c > 0, and else λ = 0.
+    full sample. An interval holds where total − cλ lies outside it, for any c > 0, and else λ = 0;
+    unless λ would then pass its price, and so is that.
     """
 
     name = "newton"
@@ -81,15 +85,17 @@ class Signed(Backend):
         h = np.abs(flexibility(program, evaluate(program, multipliers)[0], at_bounds=True))
         reference = dense(program.matrix.gram(h))
         c = np.where(reference.diagonal() > 0, reference.diagonal(), 1)
-        units = np.sqrt(c)
+        units, (least, greatest) = np.sqrt(c), limits_of(program)
 
         def at(point: Floats) -> tuple[Floats, Floats, Floats]:
             """r, the residuals, and 1 for the targets that hold."""
             r, totals = evaluate(program, point)
             reached = totals + program.softness * point
-            free = reached - c * point
-            aims = np.clip(free, program.low, program.high)
-            return r, aims - reached, ((aims != free) | (program.low == program.high)).astype(float)
+            wanted = balanced(program, point, reached, c)
+            paid = (wanted == least) | (wanted == greatest)
+            holds = ((wanted != 0) | (program.low == program.high)) & ~paid
+            aims = np.where(wanted > 0, program.low, program.high)
+            return r, np.where(holds, aims - reached, c * (wanted - point)), holds.astype(float)
 
         iterations, status = 0, "converged"
         with np.errstate(all="ignore"):
@@ -112,5 +118,8 @@ class Signed(Backend):
                     status = "no step improved on the last one"
                     break
                 iterations += 1
+            if program.prices is not None:  # rounding leaves them beside zero or their price
+                wanted = balanced(program, multipliers, evaluate(program, multipliers)[1], c)
+                multipliers = np.where(priced(program) & (holds == 0), wanted, multipliers)
         weights = program.base * made_finite(program, r)
         return Solution(weights, multipliers, iterations, status, stationary=True)

@@ -12,8 +12,9 @@ from typing import Any
 from calopt.errors import InputError
 from calopt.files.targets.vocabulary import CROSS, VALUES, Row, split_cross, statistic_in
 from calopt.tables import columns
-from calopt.targets.margin import POPULATION, Among, Between, Margin, Near, Published
+from calopt.targets.margin import POPULATION, Among, Margin, Published
 from calopt.targets.targets import Targets, margins_of
+from calopt.targets.values import Between, Near
 from calopt.wording import check_choice, quote, some
 
 UNITS = ("person", "household")

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Ints, sum_by
+from calopt.convex.arrays import Ints, divide, sum_by
 from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.columns import is_name
@@ -69,7 +69,20 @@ def pool(margin: Margin, counts: Ints, merge: Merge) -> tuple[Margin, Ints, list
     merged = replace(
         margin, levels=levels, low=low, high=high, se=np.sqrt(variance), loadings=loadings
     )
-    return merged, place, notes
+    if margin.yields.any():
+        # The tolerances add up, and the sum of several targets yields as soon as one of them does.
+        relaxed, importance = ~np.isnan(margin.tolerances), np.full(len(groups), np.inf)
+        slack = np.where(relaxed, margin.tolerances * np.abs(margin.middles), 0)
+        tolerance = divide(sum_by(place, slack, len(groups)), np.abs(merged.middles))
+        tolerance[np.bincount(place, relaxed) == 0] = np.nan
+        np.minimum.at(importance, place, margin.importances)
+        mixed = (low < high) & ~np.isnan(tolerance)
+        if (mixed | ((variance > 0) & np.isfinite(importance))).any():
+            raise InputError(
+                f"A relaxed target of {quote(margin.name)} cannot be merged with a Between or a Near."
+            )
+        return merged.with_terms(tolerance, importance), place, notes
+    return replace(merged, tolerance=None, importance=None), place, notes
 
 
 def _joined(labels: Sequence[Hashable]) -> Hashable:

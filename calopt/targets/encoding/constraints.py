@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Mask, Table
+from calopt.convex.arrays import Floats, Ints, Mask, Table
 from calopt.convex.matrix import Block, ConstraintMatrix
 from calopt.errors import InputError
-from calopt.targets.margin import Derived, Margin
+from calopt.targets.margin import Derived, Margin, Matrix
 from calopt.targets.sources import Source
 from calopt.wording import quote, some
 
@@ -64,7 +64,8 @@ class Constraints:
     ) -> Constraints:
         """The same from X′d and |X|′d."""
         low, high, se = (_joined(margins, field) for field in ("low", "high", "se"))
-        empty = (absolute == 0) & ((low > 0) | (high < 0)) & (se == 0)
+        hard = (se == 0) & np.isinf(_joined(margins, "importances"))
+        empty = (absolute == 0) & ((low > 0) | (high < 0)) & hard
         aimed = np.abs(np.clip(growth * before, low, high))
         # A total that is zero, or whose terms can cancel, is measured against the sum of its terms.
         own = (np.abs(before) == absolute) & (aimed > 0) & (se == 0)
@@ -72,7 +73,7 @@ class Constraints:
         return cls(margins, matrix, before, absolute, np.where(sizes > 0, sizes, 1), empty)
 
     def joined(self, field: str) -> Floats:
-        """`low`, `high` or `se` of every target."""
+        """`low`, `high`, `se` or `importances` of every target."""
         return _joined(self.margins, field)
 
     def flags(self, by_margin: Sequence[bool]) -> Mask:
@@ -88,7 +89,7 @@ class Constraints:
     @cached_property
     def labels(self) -> pd.DataFrame:
         """The `variable` and `level` of every target, and its `unit` if some count households."""
-        variables = [margin.name for margin in self.margins for _ in margin.levels]
+        variables = [name for margin in self.margins for name in margin.owners]
         levels = [label for margin in self.margins for label in margin.labels]
         both = {"variable": variables, "level": levels}
         table = pd.DataFrame({name: pd.Series(x, dtype=object) for name, x in both.items()})
@@ -117,12 +118,21 @@ class Constraints:
 
     def describe(self, column: int) -> str:
         """A target's name in a message."""
-        variable, level, *unit = self.labels.iloc[column]
+        place = int(np.searchsorted(self._ends, column, "right"))
+        margin, (variable, level) = self.margins[place], self._names[column]
         name = quote(variable) if level is None else f"{quote(variable)} = {quote(level)}"
-        ends = np.cumsum([len(margin.levels) for margin in self.margins])
-        amount = self.margins[int(np.searchsorted(ends, column, "right"))].amount
-        name = amount.words if isinstance(amount, Derived) else name
-        return name + " of households" * (unit == ["household"])
+        if isinstance(margin.amount, Matrix) and not isinstance(variable, str):
+            name = f"column {name}"
+        name = margin.amount.words if isinstance(margin.amount, Derived) else name
+        return name + " of households" * margin.households
+
+    @cached_property
+    def _ends(self) -> Ints:
+        return np.cumsum([len(margin.levels) for margin in self.margins])
+
+    @cached_property
+    def _names(self) -> list[tuple[Hashable, Hashable]]:
+        return [pair for m in self.margins for pair in zip(m.owners, m.labels, strict=True)]
 
     def empty_levels(self, merging: bool = True) -> list[str]:
         """On each margin that has a target without sample rows: that, and what to do."""
@@ -130,7 +140,14 @@ class Constraints:
         for margin in self.margins if self.empty.any() else ():
             own = self.empty[start : start + len(margin.levels)]
             start += len(margin.levels)
-            if own.any():
+            if own.any() and isinstance(margin.amount, Matrix):
+                problems.append(
+                    "The matrix has only zeros for "
+                    f"{some([margin.owners[k] for k in np.flatnonzero(own).tolist()], 8)}. "
+                    "No weights can meet such a target: check the column, give None as its total, or "
+                    "relax the targets."
+                )
+            elif own.any():
                 levels = some(
                     [label for label, out in zip(margin.labels, own, strict=True) if out], 8
                 )

@@ -26,9 +26,10 @@ from calopt.tables.level_sets import (
     pieces_of,
     placed_in,
 )
-from calopt.targets.margin import Derived, Margin
-from calopt.targets.merging import Merge, pool
-from calopt.targets.spreading import Spread, with_remainder
+from calopt.targets.encoding.given_matrix import block_of
+from calopt.targets.encoding.merging import Merge, pool
+from calopt.targets.encoding.spreading import Spread, with_remainder
+from calopt.targets.margin import Derived, Margin, Matrix
 from calopt.wording import plural, quote, some, suggest
 
 _MISSING = -1
@@ -59,13 +60,15 @@ class Coder:
         self, margin: Margin, population: float | None = None, size: Margin | None = None
     ) -> tuple[Margin, Block | Floats]:
         """The margin, with levels merged if asked, and its columns. `size` sums to the population."""
+        if isinstance(margin.amount, Matrix):
+            return margin, block_of(margin.amount, self.data, self.live)
         values = None if margin.amount is None else self._amounts(margin, population)
         if not margin.variables:
             ones = Coded(np.zeros(len(self.data), dtype=np.int8), 1)
             return margin, ones if values is None else values
         placed, count = self.placed(margin), len(margin.levels)
         cells, spread = self._with_gaps(margin, placed, population, size)
-        if population and margin.amount is None and margin.free.any():
+        if population and margin.amount is None and margin.free.any() and not margin.yields.any():
             self._refuse_no_room(margin, cells, population)
         if self.merge is not None:
             counts = np.bincount(cells if self.live is None else cells[self.live], minlength=count)

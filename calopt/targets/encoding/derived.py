@@ -20,7 +20,7 @@ from calopt.tables.bands import as_written
 from calopt.tables.level_sets import LevelSets
 from calopt.tables.selections import chosen, is_selection
 from calopt.targets.agreement import agree
-from calopt.targets.coding import Coder
+from calopt.targets.encoding.coding import Coder
 from calopt.targets.margin import Among, Derived, Margin, among_in_words
 from calopt.wording import number, plural, quote, some
 
@@ -83,7 +83,8 @@ def _measured(margin: Margin, margins: Sequence[Margin], coder: Coder) -> Iterat
             words = f"the count of {quote(name)} up to {number(statistic.at)}"
             below = np.where(np.isnan(x), np.nan, as_written(x, statistic.at) <= statistic.at)
             derived = Derived(name, label, "share", words, below)
-            _refuse_one_side(derived, coder.live, "at or below that", "above that")
+            if margin.importance is None:
+                _refuse_one_side(derived, coder.live, "at or below that", "above that")
         yield replace(margin, amount=derived, statistic=None)
     elif margin.selects:
         if margin.variables[1:] or margin.amount or not all(map(is_selection, margin.labels)):
@@ -100,7 +101,7 @@ def _measured(margin: Margin, margins: Sequence[Margin], coder: Coder) -> Iterat
             derived = Derived(name, label, "share", words, values)
             if margin.shares and margin.low[k] > 1:
                 raise InputError(f"The share of {words} is above 1. Divide percentages by 100.")
-            if margin.low[k] > 0:
+            if margin.low[k] > 0 and np.isinf(margin.importances[k]):
                 _refuse_one_side(derived, coder.live, "with that option")
             yield _cell(margin, int(k), derived)
     else:
@@ -164,7 +165,8 @@ def _in_subgroup(
         words = (
             inner.words if inner else quote(plain.name) + f" = {quote(label)}" * (label is not None)
         )
-        if kind == "share" and plain.low[k] > 0 and not (values >= 1).any():
+        needed = plain.low[k] > 0 and np.isinf(plain.importances[k])
+        if kind == "share" and needed and not (values >= 1).any():
             raise InputError(
                 f"Among {among}, {words} has a target but no sample rows. Correct the spelling of the "
                 "level, or join it to another as 'a|b'."
@@ -172,7 +174,7 @@ def _in_subgroup(
         name, raw = f"{plain.name} among {among}", inner.raw if inner else None
         derived = Derived(name, label, kind, f"{words} among {among}", values, raw, scope)
         own = _cell(plain, int(k), derived if margin.shares else replace(derived, kind="total"))
-        yield from _centred(own, derived) if margin.shares else [own]
+        yield from _centred(own.widened(), derived) if margin.shares else [own]
 
 
 def _centred(margin: Margin, derived: Derived) -> Iterator[Margin]:
@@ -183,6 +185,6 @@ def _centred(margin: Margin, derived: Derived) -> Iterator[Margin]:
         values: Floats = np.where(np.asarray(derived.scope), derived.values - centre, 0)
         words = f"the excess of {derived.words} over {number(centre)} a unit"
         amount = replace(derived, values=values, words=words, centre=centre)
-        yield replace(
-            margin, amount=amount, low=np.array([least], float), high=np.array([most], float)
-        )
+        low_end, high_end = np.array([[least], [most]], float)
+        aims = None if margin.aims is None else margin.aims - centre
+        yield replace(margin, amount=amount, low=low_end, high=high_end, aims=aims)

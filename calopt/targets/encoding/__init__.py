@@ -1,0 +1,1 @@
+"""Targets laid against a sample, as the columns of its constraint matrix."""
