@@ -8,14 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.given_up import with_reasons
 from calopt.calibration.posing.tolerances import kind_of, target_sd, weighted_sd
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
 from calopt.convex.arrays import Floats, divide
 from calopt.tables.display import decimals_for, in_decimals, with_common_decimals
-from calopt.targets.margin import Derived, Margin
+from calopt.targets.margin import Derived, Margin, Matrix
+from calopt.wording import number, plural
 
 _FIGURES = ["rows", "target", "before", "after", "gap_before", "gap_after", "low", "high", "total"]
+
+_MANY = 1000
+_SIZES = ("under 1%", "1% to 10%", "10% or more")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,7 @@ def misses_of(solved: SolvedGroup) -> pd.DataFrame:
         own = balance_of(solved).loc[rows]
         table.loc[rows, "reached"] = own["after"]
         table.loc[rows, "target"] = own["after"].clip(own["low"], own["high"])
-    return table
+    return table if solved.problem.rows.prices is None else with_reasons(solved, table)
 
 
 def _in_memory(fit: Fit) -> bool:
@@ -76,7 +81,7 @@ def _rows(fit: Fit, place: int, cells: slice, counts: Floats, unit: _Unit) -> Fl
     own, matrix = margin.amount, problem.constraints.matrix.select(np.arange(len(counts))[cells])
     if own is None:
         return matrix.totals((unit.share > 0) * 1.0 * known)
-    if margin.variables:
+    if margin.variables or isinstance(own, Matrix):
         return np.asarray((abs(matrix.to_sparse()) > 0).T @ unit.share)
     if not isinstance(own, Derived):
         return float(np.sum(unit.share * known))
@@ -131,13 +136,15 @@ def in_words(balance: pd.DataFrame, solved: Sequence[SolvedGroup]) -> pd.DataFra
     """The table as it is shown: shares in percent, and the same decimals for a variable."""
     figures = ["target", "before", "after", "low", "high"]
     shown = balance.drop(columns=["statistic", *_FIGURES])
-    texts = pd.DataFrame("", balance.index, figures)
-    for (kind, _), own in balance.groupby(["statistic", balance["variable"].map(str)], sort=False):
-        values = own[figures].to_numpy()
-        cells = (
-            in_decimals(100 * values, 1, "%") if kind == "share" else with_common_decimals(values)
-        )
-        texts.loc[own.index] = cells
+    values, cells = (
+        balance[figures].to_numpy(),
+        np.empty((len(balance), len(figures)), dtype=object),
+    )
+    kinds, names = balance["statistic"].to_numpy(), balance["variable"].map(str).to_numpy()
+    for rows in balance.groupby([kinds, names], sort=False).indices.values():
+        own, share = values[rows], kinds[rows[0]] == "share"
+        cells[rows] = in_decimals(100 * own, 1, "%") if share else with_common_decimals(own)
+    texts = pd.DataFrame(cells, balance.index, figures)
     low, high = (texts[end].where(np.isfinite(balance[end]), "") for end in ("low", "high"))
     between = (
         (low + " to " + high).mask(low == "", "up to " + high).mask(high == "", low + " or more")
@@ -150,7 +157,10 @@ def in_words(balance: pd.DataFrame, solved: Sequence[SolvedGroup]) -> pd.DataFra
     shown["target"] = texts["target"].where(balance["target"].notna(), between)
     shown[["before", "after"]] = texts[["before", "after"]]
     margins = [margin for each in solved for margin in each.problem.constraints.margins]
-    if any(m.aims is not None or (m.amount and kind_of(m) == "sd") for m in margins):
+    if any(
+        (m.aims is not None and m.importance is None) or (m.amount and kind_of(m) == "sd")
+        for m in margins
+    ):
         gaps = in_decimals(balance[["gap_before", "gap_after"]].to_numpy(), 3)
         shown[["gap before", "gap after"]] = gaps
     elif not all(margin.shares for margin in margins):
@@ -165,4 +175,30 @@ def misses_in_words(misses: pd.DataFrame) -> pd.DataFrame:
     figures = with_common_decimals(misses[["target", "reached"]].to_numpy(dtype=float))
     errors = 100 * misses["error"].to_numpy(dtype=float)
     error = in_decimals(errors, min(max(decimals_for(errors, 1), 1), 7), "%")
-    return misses.assign(target=figures[:, 0], reached=figures[:, 1], error=error)
+    shown = misses.assign(target=figures[:, 0], reached=figures[:, 1], error=error)
+    if "price" in misses:
+        shown["price"] = [number(x, 3) if x == x else "" for x in misses["price"]]
+    return shown
+
+
+def is_many(solved: Sequence[SolvedGroup]) -> bool:
+    """Whether there are too many targets for a table of all."""
+    return sum(len(each.fit.totals) for each in solved) > _MANY
+
+
+def in_brief(solved: Sequence[SolvedGroup]) -> str:
+    """How many targets are met, and how many missed by how much."""
+    errors = np.concatenate([each.fit.true_errors[each.missed] for each in solved])
+    count = sum(len(each.fit.totals) for each in solved)
+    sizes = zip(np.histogram(errors, [0, 0.01, 0.1, np.inf])[0], _SIZES, strict=True)
+    missed = ", ".join(f"{n:,} by {size}" for n, size in sizes if n)
+    return f"{plural(count, 'target')}: {count - len(errors):,} met" + f"; missed {missed}" * bool(
+        missed
+    )
+
+
+def furthest(balance: pd.DataFrame, count: int) -> pd.DataFrame:
+    """The targets that the weights moved by the largest share, in that order."""
+    before, after = (balance[x].to_numpy() for x in ("before", "after"))
+    moves = divide(np.abs(after - before), np.maximum(np.abs(after), np.abs(before)))
+    return balance.iloc[np.argsort(-moves, kind="stable")[:count]]

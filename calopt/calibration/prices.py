@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from calopt.calibration.solved_group import SolvedGroup
-from calopt.convex.arrays import Floats, divide
+from calopt.convex.arrays import Floats, Ints, divide
 from calopt.convex.matrix import Factor
-from calopt.convex.program import finite_multipliers
+from calopt.convex.program import finite_multipliers, priced
 
-_BATCH = 500
+# So many targets are priced at once, or as many as fill a table of so many entries.
+_BATCH, _ENTRIES = 500, 1_000_000
 
 
 def prices_of(solved: SolvedGroup) -> pd.DataFrame:
@@ -38,8 +39,9 @@ def prices_of(solved: SolvedGroup) -> pd.DataFrame:
     spread = basis.null * program.sizes[:, None]
     projection = Factor(basis.null.T @ spread, 1e-14)
     cost, per_percent = np.zeros(width), np.zeros(width)
-    for start in range(0, width, _BATCH):
-        columns = np.arange(start, min(start + _BATCH, width))
+    batch, given_up = max(min(_BATCH, _ENTRIES // width), 1), solved.missed & priced(program)
+    holding &= ~given_up
+    for columns in _runs(np.flatnonzero(holding), batch):
         e = np.zeros((width, len(columns)))
         e[columns, np.arange(len(columns))] = 1
         for margin in problem.rows.matrix.margins:
@@ -51,7 +53,16 @@ def prices_of(solved: SolvedGroup) -> pd.DataFrame:
         step = regression.factor.solve(basis.extend(e))
         stiffness = (basis.restore(step) * e).sum(axis=0)
         own = e[columns, np.arange(len(columns))]
-        moves = holding[columns] & (own > 1e-9)
+        moves = own > 1e-9
         cost[columns] = gain(step * divide(-(multipliers @ e), stiffness)) * moves
         per_percent[columns] = gain(step * divide(0.01 * np.abs(fit.totals[columns]), own)) * moves
+    for columns in _runs(np.flatnonzero(given_up), batch):
+        # Its multiplier falls to zero, and those of the targets that hold make up for it.
+        step = np.zeros((basis.matrix.shape[1], len(columns)))
+        step[columns, np.arange(len(columns))] = -multipliers[columns]
+        cost[columns] = gain(step - regression.factor.solve(basis.gram @ step))
     return problem.constraints.labels.assign(cost=cost, per_percent=per_percent)
+
+
+def _runs(columns: Ints, size: int) -> list[Ints]:
+    return [columns[start : start + size] for start in range(0, len(columns), size)]

@@ -9,8 +9,15 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.balance import balance_of, in_words, misses_of
-from calopt.calibration.giving_up import GivingUp
+from calopt.calibration.balance import (
+    balance_of,
+    furthest,
+    in_brief,
+    in_words,
+    is_many,
+    misses_in_words,
+    misses_of,
+)
 from calopt.calibration.posing.groups import Group, prepare
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
@@ -19,6 +26,7 @@ from calopt.calibration.rounding import Rounding
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import CalibrationStep, Measured
+from calopt.calibration.trimming import GivingUp
 from calopt.convex.arrays import Floats
 from calopt.convex.reductions import stiffness
 from calopt.design.bounds import Bounds, Pair, check_bounds_to_trim
@@ -30,6 +38,9 @@ from calopt.tables.copies import frozen
 from calopt.targets.targets import GivenTargets
 from calopt.variance import Step
 from calopt.wording import check_flag, check_seed, number, plural
+
+# Of very many targets, so many are printed.
+_SHOWN = 15
 
 
 @dataclass(frozen=True)
@@ -140,7 +151,8 @@ class Calibration(Design):
     def margins(self) -> pd.DataFrame:
         """A row for each target: `variable`, `level`, `target`, `before`, `after`, `multiplier`.
 
-        With `Between` targets it also has `low`, `high` and `binds`, and with `Near` targets `se`.
+        With `Between` targets it also has `low`, `high` and `binds`, with `Near` targets `se`,
+        and with targets that may be missed their `importance`.
         """
         return self._table(_margins)
 
@@ -155,8 +167,15 @@ class Calibration(Design):
 
     @property
     def misses(self) -> pd.DataFrame:
-        """What `best_effort`, trimming or rounding left unmet: `target`, `reached` and `error`."""
-        return self._table(misses_of)
+        """The targets that are not met, by the size of the miss: `target`, `reached` and `error`.
+
+        Where targets have an `importance`, it has that; the `price` that the miss adds to the objective;
+        and what the target is `opposed_by`.
+        """
+        table = self._table(misses_of)
+        if "price" not in table and not is_many(self._solved):
+            return table  # group by group
+        return table.sort_values("error", ascending=False, kind="stable", ignore_index=True)
 
     @property
     def prices(self) -> pd.DataFrame:
@@ -258,7 +277,13 @@ class Calibration(Design):
             lines[0] += f"; entropy {entropy}, method {method}"
             effort = f"{plural(found.iterations, 'iteration')} of {found.solver}"
             lines.insert(2, f"Largest relative error {found.max_error:.1e} after {effort}")
-        return lines, in_words(self._table(balance_of), self._solved)
+        if not is_many(self._solved):
+            return lines, in_words(self._table(balance_of), self._solved)
+        if len(misses := self.misses):
+            lines.append(f"{in_brief(self._solved)}. The largest misses:")
+            return lines, misses_in_words(misses.head(_SHOWN))
+        lines.append(f"{in_brief(self._solved)}. Those that moved most:")
+        return lines, in_words(furthest(self._table(balance_of), _SHOWN), self._solved)
 
 
 def of_groups(

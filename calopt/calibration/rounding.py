@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from calopt.calibration.giving_up import measured, on_misses, unit_of
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.step import Measured
+from calopt.calibration.trimming import measured, on_misses, unit_of
 from calopt.convex.arrays import Floats, Ints, PerRow, Table, divide, sum_by
 from calopt.convex.cube import cube
 from calopt.convex.matrix import Coded, ConstraintMatrix, Factor, Stored

@@ -100,7 +100,7 @@ class SolvedGroup:
     is (w_i/d_i)(y_i − x_i′B), where B is the regression of y on x weighted by h = a/(v g′(r)). It
     is exact with r at the solution ("fitted"). Book 9.1, 9.4 and 10.2 take r at w = d ("design").
 
-    A target that a best effort misses is no regressor. Its total follows the rows that the effort
+    A target that is missed is no regressor. Under a best effort, its total follows the rows that this
     holds on their bounds, and those take no part in the regression.
     """
 
@@ -131,6 +131,11 @@ class SolvedGroup:
         notes = [*self.problem.notes, *self.problem.chosen]
         if self.fit.pinned is not None and (count := int(self.missed.sum())):
             notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
+        elif len(errors := self.fit.true_errors[self.missed & priced(self.problem.rows)]):
+            notes.append(
+                f"GIVEN UP: the weights miss {plural(len(errors), 'target')} of {len(self.missed):,}, by "
+                f"up to {number(100 * errors.max(), 3)}%; see `misses`."
+            )
         notes += filter(None, [self.fit.not_least])
         notes += surprises(self.fit)
         return [*self.group.common_notes, *map(self.group.named, notes)]

@@ -251,6 +251,9 @@ def volunteers(**flags: Any) -> None:
 @click.option(
     "--ratio-bounds", nargs=2, multiple=True, metavar="LOW HIGH", help="Once for each pair."
 )
+@click.option(
+    "--importance", type=float, multiple=True, help="A multiple of the targets' own; once for each."
+)
 @click.option("--out", type=FILE, help="Where to write the table.")
 @_solving_flags
 def compare(
@@ -259,8 +262,10 @@ def compare(
     ratio_bounds: Sequence[tuple[str, str]],
     **flags: Any,
 ) -> None:
-    """Weight SAMPLE with several entropies, methods or bounds, and tabulate the results."""
+    """Weight SAMPLE with several entropies, methods, bounds or importances, and tabulate the results."""
     wanted = {"entropies": list(entropy), **{key: flags[key] for key in ("outcome", "statistic")}}
+    if factors := list(flags.pop("importance")):
+        wanted["importance"] = factors
     pipeline, report = pipeline_of(flags, comparison=wanted), flags["report"]
     pipeline.bounds = [tuple(map(number_or_column, pair)) for pair in ratio_bounds]
     results = execute_comparison(

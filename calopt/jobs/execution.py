@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.balance import misses_in_words
-from calopt.calibration.result import Calibration
+from calopt.calibration.balance import is_many, misses_in_words
+from calopt.calibration.result import Calibration, solved_groups
 from calopt.design.design import Design, design_state
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.estimation.estimate import Estimate, estimate_state
@@ -109,8 +109,9 @@ def _shown(pipeline: Pipeline, comparison: pd.DataFrame | None) -> list[object]:
     if len(pipeline.weighted_by_step) > 1:
         shown.append(render(steps_of(design_state(weighted)), None))
     shown.append(in_text(weighted, _MOST_MARGINS))
-    if isinstance(weighted, Calibration) and len(weighted.misses):
-        shown.append(f"Misses\n{render(misses_in_words(weighted.misses), None)}")
+    listed = isinstance(weighted, Calibration) and not is_many(solved_groups(weighted))
+    if isinstance(weighted, Calibration) and listed and len(misses := weighted.misses):
+        shown.append(f"Misses\n{render(misses_in_words(misses), None)}")
     shown += [*_with_tests(pipeline.estimates), *filter(None, [pipeline.tables])]
     return shown + ([] if comparison is None else [_as_text(comparison)])
 
@@ -156,7 +157,17 @@ def _with_tests(estimates: Sequence[Estimate]) -> list[object]:
 def _as_text(comparison: pd.DataFrame) -> str:
     """A comparison as text, with the reasons below it."""
     rows = main_columns(comparison)
-    rows = rows.round({"min": 3, "median": 3, "max": 3, "effective_size": 1, "seconds": 3})
+    rows = rows.round(
+        {
+            "min": 3,
+            "median": 3,
+            "max": 3,
+            "effective_size": 1,
+            "seconds": 3,
+            "mean_miss": 5,
+            "largest_miss": 4,
+        }
+    )
     reasons = [f"\n{name}: {reason}" for name, reason in comparison["reason"].items() if reason]
     return "\n".join([render(rows.reset_index(), None), *reasons])
 

@@ -255,6 +255,7 @@ class Wanted(Section):
 
 class Comparison(Section):
     entropies: Columns = []
+    importance: list[float] | float | None = None
     outcome: str | None = None
     statistic: str | None = None
 

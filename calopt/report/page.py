@@ -132,7 +132,19 @@ def _estimates(estimates: Sequence[Estimate], said: Sequence[str]) -> Iterator[s
 
 def _comparison(comparison: pd.DataFrame) -> Iterator[str]:
     rows = main_columns(comparison)
-    rough = [name for name in ("min", "median", "max", "effective_size", "seconds") if name in rows]
+    rough = [
+        name
+        for name in (
+            "min",
+            "median",
+            "max",
+            "effective_size",
+            "seconds",
+            "mean_miss",
+            "largest_miss",
+        )
+        if name in rows
+    ]
     rows[rough] = rows[rough].map(lambda x: float(f"{x:.4g}"))
     yield elements.picture(plot(comparison), "comparison")
     yield elements.table(rows.round({"seconds": 3}).reset_index())

@@ -136,6 +136,8 @@ _KINDS: dict[str, Callable[[Calibration], Figure]] = {
 def _comparison(table: pd.DataFrame) -> Figure:
     """Along the bounds or the Rényi order if the table sweeps one, and otherwise row by row."""
     rows, levels = table.reset_index(), [str(name) for name in table.index.names]
+    if "importance" in levels and "missed" in rows:
+        return trade_off_plot(rows, [x for x in levels if x != "importance"])
     if "ratio_bounds" in levels:
         return _sweep(
             rows, "ratio_bounds", [x for x in levels if x != "ratio_bounds"], "Bounds on w/d"
@@ -163,6 +165,31 @@ def _comparison(table: pd.DataFrame) -> Figure:
     _label_rows(
         panels[0], [name if status == "ok" else f"{name} ({status})" for name, status in names]
     )
+    return figure
+
+
+def trade_off_plot(rows: pd.DataFrame, lines: list[str]) -> Figure:
+    """The misses against the effective size, with the importance beside each point."""
+    figure, panels = _figure(3.3, 2)
+    rows = rows.dropna(subset="effective_size").sort_values("importance", kind="stable")
+    names = _names(rows[[*lines, "importance"]], "importance") if lines else [""] * len(rows)
+    measures = {"missed": (1, "Targets missed"), "mean_miss": (100, "Mean miss of all targets, %")}
+    for axes, (key, (unit, title)) in zip(panels, measures.items(), strict=True):
+        for k, (name, own) in enumerate(rows.groupby(np.array(names), sort=False)):
+            x, y = own["effective_size"].to_numpy(float), unit * own[key].to_numpy(float)
+            axes.plot(x, y, "o-", markersize=4, label=_literal(str(name)))
+            places = np.column_stack([divide(v - v.min(), np.array(np.ptp(v))) for v in (x, y)])
+            apart = np.append(True, np.abs(np.diff(places, axis=0)).max(axis=1) > 0.04) & (k == 0)
+            for factor, *place in zip(own["importance"][apart], x[apart], y[apart], strict=True):
+                axes.annotate(
+                    f"×{factor:g}", (place[0], place[1]), (4, 4), textcoords="offset points"
+                )
+        axes.set(xlabel="Effective sample size", ylabel=title)
+        axes.margins(0.12)
+        axes.set_ylim(bottom=0)
+    if lines:
+        handles, labels = panels[0].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 

@@ -9,7 +9,15 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.balance import balance_of, in_words, misses_in_words
+from calopt.calibration.balance import (
+    balance_of,
+    furthest,
+    in_brief,
+    in_words,
+    is_many,
+    misses_in_words,
+)
+from calopt.calibration.given_up import trade_off
 from calopt.calibration.posing.options import Options
 from calopt.calibration.result import Calibration, of_groups
 from calopt.calibration.solved_group import SolvedGroup
@@ -18,7 +26,7 @@ from calopt.convex.arrays import Floats
 from calopt.design.description import Description
 from calopt.design.state import DesignState
 from calopt.report import elements
-from calopt.report.plots import plot
+from calopt.report.plots import plot, trade_off_plot
 from calopt.tables import columns
 from calopt.tables.display import as_text, in_decimals, with_common_decimals
 from calopt.variance import Step
@@ -29,6 +37,8 @@ from calopt.wording import number, plural, quote, some
 _THIN, _EXTREME, _INEFFICIENT = 20, 5, 0.5
 # With more groups, their margins stand in one table; and so many notes are listed.
 _MOST_GROUPS, _MOST_NOTES = 60, 25
+# Of very many targets, so many are listed. Pricing takes time as the square of their number.
+_LISTED, _MOST_PRICED = 100, 5000
 
 
 def _effective_size(w: Floats) -> float:
@@ -164,17 +174,28 @@ def step_part(state: DesignState, step: Step) -> Iterator[str]:
             f"Largest relative error {found.max_error:.1e} after {plural(found.iterations, 'iteration')} "
             f"of {found.solver}. Weights at a bound: {found.at_lower:,} lower, {found.at_upper:,} upper."
         )
+    if many := is_many(solved):
+        yield elements.paragraph(f"{in_brief(solved)}.")
     if len(misses := result.misses):
-        yield elements.heading("Targets that were missed") + elements.table(misses_in_words(misses))
+        cut = f": the {_LISTED} largest misses" * (many and len(misses) > _LISTED)
+        yield elements.heading(f"Targets that were missed{cut}")
+        yield elements.table(misses_in_words(misses.head(_LISTED) if many else misses))
+    if by_solver and any(each.problem.rows.prices is not None for each in solved):
+        yield from _trade_off(solved)
     yield from _groups(step, repeated := step.untrimmed is not None and not len(misses))
     if repeated:  # its margins are those of the step before
         yield elements.heading("Weights") + elements.picture(plot(result, "weights"), "weights")
         return
     yield elements.heading("Margins") + elements.picture(plot(result, "margins"), "margins")
-    if not 1 < len(solved) <= _MOST_GROUPS:
+    if many and not 1 < len(solved) <= _MOST_GROUPS:
+        yield elements.paragraph(f"The {_LISTED} targets that the weights moved most:")
+        yield elements.table(in_words(furthest(of_groups(solved, balance_of), _LISTED), solved))
+    elif not 1 < len(solved) <= _MOST_GROUPS:
         yield elements.table(in_words(of_groups(solved, balance_of), solved))
     yield elements.heading("Weights") + elements.picture(plot(result, "weights"), "weights")
-    if by_solver and solved[0].problem.instruments is None:
+    if by_solver and max(len(each.fit.totals) for each in solved) > _MOST_PRICED:
+        yield elements.paragraph("So many targets are slow to price; `prices` has their costs.")
+    elif by_solver and solved[0].problem.instruments is None:
         yield elements.heading("The costliest targets") + elements.picture(
             plot(result, "prices"), "prices"
         )
@@ -182,6 +203,20 @@ def step_part(state: DesignState, step: Step) -> Iterator[str]:
         yield elements.heading("Convergence") + elements.picture(
             plot(result, "convergence"), "convergence"
         )
+
+
+def _trade_off(solved: Sequence[SolvedGroup]) -> Iterator[str]:
+    table = trade_off(solved)
+    yield elements.heading("Misses against effective size")
+    yield elements.picture(trade_off_plot(table, []), "trade-off")
+    texts = {
+        "every importance": [f"× {x:g}" for x in table["importance"]],
+        "targets missed": in_decimals(table["missed"].to_numpy(float), 0),
+        "mean miss": in_decimals(100 * table["mean_miss"].to_numpy(), 3, "%"),
+        "largest miss": in_decimals(100 * table["largest_miss"].to_numpy(), 1, "%"),
+        "effective size": in_decimals(table["effective_size"].to_numpy(), 0),
+    }
+    yield elements.table(pd.DataFrame(texts))
 
 
 def _groups(step: Measured, briefly: bool) -> Iterator[str]:
@@ -192,7 +227,9 @@ def _groups(step: Measured, briefly: bool) -> Iterator[str]:
     yield elements.heading("Groups") + elements.table(pd.concat([labels, table], axis=1))
     for each in solved if len(solved) <= _MOST_GROUPS and not briefly else ():
         name = ", ".join(f"{name}: {label}" for name, label in each.group.labels.items())
-        yield elements.heading(name) + elements.table(in_words(balance_of(each), [each]))
+        own = furthest(balance_of(each), _LISTED) if is_many([each]) else balance_of(each)
+        name += f" (the {_LISTED} targets that moved most)" * is_many([each])
+        yield elements.heading(name) + elements.table(in_words(own, [each]))
 
 
 def options_of(state: DesignState) -> list[tuple[str, str]]:

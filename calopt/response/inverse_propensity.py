@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from calopt.calibration.giving_up import on_misses
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import Measured
+from calopt.calibration.trimming import on_misses
 from calopt.convex.arrays import Floats
 from calopt.convex.entropy import ChiSquare
 from calopt.convex.program import Solution

@@ -1,4 +1,4 @@
-"""One problem under many entropies, methods and bounds."""
+"""One problem under many entropies, methods, bounds and importances."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ import itertools
 import time
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from calopt.calibration.calibrate import calibrated
+from calopt.calibration.given_up import extent_of_misses, with_importance
+from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.methods import METHODS
 from calopt.calibration.posing.options import Options
-from calopt.calibration.result import solved_groups
+from calopt.calibration.result import Request, solved_groups
+from calopt.calibration.step import CalibrationStep
 from calopt.convex.entropy import ChiSquare, Entropy, Renyi
 from calopt.design.bounds import Pair
 from calopt.design.design import Design, design_state
@@ -23,11 +26,13 @@ from calopt.errors import CaloptError, InfeasibleError, InputError
 from calopt.progress import tracked
 from calopt.tables import Column, Names, columns
 from calopt.targets.targets import GivenTargets, Tables, Targets
-from calopt.wording import check_choice
+from calopt.variance import Step
+from calopt.wording import check_choice, check_number
 
 ENTROPIES = ("chi2", "kl", "el", "hellinger", "inverse")
 _QUANTILES = {"min": 0, "p05": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
 _COUNTS = ("at_lower", "at_upper", "negative", "iterations")
+_MISSES = ("missed", "mean_miss", "largest_miss")
 _FIGURES = ("estimate", "se", *_QUANTILES, "effective_size", *_COUNTS, "seconds", "alpha")
 
 
@@ -39,6 +44,7 @@ def compare(
     *,
     method: str | Sequence[str] = "ds",
     ratio_bounds: Pair | str | Sequence[Pair | None] | None = None,
+    importance: float | Sequence[float] | None = None,
     statistic: str = "total",
     weights: Column | None = None,
     **options: Any,
@@ -51,12 +57,14 @@ def compare(
         entropies: Those to compare; `Renyi` of several orders gives a sweep.
         method: One method, or a list, which adds a level to the index.
         ratio_bounds: One pair, or a list of pairs, which adds a level to the index.
+        importance: A multiple of every target's own, or a list of them, which adds a level to the index.
         statistic: `"total"` or `"mean"`.
 
     Returns:
         A row for each entropy: `status` (`"ok"`, `"infeasible"`, `"not converged"` or `"refused"`, with a
         `reason`, which also tells of a best effort's misses), `estimate`, `se`, quantiles of the
-        weights, diagnostics, and the Rényi order `alpha`.
+        weights, diagnostics, and the Rényi order `alpha`. Where targets have an importance, it
+        has the number that are `missed`, the `mean_miss` of all targets and the `largest_miss`.
     """
     check_choice("statistic", statistic, ["total", "mean"])
     start = design_state(design, weights)
@@ -74,14 +82,19 @@ def compare(
         isinstance(x, list | tuple) for x in ratio_bounds
     )
     bounds: Any = ratio_bounds if sweep else [ratio_bounds]
-    if not (entropies and methods):
-        raise InputError("Name at least one entropy and one method.")
+    listed = np.iterable(importance) and not isinstance(importance, str)
+    factors: Any = importance if listed else [importance]
+    factors = [
+        x if importance is None else check_number("importance", x, closed=True) for x in factors
+    ]
+    if not (entropies and methods and factors):
+        raise InputError("Name at least one entropy, one method and one importance.")
     if len(entropies) > 1 and options.get("debias_total") is not None:
         raise InputError("Each entropy has its own `debias_total`. Give `frame` in its place.")
     shared = Options.given(**{**options, "method": "gec" if "gec" in methods else methods[0]})
     rows, errors = [], []
-    for entropy, own, pair in tracked(
-        list(itertools.product(entropies, methods, bounds)), "Entropies"
+    for entropy, own, pair, factor in tracked(
+        list(itertools.product(entropies, methods, bounds, factors)), "Entropies"
     ):
         plain: dict[str, Any] = {} if own == "gec" else {"frame": None, "debias_total": None}
         settings = replace(shared, entropy=entropy, method=own, ratio_bounds=pair, **plain)
@@ -89,9 +102,12 @@ def compare(
             "entropy": getattr(entropy, "name", entropy),
             "method": own,
             "ratio_bounds": _name(pair),
+            "importance": factor,
         }
         try:
-            row |= _measure(start, targets, settings, outcome, statistic)
+            row |= _measure(start, targets, settings, factor, outcome, statistic)
+        except _NoImportanceError as error:
+            raise InputError(str(error)) from None
         except CaloptError as error:
             row |= {"status": _status(error), "reason": str(error)}
             errors.append(error)
@@ -100,8 +116,10 @@ def compare(
     if len(errors) == len(rows) > 1 and same and isinstance(errors[0], InputError):
         raise errors[0]  # the problem is at fault, and no entropy
     index = ["entropy", *["method"] * (not isinstance(method, str)), *["ratio_bounds"] * sweep]
-    table = pd.DataFrame(rows).set_index(index).reindex(columns=["status", *_FIGURES, "reason"])
-    return table.astype(dict.fromkeys(_COUNTS, "Int64"))
+    table = pd.DataFrame(rows).set_index([*index, *["importance"] * listed])
+    misses = [name for name in _MISSES if name in table]
+    table = table.reindex(columns=["status", *_FIGURES, *misses, "reason"])
+    return table.astype(dict.fromkeys([*_COUNTS, *misses[:1]], "Int64"))
 
 
 def is_comparison(table: object) -> bool:
@@ -125,18 +143,36 @@ def _status(error: CaloptError) -> str:
     return "infeasible" if isinstance(error, InfeasibleError) else "not converged"
 
 
+def _with_importance(factor: float, before: Step, groups: list[Group]) -> CalibrationStep:
+    if all(margin.importance is None for group in groups for margin in group.margins):
+        raise _NoImportanceError(
+            "`importance` multiplies that of the targets, and they have none. "
+            "Use Targets.relaxed(), or a "
+            "column `importance` in their file."
+        )
+    return CalibrationStep(before, with_importance(groups, factor))
+
+
+class _NoImportanceError(InputError):
+    """It is the fault of the call, and of no entropy."""
+
+
 def _measure(
     design: DesignState,
     targets: GivenTargets,
     options: Options,
+    factor: float | None,
     outcome: Hashable | None,
     statistic: str,
 ) -> dict[str, object]:
     began = time.perf_counter()
-    result = calibrated(design, targets, options)
+    make = CalibrationStep if factor is None else partial(_with_importance, factor)
+    result = Request(design, targets, options, make).solve()
     row: dict[str, object] = {"status": "ok", "seconds": time.perf_counter() - began}
     step = design_state(result).step
     row["reason"] = " ".join(note for note in step.unscaled.notes if "BEST EFFORT" in note)
+    if any(each.problem.rows.prices is not None for each in solved_groups(result)):
+        row |= extent_of_misses(solved_groups(result))
     if outcome is not None:
         estimate = getattr(result, statistic)(outcome)
         row |= {"estimate": estimate.value, "se": estimate.se}

@@ -36,10 +36,10 @@ def relaxed(margins: Sequence[Margin], tolerance: object, importance: object) ->
 
 def reweighed(margin: Margin, factor: float) -> Margin:
     """With every importance multiplied."""
-    return (
-        margin
-        if margin.importance is None
-        else replace(margin, importance=margin.importance * factor)
+    if margin.importance is None:
+        return margin
+    return replace(
+        margin, importance=margin.importance * np.where(np.isinf(margin.importance), 1, factor)
     )
 
 
@@ -65,6 +65,10 @@ def _numbers(given: object, option: str) -> Floats:
         number = isinstance(x, Real) and not isinstance(x, bool)
         if not (number and 0 <= x and (x < math.inf or option == "importance")):  # noqa: SIM300
             raise InputError(f"Each `{option}` must be a number of zero or more, not {quote(x)}.")
+        if option == "tolerance" and x > 1:
+            raise InputError(
+                f"A `tolerance` is a share of its target. For {x:g}%, give {x / 100:g}."
+            )
     return cells.astype(float)
 
 

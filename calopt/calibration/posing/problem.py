@@ -72,6 +72,7 @@ class Problem:
         chosen: The notes on bounds that calopt chose.
         populations: The numbers of persons and of households, where the targets fix them.
         units: What the `weight_bounds` and the `mean_bounds` were multiplied by.
+        divisors: If targets have an importance, what a miss below and one above each is a share of.
     """
 
     rows: Program
@@ -92,6 +93,7 @@ class Problem:
     chosen: tuple[str, ...]
     populations: tuple[float | None, float | None]
     units: tuple[float, float]
+    divisors: Floats | None
 
     @classmethod
     def pose(cls, start: Start, margins: Sequence[Margin], options: Options) -> Problem:
@@ -143,7 +145,7 @@ class Problem:
         if in_memory and not options.best_effort:
             constraints.refuse_empty()
         low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
-        softness, prices = se, None
+        softness, prices, divisors = se, None, None
         if se.any():
             softness = se**2 * importance.softness(
                 entropy, options.method, d * grown, (growth or 1) / grown
@@ -152,8 +154,8 @@ class Problem:
             unit = importance.unit_of_distance(
                 entropy, options.method, rows.base, (growth or 1) * d.sum()
             )
-            sizes = importance.divisors(constraints, d, households, growth or 1)
-            prices = unit * constraints.joined("importances") / sizes
+            divisors = importance.divisors(constraints, d, households, growth or 1)
+            prices = unit * constraints.joined("importances") / divisors
         program = Program(
             entropy, constraints.matrix, rows.base, rows.offset, v, rows.lower, rows.upper,
             low, high, softness, constraints.sizes, prices,
@@ -179,7 +181,7 @@ class Problem:
             domain=rows.domain, weights=d, households=households, followers=tuple(followers),
             notes=notes, again=partial(cls.pose, start, margins), instruments=instruments,
             growth=growth, spreads=tuple(coder.spreads), parts=moving, chosen=start.notes,
-            populations=(persons.population, homes.population), units=units,
+            populations=(persons.population, homes.population), units=units, divisors=divisors,
         )  # fmt: skip
 
     @cached_property

@@ -14,7 +14,7 @@ from calopt.convex.arrays import Floats, divide
 from calopt.convex.program import Program
 from calopt.errors import InfeasibleError, InputError
 from calopt.targets.encoding.constraints import Constraints
-from calopt.targets.margin import Derived
+from calopt.targets.margin import Derived, Margin
 from calopt.wording import number, plural, quote, some_of
 
 # Rows have lost their weight when they keep less than this share of it, or a multiple of `tol`.
@@ -103,7 +103,8 @@ def refuse_erasure(fit: Fit) -> None:
 def refuse_other_scale(fit: Fit) -> None:
     """Raise if `Near` counts were weighed against input weights that count no population."""
     for margin in fit.problem.constraints.margins if fit.problem.growth is None else ():
-        if margin.amount is None and not margin.households and (margin.low == margin.high).all():
+        near = margin.importance is None and (margin.low == margin.high).all()
+        if margin.amount is None and not margin.households and near:
             size, start = margin.low.sum(), fit.problem.weights.sum()
             far = abs(fit.total - size) > _FAR * np.hypot.reduce(margin.se)
             if far and not size / 2 < start < 2 * size:
@@ -112,6 +113,16 @@ def refuse_other_scale(fit: Fit) -> None:
                     f"weights to {number(start)}. A Near target does not make up such a difference. Add "
                     "the population size to the targets as a plain number, or scale the weights to it."
                 )
+
+
+def _relaxed_size(problem: Problem) -> tuple[Margin, float] | None:
+    """Counts with an importance that are on another scale than the input weights, and their sum."""
+    for margin in problem.constraints.margins:
+        counted = margin.amount is None and not (margin.households or margin.free.any())
+        size, start = float(margin.middles.sum()), problem.weights.sum()
+        if counted and margin.importance is not None and not size / 1.5 < start < 1.5 * size:
+            return margin, size
+    return None
 
 
 def surprises(fit: Fit) -> Iterator[str]:
@@ -127,6 +138,12 @@ def surprises(fit: Fit) -> Iterator[str]:
         yield (
             "An `se` only says how hard its target pulls, and the variances take the value as known. "
             "If it is the error of a published estimate, give it as `published_se`."
+        )
+    if problem.growth is None and (found := _relaxed_size(problem)):
+        yield (
+            f"The counts of {quote(found[0].name)} may be missed, and sum to about {number(found[1])}; "
+            f"the input weights sum to {number(problem.weights.sum())}. Add the population size to the "
+            "targets, or the distance holds the weights near the input."
         )
     if (kept := shrinkage(fit)) < 0.1:
         yield (

@@ -12,7 +12,7 @@ import pandas as pd
 
 from calopt.calibration.posing.problem import Problem
 from calopt.convex.arrays import Floats, Mask, divide
-from calopt.convex.program import Program, Solution
+from calopt.convex.program import Program, Solution, priced
 from calopt.convex.reductions import duality_gap
 from calopt.errors import ConvergenceError
 from calopt.wording import number
@@ -67,10 +67,16 @@ class Fit:
     def true_errors(self) -> Floats:
         """Those of the problem, whose targets a best effort may have changed.
 
-        A `Near` target has an error only as a condition of the optimum.
+        A `Near` target has an error only as a condition of the optimum. That of a target with an
+        importance is the share by which it is missed.
         """
         program = self.problem.program
         errors = replace(program, prices=None).errors(self.totals, self.solution.multipliers)
+        if (divisors := self.problem.divisors) is not None:
+            shares = errors * program.sizes / np.where(self.totals < program.low, *divisors)
+            errors = np.where(
+                priced(program) & (errors > self.tol), shares, errors * ~priced(program)
+            )
         return errors if self.optimal else errors * (program.softness == 0)
 
     @property
@@ -90,6 +96,7 @@ class Fit:
 def not_converged(fit: Fit, other_solver: str = "try another solver") -> ConvergenceError:
     """The error for a fit that did not pass, though nothing refutes its problem."""
     problem, missed = fit.problem, fit.misses()
+    missed = missed[(fit.errors > fit.tol)[missed.index] | ~priced(problem.rows)[missed.index]]
     worst = "; ".join(
         f"{problem.constraints.describe(column)} reached {number(reached)} of {number(target)} "
         f"(error {error:.1e})"
@@ -98,7 +105,9 @@ def not_converged(fit: Fit, other_solver: str = "try another solver") -> Converg
         ].itertuples()
     )
     found = (
-        f"The worst misses: {worst}" if worst else f"Its weights meet the targets, but {fit.doubt}"
+        f"The worst misses: {worst}"
+        if worst
+        else f"Its weights meet the targets, but {fit.doubt or 'are not the closest'}"
     )
     advice = f"Raise `max_iter` or `tol`, widen the bounds, or {other_solver}."
     if problem.instruments is not None:

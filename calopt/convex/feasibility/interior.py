@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, PerRow, add_diagonal, divide, sum_by
+from calopt.convex.arrays import Floats, PerRow, divide, sum_by
 from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.matrix import Refactoring
 from calopt.convex.program import Program, made_finite, priced
@@ -42,7 +42,7 @@ class Path:
         )
         self.places = np.concatenate([slack, below, above])
         self.signs = np.repeat([-1.0, 1.0, -1.0], [len(slack), len(below), len(above)])
-        self.factorise = Refactoring(1e-16)
+        self.factorise = Refactoring()
         self.b = np.where(exact, region.low, 0) / region.sizes
         none, sizes = np.zeros(len(below) + len(above)), region.sizes[slack]
         lower = np.concatenate([region.lower / self.unit, region.low[slack] / sizes, none])
@@ -107,7 +107,7 @@ class Path:
         sizes = self.region.sizes
         extra = sum_by(self.places, d[self.rows :], len(sizes)) * sizes**2
         gram = self.region.matrix.gram(d[: self.rows] * self.unit**2)
-        solve = self.factorise(add_diagonal(gram, extra + 1e-15 * gram.diagonal()))
+        solve = self.factorise(gram, extra)
 
         def direction(pulls: list[Floats], refine: bool) -> tuple[Floats, Floats, list[Floats]]:
             dx = -self.reduced

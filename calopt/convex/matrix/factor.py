@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -129,44 +131,54 @@ class Factor:
         return best.reshape(b.shape)
 
     @property
-    def order(self) -> Ints | None:
-        """All columns in an order that keeps a sparse factor sparse, if this found one."""
-        if not self._eliminated or len(self._columns) > _DENSE_SIZE:
-            return None
-        first = np.concatenate([gone for gone, *_ in self._eliminated])
-        return np.concatenate([first, np.setdiff1d(np.arange(len(self.kept)), first)])
+    def stayed_sparse(self) -> bool:
+        """Whether elimination left only a few columns."""
+        return bool(self._eliminated) and len(self._columns) <= _DENSE_SIZE
 
 
 class Refactoring:
-    """Solves with one definite H after another, all with their entries in the same places.
+    """Solves with H + diag(ridge) for one H after another, as an interior-point path needs.
 
-    The first `Factor` finds an order of the columns, and SuperLU then follows it, in less time.
+    If the first `Factor` stays sparse, QDLDL takes over. It reveals no rank, but it keeps its order of
+    the columns for as long as the entries of H keep their places.
     """
 
-    def __init__(self, threshold: float) -> None:
-        self._threshold = threshold
-        self._order: Ints | None = None
+    def __init__(self) -> None:
+        self._stays_sparse = False
+        self._solver: Any = None
+        self._pattern: Table | None = None
 
-    def __call__(self, gram: Table) -> Callable[[Floats], Floats]:
-        if (order := self._order) is None:
-            factor = Factor(gram, self._threshold)
-            self._order = factor.order if factor.kept[gram.diagonal() > 0].all() else None
+    def __call__(self, gram: Table, ridge: Floats) -> Callable[[Floats], Floats]:
+        if not self._stays_sparse:
+            factor = Factor(add_diagonal(gram, ridge + 1e-15 * gram.diagonal()), 1e-16)
+            self._stays_sparse = factor.stayed_sparse
             return factor.solve
-        from scipy.sparse.linalg import splu
+        import qdldl
 
-        scale = divide(1.0, np.sqrt(gram.diagonal()))[order]
-        # Without pivoting, only this ridge keeps rounding from taking a pivot to zero.
-        table = add_diagonal(_scaled(submatrix(gram, order, order), scale), 1e-14 + (scale == 0))
+        known, diagonal = self._pattern, gram.diagonal() * (1 + 1e-14) + ridge
+        same = known is not None and all(
+            np.array_equal(getattr(gram, part), getattr(known, part))
+            for part in ("indptr", "indices")
+        )
+        if not same:  # for each entry of the upper triangle, its place in H or else on the diagonal
+            places = sparse.csr_array(
+                (np.arange(gram.nnz) + 1, gram.indices, gram.indptr), gram.shape
+            )
+            last = diagonal_table(gram.nnz + 1.0 + np.arange(len(ridge)))
+            self._pattern, self._upper = gram, sparse.csc_matrix(sparse.triu(places, 1) + last)
+            self._places = self._upper.data.astype(np.intp) - 1
+        self._upper.data = np.append(gram.data, np.where(diagonal > 0, diagonal, math.inf))[
+            self._places
+        ]
         try:
-            lu = splu(table.T, "NATURAL", 0, relax=1, panel_size=1, options={"SymmetricMode": True})
-        except RuntimeError:
-            return Factor(gram, self._threshold).solve
-
-        def solve(b: Floats) -> Floats:
-            x = np.empty(len(b))
-            x[order] = scale * lu.solve(scale * b[order])
-            return x
-
+            if same:
+                self._solver.update(self._upper, upper=True)
+            else:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+        except RuntimeError:  # rounding took a pivot to zero
+            self._stays_sparse, self._pattern = False, None
+            return self(gram, ridge)
+        solve: Callable[[Floats], Floats] = self._solver.solve
         return solve
 
 

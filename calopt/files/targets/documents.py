@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 from calopt.errors import InputError
 from calopt.files.targets.vocabulary import (
@@ -11,6 +11,7 @@ from calopt.files.targets.vocabulary import (
     CROSS,
     LABELS,
     REMARKS,
+    TERMS,
     VALUES,
     Row,
     statistic_in,
@@ -18,7 +19,11 @@ from calopt.files.targets.vocabulary import (
 from calopt.targets.margin import POPULATION
 from calopt.wording import quote, some, suggest
 
-_WITH_ERROR = ({"value", "se"}, {"value", "published_se"})
+_BESIDE_A_VALUE = {"se", "published_se", *TERMS}
+
+
+def _is_one_target(value: object) -> TypeGuard[dict[str, object]]:
+    return isinstance(value, dict) and {"value"} < set(value) <= {"value", *_BESIDE_A_VALUE}
 
 
 def rows_of_document(name: str, content: Any) -> Iterator[Row]:
@@ -78,7 +83,7 @@ def _listed(place: str, row: Any) -> Row:
             )
         else:
             in_percent = "percent" in given and not statistic_in(row.get("level"))
-            given[key] = _number(place, value) / (100 if in_percent else 1)
+            given[key] = _number(place, value) / (100 if in_percent and key not in TERMS else 1)
     _check_keys(f"{place}, group", group := row.get("group") or {}, None)
     kind = next((key for key in VALUES if key in row), None)
     more = {
@@ -91,7 +96,7 @@ def _listed(place: str, row: Any) -> Row:
 def _nested(
     place: str, row: dict[str, Any], kind: str, value: object, level: tuple[str, ...]
 ) -> Iterator[Row]:
-    if isinstance(value, dict) and set(value) not in _WITH_ERROR:
+    if isinstance(value, dict) and not _is_one_target(value):
         if not value:
             raise InputError(f"{place} is empty. Give its targets, or remove it.")
         for key, inner in value.items():
@@ -104,13 +109,13 @@ def _nested(
 def _leaf(place: str, row: dict[str, Any], kind: str, value: object) -> Row:
     if value is None:
         return place, row | {"blank": True}, kind
-    cells = {kind: value}
-    if isinstance(value, dict) and set(value) in _WITH_ERROR:
-        cells = {kind if key == "value" else key: x for key, x in value.items()}
-    elif isinstance(value, list) and len(value) == 2:
-        cells = {end: x for end, x in zip(("low", "high"), value, strict=True) if x is not None}
-    unit = 100 if kind == "percent" else 1
-    return place, row | {key: _number(place, x) / unit for key, x in cells.items()}, kind
+    cells = dict(value) if _is_one_target(value) else {"value": value}
+    if isinstance(own := cells.pop("value"), list) and len(own) == 2:
+        cells |= {end: x for end, x in zip(("low", "high"), own, strict=True) if x is not None}
+    else:
+        cells[kind] = own
+    units = {key: 100 if kind == "percent" and key not in TERMS else 1 for key in cells}
+    return place, row | {key: _number(place, x) / units[key] for key, x in cells.items()}, kind
 
 
 def _number(place: str, value: object) -> float:

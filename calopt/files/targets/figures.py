@@ -19,6 +19,7 @@ from calopt.files.targets.parts import Entry, Part
 from calopt.files.targets.vocabulary import (
     EITHER,
     MAIN,
+    TERMS,
     VALUES,
     Row,
     own_role,
@@ -309,11 +310,15 @@ def _rows(part: Part, usual: str) -> Iterator[Row]:
                 "unit of that total."
             )
         if kind == "percent":
-            given = {x: value if part.signed[x][k] else value / 100 for x, value in given.items()}
+            given = {
+                x: value if part.signed[x][k] or x in TERMS else value / 100
+                for x, value in given.items()
+            }
         level = entry.level[0] if part.listed and len(entry.level) == 1 else entry.level
         published = Published(part.other_names, (entry.other,) * bool(entry.other), part.total)
         labels: dict[str, object] = {"variable": part.variable, "published": published, **part.more}
         labels |= {"level": level} if level else {}
-        blank = not any(cell.text for cell in entry.cells.values()) and part.has_figures
+        figures = (cell.text for role, cell in entry.cells.items() if role not in TERMS)
+        blank = not any(figures) and part.has_figures
         labels |= {"group": part.group, "sheet": part.grid.dialect.sheet, "blank": blank}
         yield part.place(entry), labels | given, kind

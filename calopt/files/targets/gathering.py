@@ -7,17 +7,19 @@ import re
 import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from calopt.errors import InputError
-from calopt.files.targets.vocabulary import CROSS, VALUES, Row, split_cross, statistic_in
+from calopt.files.targets.vocabulary import CROSS, TERMS, VALUES, Row, split_cross, statistic_in
 from calopt.tables import columns
 from calopt.targets.margin import POPULATION, Among, Margin, Published
 from calopt.targets.targets import Targets, margins_of
-from calopt.targets.values import Between, Near
+from calopt.targets.values import Between, Near, Relaxed
 from calopt.wording import check_choice, quote, some
 
 UNITS = ("person", "household")
+
+Value: TypeAlias = float | Between | Near | Relaxed | None
 
 _AND = re.compile(r" *& *(?=[^&=]+=)")
 
@@ -70,7 +72,7 @@ def _among(text: str) -> Among:
     return tuple((name.strip(), level.strip()) for name, _, level in pairs)
 
 
-def _value(row: dict[str, Any], usual: str) -> tuple[str, float | Between | Near | None]:
+def _value(row: dict[str, Any], usual: str) -> tuple[str, Value]:
     """Whether a row gives a total or a share, and its target."""
     given = [name for name in VALUES if name in row]
     interval = "low" in row or "high" in row
@@ -87,8 +89,21 @@ def _value(row: dict[str, Any], usual: str) -> tuple[str, float | Between | Near
         raise InputError(
             "Give one of: a total, share or percent (with an se or not), or low and high."
         )
+    terms = {key: row[key] for key in TERMS if key in row}
+    if (terms and "se" in row) or (interval and "tolerance" in row):
+        raise InputError(
+            "A tolerance goes with a total, share or percent; an importance with those, or with low and "
+            "high. Neither goes with an se."
+        )
+    if (tolerance := row.get("tolerance", 0)) >= 1:
+        raise InputError(
+            "A tolerance is a share of its target, below 1. "
+            f"For {tolerance:g}%, give {tolerance / 100:g}."
+        )
     if interval:
-        return usual, Between(row.get("low"), row.get("high"))
+        return usual, Between(row.get("low"), row.get("high"), row.get("importance"))
+    if terms:
+        return given[0], Relaxed(row[given[0]], **terms)
     return given[0], Near(row[given[0]], row["se"]) if "se" in row else row[given[0]]
 
 
@@ -96,7 +111,7 @@ class _Collected:
     """The arguments of `Targets`, filled row by row."""
 
     def __init__(self) -> None:
-        self._tables: dict[str, dict[Hashable, dict[Hashable, float | Between | Near | None]]] = {}
+        self._tables: dict[str, dict[Hashable, dict[Hashable, Value]]] = {}
         self._errors: dict[Hashable, dict[Hashable, float]] = {}
         self._spellings: dict[str, str] = {}
         self._published: dict[Hashable, list[Published]] = {}
@@ -129,7 +144,10 @@ class _Collected:
             )
         cells[level] = value
         if "published_se" in row:
-            if not isinstance(value, float | int) or not 0 <= row["published_se"] < math.inf:
+            if (
+                not isinstance(value, float | int | Relaxed)
+                or not 0 <= row["published_se"] < math.inf
+            ):
                 raise InputError(
                     "A published_se is zero or more, and goes without se, low or high."
                 )

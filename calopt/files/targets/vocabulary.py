@@ -13,7 +13,8 @@ CROSS = "*"
 # calopt's own columns.
 LABELS = ("variable", "level", "of", "unit", "among")
 VALUES = ("total", "share", "percent")
-NUMBERS = (*VALUES, "low", "high", "se", "published_se")
+TERMS = ("tolerance", "importance")  # whatever the unit of their row
+NUMBERS = (*VALUES, "low", "high", "se", "published_se", *TERMS)
 COLUMNS = (*LABELS, *NUMBERS)
 REMARKS = ("note", "notes", "comment", "remarks", "source", "label")
 _OWN = {name: name for name in COLUMNS} | {

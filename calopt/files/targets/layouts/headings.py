@@ -21,6 +21,7 @@ from calopt.files.targets.vocabulary import (
     MAIN,
     NUMBERS,
     REMARKS,
+    TERMS,
     VALUES,
     VARIABLE_WORDS,
     YEAR,
@@ -271,7 +272,7 @@ def choose(roles: Roles, wanted: str | None) -> bool:
     if any(
         "estimate" in x.heading.casefold() for x in main
     ):  # an office's errors are no tolerances
-        limiting = [x for x in limiting if x.own == "published_se"]
+        limiting = [x for x in limiting if x.own in ("published_se", *TERMS)]
     main = [replace(x, role=x.role or EITHER) for x in main]
     kept = {x.place for x in (*main, *limiting)}
     roles.leave(*(x for x in figures if x.place not in kept))
