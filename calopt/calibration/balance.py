@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from calopt.calibration.given_up import with_reasons
+from calopt.calibration.posing.problem import Problem
 from calopt.calibration.posing.tolerances import kind_of, target_sd, weighted_sd
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
 from calopt.convex.arrays import Floats, divide
+from calopt.convex.matrix import Stored
 from calopt.tables.display import decimals_for, in_decimals, with_common_decimals
 from calopt.targets.margin import Derived, Margin, Matrix
-from calopt.wording import number, plural
+from calopt.wording import plural
 
 _FIGURES = ["rows", "target", "before", "after", "gap_before", "gap_after", "low", "high", "total"]
 
@@ -31,21 +35,38 @@ class _Unit:
     population: float | None
     before: float
     after: float
+    problem: Problem
+
+    @cached_property
+    def size(self) -> float:
+        return float(self.share.sum())
+
+    @cached_property
+    def sparse_sds(self) -> Floats:
+        """Under the input weights, for the columns that are stored sparse; and NaN for the others."""
+        matrix, d = self.problem.constraints.matrix, self.problem.weights
+        out = np.full(matrix.shape[1], np.nan)
+        for block, places in zip(matrix.blocks, matrix.positions, strict=True):
+            if isinstance(block, Stored) and sparse.issparse(block.table):
+                squares = block.table.power(2).T @ divide(d, self.share) / self.before
+                out[places] = np.sqrt((squares - (block.totals(d) / self.before) ** 2).clip(min=0))
+        return out
 
 
 def balance_of(solved: SolvedGroup) -> pd.DataFrame:
     """See `Calibration.balance`. It also has `low`, `high` and the `total` that was reached."""
     fit, problem = solved.fit, solved.problem
     d, homes = problem.weights, problem.households
-    units = [_Unit((d != 0) * 1.0, problem.populations[0], float(d.sum()), fit.total)]
+    units = [_Unit((d != 0) * 1.0, problem.populations[0], float(d.sum()), fit.total, problem)]
     if homes is not None:
-        sizes = (float(w @ homes.share) for w in (d, fit.weights))
-        units.append(_Unit(homes.share, problem.populations[1], *sizes))
+        before, after = (float(w @ homes.share) for w in (d, fit.weights))
+        units.append(_Unit(homes.share, problem.populations[1], before, after, problem))
     kinds, blocks, start = list[str](), [], 0
     counts = problem.constraints.matrix.totals(units[0].share)
+    spreads = [m for m in problem.constraints.margins if kind_of(m) == "sd"]
     for k, margin in enumerate(problem.constraints.margins):
         cells = slice(start, start := start + len(margin.levels))
-        kind, block = _block(fit, margin, cells, units[margin.households])
+        kind, block = _block(fit, margin, cells, units[margin.households], spreads)
         block[0] = _rows(fit, k, cells, counts, units[margin.households])
         kinds += [kind] * len(margin.levels)
         blocks.append(block)
@@ -78,21 +99,24 @@ def _rows(fit: Fit, place: int, cells: slice, counts: Floats, unit: _Unit) -> Fl
     known = next((x.patterns < 0 for x in problem.spreads if x.place == place), True)
     if margin.amount is None and known is True:
         return counts[cells]
-    own, matrix = margin.amount, problem.constraints.matrix.select(np.arange(len(counts))[cells])
+    own = margin.amount
+    if not (own is None or margin.variables or isinstance(own, Derived | Matrix)):
+        return unit.size if known is True else float(np.sum(unit.share * known))
+    matrix = problem.constraints.matrix.select(np.arange(len(counts))[cells])
     if own is None:
         return matrix.totals((unit.share > 0) * 1.0 * known)
-    if margin.variables or isinstance(own, Matrix):
-        return np.asarray((abs(matrix.to_sparse()) > 0).T @ unit.share)
     if not isinstance(own, Derived):
-        return float(np.sum(unit.share * known))
+        return np.asarray((abs(matrix.to_sparse()) > 0).T @ unit.share)
     rows = ~np.isnan(own.values) & (True if own.scope is None else own.scope)
     if own.kind == "share" or (own.kind == "total" and np.isin(own.values, (0, 1)).all()):
         rows &= own.values + (own.centre or 0) > 1 - 1e-9
     return float(unit.share @ rows)
 
 
-def _block(fit: Fit, margin: Margin, cells: slice, unit: _Unit) -> tuple[str, Floats]:
-    """Its kind of statistic, and `_FIGURES` × its cells."""
+def _block(
+    fit: Fit, margin: Margin, cells: slice, unit: _Unit, spreads: Sequence[Margin]
+) -> tuple[str, Floats]:
+    """Its kind of statistic, and `_FIGURES` × its cells. `spreads` are the targets for an sd."""
     problem, kind = fit.problem, kind_of(margin)
     derived = margin.amount if isinstance(margin.amount, Derived) else None
     kind = "total" if kind == "mean" and unit.population is None else kind
@@ -123,8 +147,10 @@ def _block(fit: Fit, margin: Margin, cells: slice, unit: _Unit) -> tuple[str, Fl
         stated, totals = np.sqrt(stated.clip(min=0)), totals * np.nan
         spread = stated[0]
     elif kind == "mean":
-        spread = target_sd(margin.name, problem.constraints.margins, unit.population or 1)
-        if spread is None and _in_memory(fit):
+        spread = target_sd(margin.name, spreads, unit.population or 1)
+        if spread is None and not np.isnan(unit.sparse_sds[cells.start]):
+            spread = unit.sparse_sds[cells]
+        elif spread is None and _in_memory(fit):
             column = problem.constraints.matrix.select(np.array([cells.start])).dot(np.ones(1))
             spread = weighted_sd(divide(column, unit.share), weights[0] * unit.share)
     unit_of_gaps = np.asarray(np.nan if spread is None else spread)
@@ -177,7 +203,9 @@ def misses_in_words(misses: pd.DataFrame) -> pd.DataFrame:
     error = in_decimals(errors, min(max(decimals_for(errors, 1), 1), 7), "%")
     shown = misses.assign(target=figures[:, 0], reached=figures[:, 1], error=error)
     if "price" in misses:
-        shown["price"] = [number(x, 3) if x == x else "" for x in misses["price"]]
+        shown["price"] = with_common_decimals(
+            misses["price"].to_numpy(dtype=float), 1 + (len(misses) < 10)
+        )
     return shown
 
 

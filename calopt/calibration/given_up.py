@@ -11,13 +11,12 @@ from scipy import sparse
 
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.solved_group import SolvedGroup
-from calopt.convex.arrays import Floats, Ints, divide
+from calopt.convex.arrays import Floats, Ints, divide, each_row
 from calopt.convex.program import arguments_at, finite_multipliers, priced
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.dual import starting_flexibility
 from calopt.errors import CaloptError
 from calopt.targets.relaxing import reweighed
-from calopt.wording import plural
 
 # So many opponents are named, of those that have at least this share.
 _NAMED, _LEAST_SHARE = 3, 0.005
@@ -47,48 +46,53 @@ def _opposed_by(solved: SolvedGroup, columns: Ints) -> Iterator[str]:
     Target k pulls row i by x_ik λ_k. Summed over the rows of target j with the weights h x_ij, where h is
     the flexibility at the start, that is H_jk λ_k. At the optimum these pulls add up to the resistance
     of the distance, where g(r) follows them, and of the bounds, where it cannot.
+
+    A fixed population size only hands on the pulls on other rows. So x_j is then taken about its mean.
     """
     fit, constraints = solved.fit, solved.problem.constraints
     program, shift = recentre(fit.program)
-    multipliers, h = (
-        finite_multipliers(fit.solution.multipliers - shift),
-        starting_flexibility(program),
-    )
+    matrix, h = program.matrix, starting_flexibility(program)
+    multipliers = finite_multipliers(fit.solution.multipliers - shift)
     u = arguments_at(program, multipliers)
     with np.errstate(all="ignore"):
-        ends = (
-            program.entropy.derivative(np.atleast_1d(x) * 1.0)
-            for x in (program.lower, program.upper)
+        low, high = (
+            program.entropy.derivative(each_row(x, len(u))) for x in (program.lower, program.upper)
         )
-        followed = np.fmin(np.fmax(u, next(ends)), next(ends))
-    others = [
-        program.matrix.totals(h * program.scale * x)
-        for x in (followed - program.offset, u - followed)
-    ]
-    gram = sparse.csr_array(program.matrix.gram(h)[columns])
-    for row, j in enumerate(columns.tolist()):
-        entries = slice(gram.indptr[row], gram.indptr[row + 1])
-        rivals, side = gram.indices[entries], np.sign(multipliers[j])
-        against = (
-            np.append(-gram.data[entries] * multipliers[rivals], [x[j] for x in others]) * side
-        )
+        followed = np.fmin(np.fmax(u, low), high)
+    resistances = [h * program.scale * x for x in (followed - program.offset, u - followed)]
+    held, sums = np.array([matrix.totals(x) for x in resistances]), matrix.totals(h)
+    on_all = np.append(-sums * multipliers, [x.sum() for x in resistances]) / h.sum()
+    sized = any(program.exact[margin].all() for margin in matrix.margins)
+    gram, importance = sparse.csr_array(matrix.gram(h)), constraints.joined("importances")
+    constant = gram.diagonal() * h.sum() <= sums**2 * (1 + 1e-9)
+    for j in columns.tolist():
+        entries = slice(gram.indptr[j], gram.indptr[j + 1])
+        near = np.append(gram.indices[entries], len(sums) + np.arange(2))
+        against, side = np.zeros(len(on_all)), np.sign(multipliers[j])
+        direct = side * np.append(-gram.data[entries] * multipliers[near[:-2]], held[:, j])
+        if sized and not constant[j]:
+            against = -side * sums[j] * on_all
+            direct, against[near] = direct + against[near], 0
+            # Targets on other rows push both ways, and only what is left of that counts.
+            against = against.clip(min=0) * max(against.sum(), 0) / (against.clip(min=0).sum() or 1)
+        against[near] = direct.clip(min=0)
         if not constraints.absolute[j]:
             yield "no row has it"
-        elif not (against > 0).any():
-            yield "the distance" if constraints.joined("importances")[j] == 0 else "the bounds"
+        elif not against.any():
+            yield "the bounds" if importance[j] else "the distance"
         else:
-            shares = against.clip(min=0) / against.clip(min=0).sum()
-            yield _in_words(solved, rivals, shares)
+            yield _in_words(solved, against / against.sum())
 
 
-def _in_words(solved: SolvedGroup, rivals: Ints, shares: Floats) -> str:
+def _in_words(solved: SolvedGroup, shares: Floats) -> str:
     """The last two shares are those of the distance and of the bounds."""
-    order = np.argsort(-shares[:-2], kind="stable")[: np.count_nonzero(shares[:-2] > 1e-9)]
-    named, rest = order[:_NAMED], order[_NAMED:]
-    parts = [(solved.problem.constraints.describe(int(rivals[k])), shares[k]) for k in named]
+    rivals = np.flatnonzero(shares[:-2] > 1e-4)
+    order = rivals[np.argsort(-shares[rivals].round(9), kind="stable")]
+    named = order[:_NAMED]
+    parts = [(solved.problem.constraints.describe(int(k)), shares[k]) for k in named]
     parts += [("the distance", shares[-2]), ("the bounds", shares[-1])]
     parts.sort(key=lambda part: -round(part[1], 9))
-    parts.append((plural(len(rest), "other target"), shares[rest].sum()))
+    parts.append(("other targets", 1 - sum(share for _, share in parts)))
     return ", ".join(f"{name} ({share:.0%})" for name, share in parts if share >= _LEAST_SHARE)
 
 

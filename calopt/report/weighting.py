@@ -38,7 +38,7 @@ _THIN, _EXTREME, _INEFFICIENT = 20, 5, 0.5
 # With more groups, their margins stand in one table; and so many notes are listed.
 _MOST_GROUPS, _MOST_NOTES = 60, 25
 # Of very many targets, so many are listed. Pricing takes time as the square of their number.
-_LISTED, _MOST_PRICED = 100, 5000
+_LISTED, _MOST_PRICED = 30, 5000
 
 
 def _effective_size(w: Floats) -> float:

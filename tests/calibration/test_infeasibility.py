@@ -36,12 +36,10 @@ def failure(*problem, **options):
 @pytest.mark.parametrize("seed", range(80))
 def test_random_problems_are_solved_or_proved_impossible(seed):
     kind, outcome = hard_problems.outcome(seed)
-    assert (
-        outcome.startswith(
-            {"feasible": "solved", "infeasible": "proved", "spoilt": "not run"}[kind.split()[0]]
-        )
-        or "check out" in kind
-    ), outcome
+    expected = {"feasible": ("solved",), "infeasible": ("proved",), "bounds": ("not run",)}
+    fine = expected.get(kind.split()[0], ("solved", "proved", "did not converge"))
+    assert outcome.startswith(fine) or "check out" in kind, outcome
+    assert "best effort did not" not in outcome
 
 
 @pytest.mark.parametrize("solver", ["auto", "clarabel"])

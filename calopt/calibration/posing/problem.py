@@ -20,7 +20,7 @@ from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
 from calopt.convex.entropy import Logit
 from calopt.convex.feasibility.conflicts import least_width
 from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix import Block, Coded, ConstraintMatrix, without_zeros
+from calopt.convex.matrix import Block, Coded, ConstraintMatrix, Stored, without_zeros
 from calopt.convex.program import Program
 from calopt.convex.solvers.backend import Backend
 from calopt.design.bounds import Bounds, Sides
@@ -264,7 +264,7 @@ def _columns(
     """The columns of the targets of persons and of households, and what each kind agrees on."""
     d, rules = start.weights, (options.rescale, options.tol or Backend.tol, options.best_effort)
     parts: list[tuple[Margin, Block | Floats]] = []
-    found: list[Agreed] = []
+    found, in_memory = list[Agreed](), start.whole is None
     for unit in (None, households):
         own = [m for m in margins if m.households == bool(found)]
         own, share = with_derived(own, coder, *rules[:2]), unit.share if unit else 1.0
@@ -294,7 +294,7 @@ def _columns(
                     place=len(parts),
                     factor=share,
                 )
-            elif start.whole is None and is_sparse(coder.data, margin):
+            elif in_memory and not isinstance(part, Stored) and is_sparse(coder.data, margin):
                 part = without_zeros(part)
             parts.append((margin, part))
         if options.sd_tolerance is not None and own:

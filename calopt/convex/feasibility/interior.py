@@ -28,7 +28,10 @@ class Path:
     least_fall = 1e-6
 
     # With this, the variables of the targets have about as much mass as the rows, which saves steps.
-    pace = 0.3
+    pace = 0.1
+
+    # The second-order term is weighted by this power of the step that could be taken.
+    caution = 1.0
 
     def __init__(self, region: Region, costs: Floats) -> None:
         self.region, self.iterations = region, 0
@@ -131,10 +134,10 @@ class Path:
         if now > 0:
             fall = min(max((float(then) / now) ** 3, self.least_fall), 1)
             mu = fall * now / sum(float(s.mass.sum()) for s in self.sides)
-        # The second-order term is that of the step which could be taken. In full, it throws
-        # weights without an upper bound far out when that step is short.
+        # In full, the second-order term throws weights without an upper bound far out after a short step.
+        second = (primal * dual) ** self.caution
         pulls = [
-            (mu * side.mass - primal * dual * side.sign * dx * change) / side.distance
+            (mu * side.mass - second * side.sign * dx * change) / side.distance
             for side, change in zip(self.sides, dz, strict=True)
         ]
         dx, dy, dz = direction(pulls, refine=now < 1e-4)
@@ -183,6 +186,8 @@ class EntropyPath(Path):
         self.certificate: Floats | None = None
         if careful:
             self.least_fall, self.pace = 0.1, 0.0
+        else:
+            self.caution = 0.5
         self.program, self.hard = program, (region := Region.of(program))
         self.norm, costs = 1.0, np.full(len(program.low), math.inf)
         if program.prices is not None:

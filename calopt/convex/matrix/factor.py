@@ -21,6 +21,7 @@ from calopt.convex.arrays import (
     divide,
     submatrix,
 )
+from calopt.errors import ConvergenceError
 
 # Sparse elimination stops at this size, or this share of entries, where a dense factorisation is faster.
 _DENSE_SIZE, _DENSE_FILL = 500, 0.2
@@ -31,8 +32,9 @@ _LARGEST_DENSE = 4000
 # Elimination may make up to this many times the entries that H has.
 _MOST_FILL = 4
 
-# Conjugate gradients end at this relative residual, or after so many steps.
-_SOLVED, _MOST_STEPS = 1e-13, 2000
+# Conjugate gradients end at this relative residual, or after so many steps. If those are not enough,
+# up to so many columns get a dense factorisation after all.
+_SOLVED, _MOST_STEPS, _ENOUGH, _LAST_RESORT = 1e-12, 2000, 1e-7, 15_000
 
 
 class Factor:
@@ -45,7 +47,6 @@ class Factor:
 
     Attributes:
         kept: Which columns the factorisation holds.
-        shortfall: The largest relative residual that conjugate gradients have left so far.
     """
 
     def __init__(self, gram: Table, threshold: float, allowed: Mask | None = None) -> None:
@@ -55,7 +56,7 @@ class Factor:
         self._scale = divide(1.0, np.sqrt(np.where(usable, diagonal, 0)))
         self._eliminated: list[tuple[Ints, Ints, Floats, Table]] = []
         self._rest: Table | None = None
-        self.kept, self.shortfall = np.zeros(len(diagonal), dtype=bool), 0.0
+        self.kept, self._threshold = np.zeros(len(diagonal), dtype=bool), threshold
         scale = self._scale[columns]
         rest = submatrix(gram, columns, columns)
         if sparse.issparse(rest):
@@ -63,19 +64,28 @@ class Factor:
         else:
             rest *= scale
             rest *= scale[:, None]
-        rank = 0
         if sparse.issparse(rest):
             own = np.flatnonzero(rest.diagonal() > threshold)
-            self._rest, columns, rank = submatrix(rest, own, own), columns[own], len(own)
+            self._rest, self._columns = submatrix(rest, own, own), columns[own]
+        else:
+            self._factorise(rest, columns)
+        self.kept[self._columns] = True
+
+    def _factorise(self, rest: Floats, columns: Ints) -> None:
+        if len(columns) > _DENSE_SIZE and self._threshold <= 1e-15:  # it is meant to be definite
+            lower, failed = lapack.dpotrf(rest, lower=True)
+            if not failed and lower.diagonal().min() ** 2 > self._threshold:
+                self._rest, self._columns, self._lower = None, columns, lower
+                return
+        rank = 0
         # LAPACK takes the first pivot whatever its size.
-        elif len(columns) and rest.diagonal().max() > threshold:
+        if len(columns) and rest.diagonal().max() > self._threshold:
             # The blocked routine wakes SciPy's BLAS threads, which then compete with NumPy's.
             cholesky = lapack.dpstf2 if len(columns) <= _DENSE_SIZE else lapack.dpstrf
-            lower, pivots, rank, _ = cholesky(rest, tol=threshold, lower=True)
+            lower, pivots, rank, _ = cholesky(rest, tol=self._threshold, lower=True)
             self._lower = np.asfortranarray(lower[:rank, :rank])
             columns = columns[pivots - 1]
-        self._columns = columns[:rank]
-        self.kept[self._columns] = True
+        self._rest, self._columns = None, columns[:rank]
 
     def _eliminate(self, rest: Table, columns: Ints, threshold: float) -> tuple[Table, Ints]:
         room = _MOST_FILL * rest.nnz
@@ -104,31 +114,21 @@ class Factor:
             b[left] -= shares.T @ b[gone]
         x = np.zeros_like(b)
         if self._rest is not None:
-            x[self._columns] = self._by_gradients(self._rest, b[self._columns])
-        elif len(self._columns) and b.size:
+            if (found := _by_gradients(self._rest, b[self._columns])) is not None:
+                x[self._columns] = found
+            elif len(self._columns) <= _LAST_RESORT:
+                self._factorise(dense(self._rest), self._columns)
+            else:
+                raise ConvergenceError(
+                    f"{len(self._columns):,} targets overlap too much for a sparse factorisation, and "
+                    "conjugate gradients did not converge on them. Leave out targets that others imply, "
+                    "or relax them with a lower importance."
+                )
+        if self._rest is None and len(self._columns) and b.size:
             x[self._columns] = lapack.dpotrs(self._lower, b[self._columns], lower=True)[0]
         for gone, left, reciprocals, shares in reversed(self._eliminated):
             x[gone] = (b[gone].T * reciprocals).T - shares @ x[left]
         return np.asarray((x.T * self._scale).T)
-
-    def _by_gradients(self, table: Table, b: Floats) -> Floats:
-        """Conjugate gradients on all columns of b at once. Each keeps its best iterate."""
-        residual = b.reshape(len(b), int(np.prod(b.shape[1:]))).copy()
-        inverse = 1 / table.diagonal()[:, None]
-        x, best, step = np.zeros_like(residual), np.zeros_like(residual), inverse * residual
-        first = least = now = np.einsum("ij,ij->j", residual, step)
-        for _ in range(_MOST_STEPS):
-            if not (least > _SOLVED**2 * first).any():
-                break
-            effect = table @ step
-            length = divide(now, np.einsum("ij,ij->j", step, effect))
-            x += length * step
-            residual -= length * effect
-            before, now = now, np.einsum("ij,ij->j", residual, inverse * residual)
-            step = inverse * residual + divide(now, before) * step
-            best[:, now < least], least = x[:, now < least], np.fmin(now, least)
-        self.shortfall = max(self.shortfall, float(np.sqrt(divide(least, first)).max(initial=0)))
-        return best.reshape(b.shape)
 
     @property
     def stayed_sparse(self) -> bool:
@@ -180,6 +180,25 @@ class Refactoring:
             return self(gram, ridge)
         solve: Callable[[Floats], Floats] = self._solver.solve
         return solve
+
+
+def _by_gradients(table: Table, b: Floats) -> Floats | None:
+    """Conjugate gradients on all columns of b at once. None if they do not converge."""
+    residual = b.reshape(len(b), int(np.prod(b.shape[1:]))).copy()
+    inverse = 1 / table.diagonal()[:, None]
+    x, best, step = np.zeros_like(residual), np.zeros_like(residual), inverse * residual
+    first = least = now = np.einsum("ij,ij->j", residual, step)
+    for _ in range(_MOST_STEPS):
+        if not (least > _SOLVED**2 * first).any():
+            break
+        effect = table @ step
+        length = divide(now, np.einsum("ij,ij->j", step, effect))
+        x += length * step
+        residual -= length * effect
+        before, now = now, np.einsum("ij,ij->j", residual, inverse * residual)
+        step = inverse * residual + divide(now, before) * step
+        best[:, now < least], least = x[:, now < least], np.fmin(now, least)
+    return best.reshape(b.shape) if (least <= _ENOUGH**2 * first).all() else None
 
 
 def _scaled(table: Table, scale: Floats) -> Table:

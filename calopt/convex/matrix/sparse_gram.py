@@ -29,10 +29,11 @@ def gram_of(table: Table) -> Callable[[Floats], Table]:
     pairs = int(lengths @ (lengths + 1)) // 2
     if pairs < _FEW_PAIRS:
         return _Product(np.arange(len(lengths)), table)
-    order = _alike_together(table)
+    short = pairs <= _PAIRS_AN_ENTRY * table.nnz
+    order = _alike_together(table, clustered=not short)
     table = table[order]
     table.sum_duplicates()
-    if pairs <= _PAIRS_AN_ENTRY * table.nnz:
+    if short:
         return _Pairs(order, table)
     if table.shape[1] <= _WIDEST:
         panels = _Panels(order, table)
@@ -41,11 +42,22 @@ def gram_of(table: Table) -> Callable[[Floats], Table]:
     return _Product(order, table)
 
 
-def _alike_together(table: Table) -> Ints:
-    """The rows that have entries, by their rarest column, so that neighbours touch the same sums."""
-    rows, width = np.flatnonzero(np.diff(table.indptr)), table.shape[1]
-    rarity = np.bincount(table.indices, minlength=width).astype(np.int64) * width + np.arange(width)
+def _alike_together(table: Table, clustered: bool) -> Ints:
+    """The rows that have entries, by their rarest column, so that neighbours touch the same sums.
+
+    If `clustered`, rare columns that share rows, as those of one region do, come next to one another.
+    """
+    lengths, width = np.diff(table.indptr), table.shape[1]
+    rows, counts = np.flatnonzero(lengths), np.bincount(table.indices, minlength=width)
+    rarity = counts.astype(np.int64) * width + np.arange(width)
     rarest = np.minimum.reduceat(rarity[table.indices], table.indptr[rows]) % width
+    if clustered:
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        leaders = np.repeat(rarest, lengths[rows])
+        rare = counts[table.indices] <= 5 * counts[leaders]
+        links = (np.ones(rare.sum(), bool), (leaders[rare], table.indices[rare]))
+        rarest = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(links, (width, width))))[rarest]
     return rows[np.argsort(rarest, kind="stable")]
 
 

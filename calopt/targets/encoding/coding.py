@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Mask
-from calopt.convex.matrix import Block, Coded
+from calopt.convex.matrix import Block, Coded, Stored
 from calopt.errors import InputError
 from calopt.tables import Categories, columns
 from calopt.tables.bands import band_of
@@ -30,6 +32,7 @@ from calopt.targets.encoding.given_matrix import block_of
 from calopt.targets.encoding.merging import Merge, pool
 from calopt.targets.encoding.spreading import Spread, with_remainder
 from calopt.targets.margin import Derived, Margin, Matrix
+from calopt.targets.tabulation import is_sparse
 from calopt.wording import plural, quote, some, suggest
 
 _MISSING = -1
@@ -62,6 +65,8 @@ class Coder:
         """The margin, with levels merged if asked, and its columns. `size` sums to the population."""
         if isinstance(margin.amount, Matrix):
             return margin, block_of(margin.amount, self.data, self.live)
+        if self.optional and not margin.variables and (entries := self._entries(margin)):
+            return margin, entries
         values = None if margin.amount is None else self._amounts(margin, population)
         if not margin.variables:
             ones = Coded(np.zeros(len(self.data), dtype=np.int8), 1)
@@ -120,12 +125,30 @@ class Coder:
         advice = "For a categorical column, give a mapping from level to count."
         values = columns.to_floats(column, f"Column {quote(name)}", advice)
         if self.optional:
-            codes = GapCodes.of(
-                self.data, column.name, values if self.live is None else values[self.live]
-            )
-            codes.refuse(name)
-            self.notes.extend(x for x in codes.notes(name, "the column") if x not in self.notes)
+            self._check_codes(name, column.name, values if self.live is None else values[self.live])
         return values
+
+    def _check_codes(self, name: Hashable, spelling: Hashable, values: Floats) -> None:
+        codes = GapCodes.of(self.data, spelling, values)
+        codes.refuse(name)
+        self.notes.extend(x for x in codes.notes(name, "the column") if x not in self.notes)
+
+    def _entries(self, margin: Margin) -> Stored | None:
+        """Those of a sparse column of finite numbers, read without a pass over the rows."""
+        if not is_sparse(self.data, margin):
+            return None
+        column = columns.find(self.data, margin.amount, "a target")
+        held: Any = column.array
+        values, rows = held.sp_values, held.sp_index.to_int_index().indices
+        plain = values.dtype.kind in "fiub" and pd.notna(held.fill_value) and held.fill_value == 0
+        if not (plain and np.isfinite(values).all()):
+            return None
+        values = values.astype(float)
+        counted = values if self.live is None else values[self.live[rows]]
+        self._check_codes(
+            margin.amount, column.name, np.append(counted, [0] * (len(rows) < len(held)))
+        )
+        return Stored(sparse.csc_array((values, rows.copy(), [0, len(rows)]), (len(held), 1)))
 
     def _amounts(self, margin: Margin, population: float | None) -> Floats:
         if isinstance(margin.amount, Derived):
