@@ -11,6 +11,7 @@ from scipy import sparse
 
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.solved_group import SolvedGroup
+from calopt.calibration.solving.fit import Fit
 from calopt.convex.arrays import Floats, Ints, divide, each_row
 from calopt.convex.program import arguments_at, finite_multipliers, priced
 from calopt.convex.reductions import recentre
@@ -48,6 +49,7 @@ def _opposed_by(solved: SolvedGroup, columns: Ints) -> Iterator[str]:
     of the distance, where g(r) follows them, and of the bounds, where it cannot.
 
     A fixed population size only hands on the pulls on other rows. So x_j is then taken about its mean.
+    The pulls share only that part of the miss which the bounds alone do not explain.
     """
     fit, constraints = solved.fit, solved.problem.constraints
     program, shift = recentre(fit.program)
@@ -65,7 +67,7 @@ def _opposed_by(solved: SolvedGroup, columns: Ints) -> Iterator[str]:
     sized = any(program.exact[margin].all() for margin in matrix.margins)
     gram, importance = sparse.csr_array(matrix.gram(h)), constraints.joined("importances")
     constant = gram.diagonal() * h.sum() <= sums**2 * (1 + 1e-9)
-    for j in columns.tolist():
+    for j, alone in zip(columns.tolist(), _out_of_reach(fit, columns, sized), strict=True):
         entries = slice(gram.indptr[j], gram.indptr[j + 1])
         near = np.append(gram.indices[entries], len(sums) + np.arange(2))
         against, side = np.zeros(len(on_all)), np.sign(multipliers[j])
@@ -76,12 +78,37 @@ def _opposed_by(solved: SolvedGroup, columns: Ints) -> Iterator[str]:
             # Targets on other rows push both ways, and only what is left of that counts.
             against = against.clip(min=0) * max(against.sum(), 0) / (against.clip(min=0).sum() or 1)
         against[near] = direct.clip(min=0)
-        if not constraints.absolute[j]:
-            yield "no row has it"
-        elif not against.any():
-            yield "the bounds" if importance[j] else "the distance"
-        else:
-            yield _in_words(solved, against / against.sum())
+        if not against.any():
+            against[-1 if importance[j] else -2] = 1
+        against *= (1 - alone) / against.sum()
+        against[-1] += alone
+        yield _in_words(solved, against) if constraints.absolute[j] else "no row has it"
+
+
+def _out_of_reach(fit: Fit, columns: Ints, sized: bool) -> Iterator[float]:
+    """The share of each miss that the bounds would leave if no other target were there but the size."""
+    program, w = fit.program, fit.solution.weights
+    huge = 1e6 * np.abs(w).sum()
+    lower, upper = (np.clip(side, -huge, huge) for side in program.weight_bounds())
+    least, room = float(lower.sum()), upper - lower
+    whole, spare = float(room.sum()), float(w.sum()) - least
+    order = np.sort(columns)
+    table = sparse.csc_array(program.matrix.select(order).to_sparse())
+    for j, k in zip(columns, np.searchsorted(order, columns), strict=True):
+        side = 1 if fit.totals[j] < program.low[j] else -1
+        rows, x = (
+            part[table.indptr[k] : table.indptr[k + 1]]
+            for part in (table.indices, side * table.data)
+        )
+        # From their lower bounds, the rows take weight in the order of x; the zeros are one row.
+        values, rooms = np.append(x, 0), np.append(room[rows], max(whole - room[rows].sum(), 0))
+        taken = rooms * (values > 0)
+        if sized:
+            first = np.argsort(-values)
+            taken[first] = np.diff(np.minimum(np.cumsum(rooms[first]), spare), prepend=0)
+        goal = side * (program.low[j] if side > 0 else program.high[j])
+        left = goal - x @ lower[rows] - values @ taken
+        yield float(np.clip(left / (goal - side * fit.totals[j]), 0, 1))
 
 
 def _in_words(solved: SolvedGroup, shares: Floats) -> str:

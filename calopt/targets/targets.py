@@ -31,7 +31,7 @@ from calopt.targets.tabulation import (
     tabulate,
     with_statistics,
 )
-from calopt.targets.values import Between, Near
+from calopt.targets.values import Between, Near, Relaxed
 from calopt.wording import check_flag, check_number, plural, quote
 
 Tables: TypeAlias = Mapping[Any, Any]
@@ -291,16 +291,21 @@ def _quantiles(name: Hashable, given: object) -> list[Margin]:
         raise InputError(
             f"The quantiles of {quote(name)} must be a mapping such as {{0.5: 31000}}."
         )
+    terms = {q: x for q, x in given.items() if isinstance(x, Relaxed)}
+    values = ((q, x.value if q in terms else x) for q, x in given.items())
     pairs = sorted(
         (check_number("The order of a quantile", q, 0, 1), check_number("A quantile", x, -np.inf))
-        for q, x in given.items()
+        for q, x in values
     )
     if any(first[1] >= second[1] for first, second in itertools.pairwise(pairs)):
         raise InputError(
             f"The quantiles of {quote(name)} must rise with their order. Of equal ones, keep the last."
         )
     return [
-        replace(Margin.read((), name, q, shares=True), statistic=Statistic("quantile", x))
+        replace(
+            Margin.read((), name, replace(terms[q], value=q) if q in terms else q, shares=True),
+            statistic=Statistic("quantile", x),
+        )
         for q, x in pairs
     ]
 

@@ -188,3 +188,25 @@ def test_a_search_that_runs_out_of_work_says_so(monkeypatch):
     monkeypatch.setattr(conflicts, "_LEAST_WORK", 0)
     monkeypatch.setattr(conflicts, "_WORK_PER_ROW", 0)
     assert "cut short" in str(failure(NESTED, nested(20)))
+
+
+@pytest.mark.parametrize("seed", [727, 777, 1017])
+def test_best_effort_is_the_least_change_where_fixed_totals_leave_no_room(seed):
+    assert hard_problems.outcome(seed)[1] in ("proved", "proved, but the search was cut short")
+
+
+def test_best_effort_says_when_its_entropy_cannot_reach_the_least_change():
+    notes = hard_problems.posed(317).solve(best_effort=True).notes
+    assert any("times the least that any weights have" in note for note in notes)
+
+
+def test_best_effort_on_a_large_file_misses_nothing_that_can_be_met():
+    """Each of 30 sets of rows has a count and a total, and three of the totals are out of reach."""
+    rng, n = np.random.default_rng(0), 120_000
+    rows = pd.DataFrame({"g": rng.integers(30, size=n), "one": 1.0})
+    rows["d"], rows["x"] = rng.lognormal(0, 1.5, (2, n))
+    sums = rows[["one", "x"]].mul(rows["d"], axis=0).groupby(rows["g"]).sum() * 1.2
+    sums.loc[:2, "x"] *= 10
+    targets = calopt.Targets(within={(name, "g"): sums[name].to_dict() for name in sums})
+    found = calopt.calibrate(rows, targets, weights="d", ratio_bounds=(0, 3), best_effort=True)
+    assert sorted(found.misses["level"]) == [0, 1, 2]

@@ -6,10 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from calopt.convex.arrays import dense
+from calopt.convex.matrix import factor
 from calopt.convex.matrix.basis import Basis
 from calopt.convex.matrix.blocks import Coded, Stored
 from calopt.convex.matrix.constraint_matrix import ConstraintMatrix
 from calopt.convex.matrix.factor import Factor
+from calopt.convex.matrix.sparse_gram import gram_of
+from calopt.errors import ConvergenceError
 
 
 def build(n, sizes, seed=0):
@@ -82,3 +85,54 @@ def test_long_matrices_which_go_in_chunks_agree_with_dense_algebra():
     assert_allclose(matrix.totals(h), h @ written)
     assert_allclose(matrix.gram(h), written.T * h @ written)
     assert_allclose(matrix.take(slice(5, 9)).dot(v), written[5:9] @ v)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "entries", "way"),
+    [
+        (200, 30, 3, "_Product"),
+        (9000, 1200, 6, "_Pairs"),
+        (3000, 90, 40, "_Panels"),
+        (700, 6000, 30, "_Product"),
+    ],
+)
+def test_each_way_to_the_gram_of_a_sparse_table(rows, columns, entries, way):
+    rng = np.random.default_rng(0)
+    places = (
+        rng.integers(1, rows, size=rows * entries),
+        rng.integers(columns, size=rows * entries),
+    )
+    table = sparse.csr_array((rng.normal(size=rows * entries), places), shape=(rows, columns))
+    gram = gram_of(table)
+    assert type(gram).__name__ == way
+    for h in (rng.random(rows), rng.normal(size=rows)):
+        assert abs(sparse.csr_array(gram(h)) - table.T @ sparse.diags(h) @ table).max() < 1e-10
+
+
+@pytest.mark.parametrize("steps", [2000, 2])
+def test_a_system_that_would_fill_is_solved_by_gradients_or_else_densely(monkeypatch, steps):
+    monkeypatch.setattr(factor, "_LARGEST_DENSE", 500)
+    monkeypatch.setattr(factor, "_MOST_STEPS", steps)
+    rng = np.random.default_rng(0)
+    table = sparse.csr_array(sparse.random(6000, 1500, 4 / 1500, random_state=1))
+    gram, b = sparse.csr_array(table.T @ table), rng.normal(size=(1500, 3))
+    found = Factor(gram, 1e-14)
+    assert sparse.issparse(found._rest)
+    assert_allclose(gram @ found.solve(b), b, atol=1e-8)
+    assert_allclose(gram @ found.solve(b[:, 0]), b[:, 0], atol=1e-8)
+    monkeypatch.setattr(factor, "_LAST_RESORT", 0)
+    monkeypatch.setattr(factor, "_MOST_STEPS", 2)
+    with pytest.raises(ConvergenceError, match="conjugate gradients"):
+        Factor(gram, 1e-14).solve(b)
+
+
+def test_refactoring_follows_changes_of_values_and_of_places():
+    rng, refactoring = np.random.default_rng(0), factor.Refactoring()
+    for width in (1, 1, 1, 2, 2):
+        table = sparse.diags(
+            [rng.random(3000 - k) + 0.1 for k in range(width + 1)], range(width + 1)
+        )
+        gram, ridge, b = sparse.csr_array(table.T @ table), rng.random(3000), rng.normal(size=3000)
+        x = refactoring(gram, ridge)(b)
+        assert_allclose(gram @ x + ridge * x, b, atol=1e-9)
+    assert refactoring._solver is not None

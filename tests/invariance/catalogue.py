@@ -31,6 +31,13 @@ def calibrated(w, **changes):
     )
 
 
+def relaxed(w):
+    """The total of `v` is out of reach at its price."""
+    totals = {**margins(w), "v": 1.5 * w.people["v"].sum()}
+    given = Call("Targets", totals=totals, population=w.size)
+    return Call("Targets.relaxed", self=given, tolerance=0.002, importance={"v": 0.02})
+
+
 def other(w):
     return Call("Design", data=w.other, weights="d")
 
@@ -157,6 +164,7 @@ def calibration_options(w, key):
             O("scale", targets=Call("Targets", shares={"sex": shares, "x": total / size})),
             O(targets=Call("Targets", population=size, within={("x", "sex"): sums})),
             O(targets={**margins(w), "x": Between(1.02 * total, None)}),
+            O("derivative", targets=relaxed(w)),
             O(targets={**margins(w), "x": Near(1.02 * total, 0.01 * total)}),
             O(targets=Call("Targets.of", source=other(w), variables=["age", "x"])),
             O(targets=spread, missing="spread"),
@@ -297,6 +305,7 @@ def weighting(w):
                 O(statistic="mean"),
                 O(method=["ds", "bregman"]),
                 O(ratio_bounds=[(0.5, 2), (0.9, 1.1)]),
+                O(targets=relaxed(w), importance=[0.1, 2]),
             ],
         ),
         "Targets": Entry(
@@ -326,7 +335,20 @@ def weighting(w):
                 O(sds="v", quantiles={"y": [0.3, 0.6]}),
             ],
         ),
-        "Between": Entry(O(low=9000, high=None), [O(high=9100)]),
+        "Targets.matrix": Entry(
+            O(X=w.rows[["x", "v"]], totals=w.people[["x", "v"]].sum()),
+            [O("order", X=w.rows[["x", "y"]].to_numpy(), names=["x", "v"])],
+        ),
+        "Targets.relaxed": Entry(
+            O(self=Call("Targets", totals=margins(w), population=w.size)),
+            [
+                [O(tolerance=0.01), O(tolerance={"sex": 0.02})],
+                [O(importance=1e-3), O(importance={"sex": w.counts("sex") / 1e6})],
+            ],
+        ),
+        "Between": Entry(
+            O(low=9000, high=None), [[O(high=9100), O(low=12_000, high=12_000, importance=1e-4)]]
+        ),
         "Near": Entry(O(value=9000, se=50), []),
         "Renyi": Entry(O(alpha=-0.3), []),
         "PseudoHuber": Entry(O(m=2), []),

@@ -365,4 +365,8 @@ def _with_automatic_bounds(start: Start, margins: Sequence[Margin], options: Opt
         start, margins, replace(options, ratio_bounds=(lower, round(1 + width, 3)))
     )
     note = f"The ratio bounds were chosen as ({number(lower)}, {number(1 + width)})."
+    if free.rows.prices is not None:
+        note += (
+            " They leave no room for targets with an importance: give bounds of your own for that."
+        )
     return replace(chosen, chosen=(note,))

@@ -73,7 +73,7 @@ def widened(
     """Its plain numbers as intervals. `column` is its own, in which each row counts `unit` times."""
     pairs = given.items() if isinstance(given, Mapping) else [(margin.name, given)]
     tolerance = next((x for name, x in pairs if columns.same_name(name, margin.name)), 0)
-    kind, plain = kind_of(margin), (margin.low == margin.high) & (margin.se == 0) & ~margin.yields
+    kind, plain = kind_of(margin), (margin.low == margin.high) & (margin.se == 0)
     in_subgroup = isinstance(margin.amount, Derived) and margin.amount.scope is not None
     if not tolerance or kind == "total" or in_subgroup or not plain.any():
         return margin
@@ -87,7 +87,7 @@ def widened(
             sd = weighted_sd(divide(values, unit * np.ones(len(d))), d * unit)
         assert sd is not None
         low, high = aims - tolerance * sd * population, aims + tolerance * sd * population
-    low, high = np.where(plain, low, margin.low), np.where(plain, high, margin.high)
-    return replace(
-        margin, low=low, high=high, aims=np.where(margin.low == margin.high, aims, np.nan)
-    )
+    own = margin.widened()  # of two tolerances, the wider holds
+    low = np.where(plain, np.minimum(low, own.low), own.low)
+    high = np.where(plain, np.maximum(high, own.high), own.high)
+    return replace(own, low=low, high=high, aims=np.where(margin.low == margin.high, aims, np.nan))

@@ -153,6 +153,15 @@ def surprises(fit: Fit) -> Iterator[str]:
     for name, before, after in _observed(fit):
         if after < before / 2:
             yield f"The rows that have {name} went from {before:.1%} to {after:.1%} of the weight."
+    for spread, (name, _, after) in zip(problem.spreads, _observed(fit), strict=True):
+        own = constraints.flags([k == spread.place for k in range(len(constraints.margins))])
+        if (margin := constraints.margins[spread.place]).yields.any() or margin.aims is not None:
+            aims = margin.middles if margin.aims is None else np.nan_to_num(margin.aims)
+            if after and not np.allclose(fit.totals[own], aims, 1e-6, 0):
+                yield (
+                    f"The rows that lack {name} count as meeting its target. Among the others, the gap "
+                    f"to it is {number(1 / after, 3)} times what the margins and misses show."
+                )
     for name, kept in _subgroups(fit):
         if kept < 0.5:
             yield f"The subgroup of {name} kept only {kept:.1%} of its share of the weight."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import Any, TypeGuard
 
@@ -19,11 +20,15 @@ from calopt.files.targets.vocabulary import (
 from calopt.targets.margin import POPULATION
 from calopt.wording import quote, some, suggest
 
+_PERCENT = re.compile(r"(\d*\.?\d+) ?%")
 _BESIDE_A_VALUE = {"se", "published_se", *TERMS}
 
 
 def _is_one_target(value: object) -> TypeGuard[dict[str, object]]:
-    return isinstance(value, dict) and {"value"} < set(value) <= {"value", *_BESIDE_A_VALUE}
+    if not isinstance(value, dict):
+        return False
+    interval = {"importance"} < set(value) <= {"low", "high", "importance"}
+    return interval or {"value"} < set(value) <= {"value", *_BESIDE_A_VALUE}
 
 
 def rows_of_document(name: str, content: Any) -> Iterator[Row]:
@@ -83,7 +88,9 @@ def _listed(place: str, row: Any) -> Row:
             )
         else:
             in_percent = "percent" in given and not statistic_in(row.get("level"))
-            given[key] = _number(place, value) / (100 if in_percent and key not in TERMS else 1)
+            given[key] = _number(place, value, key) / (
+                100 if in_percent and key not in TERMS else 1
+            )
     _check_keys(f"{place}, group", group := row.get("group") or {}, None)
     kind = next((key for key in VALUES if key in row), None)
     more = {
@@ -99,6 +106,9 @@ def _nested(
     if isinstance(value, dict) and not _is_one_target(value):
         if not value:
             raise InputError(f"{place} is empty. Give its targets, or remove it.")
+        for key in value if "value" in value and len(value) < 4 else ():
+            if key != "value" and (hint := suggest(key, sorted(_BESIDE_A_VALUE))):
+                raise InputError(f"{place} has a key {quote(key)}.{hint}")
         for key, inner in value.items():
             yield from _nested(f"{place}, {key}", row, kind, inner, (*level, key))
     else:
@@ -110,15 +120,17 @@ def _leaf(place: str, row: dict[str, Any], kind: str, value: object) -> Row:
     if value is None:
         return place, row | {"blank": True}, kind
     cells = dict(value) if _is_one_target(value) else {"value": value}
-    if isinstance(own := cells.pop("value"), list) and len(own) == 2:
+    if isinstance(own := cells.pop("value", None), list) and len(own) == 2:
         cells |= {end: x for end, x in zip(("low", "high"), own, strict=True) if x is not None}
-    else:
+    elif not cells.keys() & {"low", "high"}:
         cells[kind] = own
     units = {key: 100 if kind == "percent" and key not in TERMS else 1 for key in cells}
-    return place, row | {key: _number(place, x) / units[key] for key, x in cells.items()}, kind
+    return place, row | {key: _number(place, x, key) / units[key] for key, x in cells.items()}, kind
 
 
-def _number(place: str, value: object) -> float:
+def _number(place: str, value: object, key: str) -> float:
+    if key == "tolerance" and isinstance(value, str) and (found := _PERCENT.fullmatch(value)):
+        return float(found[1]) / 100
     if type(value) is float or (type(value) is int and abs(value) < 1e300):
         return float(value)
     raise InputError(f"{place} must be a number without quotation marks, not {quote(value)[:40]}.")

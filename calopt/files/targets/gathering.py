@@ -97,8 +97,8 @@ def _value(row: dict[str, Any], usual: str) -> tuple[str, Value]:
         )
     if (tolerance := row.get("tolerance", 0)) >= 1:
         raise InputError(
-            "A tolerance is a share of its target, below 1. "
-            f"For {tolerance:g}%, give {tolerance / 100:g}."
+            f"A tolerance is a share of its target, and must be below 1 or 100%; it is {tolerance:g}. "
+            "Write two percent as 0.02 or 2%."
         )
     if interval:
         return usual, Between(row.get("low"), row.get("high"), row.get("importance"))

@@ -28,6 +28,7 @@ def margin_of_matrix(given: Any, totals: Any, names: Any) -> Margin:
     by_name = isinstance(totals, Mapping | pd.Series)
     if isinstance(given, pd.DataFrame):
         index, names = given.index, given.columns if names is None else names
+        given = _in_order_of(given, _listed(names, "names", given.shape[1]))
     table = _table(given)
     if names is None:
         numbered = by_name and set(totals.keys()) == set(range(table.shape[1]))
@@ -49,6 +50,22 @@ def margin_of_matrix(given: Any, totals: Any, names: Any) -> Margin:
     else:
         values = _listed(totals, "totals", len(labels))
     return Margin.of_matrix(Matrix(table, tuple(labels), index), values)
+
+
+def _in_order_of(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """Names rename its columns, unless they are its own in another order."""
+    own = list(frame.columns)
+    if own == names or not all(map(columns.is_name, names)):
+        return frame
+    if set(own) == set(names) and frame.columns.is_unique:
+        return frame[names]
+    known = set(own)
+    if moved := [new for old, new in zip(own, names, strict=True) if new != old and new in known]:
+        raise InputError(
+            f"`names` would give {some(moved)} to another column than the frame does. Leave out `names`, "
+            "or pass the frame's values."
+        )
+    return frame
 
 
 def _listed(given: Any, role: str, count: int) -> list[Any]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from calopt.files.formats.header import or_before
 from calopt.files.targets.layouts.headings import Column
 from calopt.files.targets.layouts.table import Table
-from calopt.files.targets.vocabulary import LEVEL_WORDS, VARIABLES_FOR_SURE
+from calopt.files.targets.vocabulary import LEVEL_WORDS, TERMS, VARIABLES_FOR_SURE
 from calopt.guesses import warn
 from calopt.tables.columns import headed
 from calopt.targets.margin import Among
@@ -85,5 +85,7 @@ def one_for_each(table: Table) -> list[Column]:
     if len(table.request.by) != 1 or table.wanted or variables is None or naming_groups(table):
         return []
     figures = [x for x in _open(table) if x.has_figures and x.place > variables.place]
-    headed_so = any(x.role and x.has_figures and x.own != "level" for x in table.columns[2:])
+    headed_so = any(
+        x.role and x.has_figures and x.own not in ("level", *TERMS) for x in table.columns[2:]
+    )
     return figures if figures[1:] and not headed_so else []

@@ -17,6 +17,7 @@ from calopt.files.targets.vocabulary import (
     CROSS,
     EITHER,
     MAIN,
+    TERMS,
     VALUES,
     YEAR,
     figure_role,
@@ -78,6 +79,11 @@ def wide_parts(table: Table) -> list[Part]:
     figures, labels, kind = roles.figures, roles.labels, "percent" if table.in_percent else EITHER
     if len(figures) * len(table.rows) > limits.TARGETS:
         raise InputError(f"It has more than {limits.TARGETS:,} targets. Is it the sample?")
+    if terms := [x.heading for x in figures if x.own in TERMS]:
+        raise InputError(
+            f"It has a column for each level, and one for {some(terms)}. That needs a row for each "
+            "target, with the columns variable, level, and total, share or percent."
+        )
     named, across = _column_levels(table, figures)
     if table.block.is_crossed:
         corner, kind = _corner(roles, kind)
