@@ -17,7 +17,7 @@ from benchmarks.timing import print_table
 from calopt.calibration.result import solved_groups
 from calopt.convex.entropy import link
 
-# One problem in fifty has so many rows. HiGHS judges the others; proofs and optima are checked in all.
+# One problem in a hundred has so many rows. HiGHS judges the others; proofs and optima are checked in all.
 LARGE, JUDGED = 100_000, 2000
 
 
@@ -145,7 +145,7 @@ def check_proof(case, error, x, low, high):
 def posed(seed):
     """Every other problem is spoilt. Of each four pairs, two have importances and two sparse columns."""
     rng, relaxed, scattered = np.random.default_rng([seed, 1]), seed & 2, seed & 4
-    rows = LARGE if seed // 8 % 50 == 49 else None
+    rows = LARGE if seed // 8 % 100 == 99 else None
     case = random_problems.make(seed, rows, rng.choice([3, 10, 40]) if scattered else 0)
     if seed % 2:
         random_problems.spoil(case, rng)

@@ -203,9 +203,7 @@ def misses_in_words(misses: pd.DataFrame) -> pd.DataFrame:
     error = in_decimals(errors, min(max(decimals_for(errors, 1), 1), 7), "%")
     shown = misses.assign(target=figures[:, 0], reached=figures[:, 1], error=error)
     if "price" in misses:
-        shown["price"] = with_common_decimals(
-            misses["price"].to_numpy(dtype=float), 1 + (len(misses) < 10)
-        )
+        shown["price"] = with_common_decimals(misses["price"].to_numpy(dtype=float), 2)
     return shown
 
 

@@ -14,6 +14,7 @@ from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.dual import Dual, Point
+from calopt.convex.solvers.newton import polished
 from calopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -75,6 +76,8 @@ class Conic(Backend):
                 totals = dual.program.matrix.totals(program.base * ratios)
                 point = Point(form.multipliers(len(totals)), ratios, totals)
                 point = dual.settle(point, settings.tol)
+                if program.prices is not None:
+                    point = polished(dual, point, settings.tol)
         multipliers = dual.basis.shortest(dual.basis.restore(point.multipliers) + shift)
         return Solution(program.base * point.ratios, multipliers, iterations, status)
 

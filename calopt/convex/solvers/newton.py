@@ -28,7 +28,7 @@ from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.dual import Dual, Point
 from calopt.convex.solvers.line_search import search
 
-_MAX_ITER = 200
+_MAX_ITER, _POLISHING = 200, 5
 
 # The run ends after this many steps in a row without real progress.
 _PATIENCE = 10
@@ -118,6 +118,16 @@ def descend(dual: Dual, settings: Settings) -> Solution:
     return Solution(
         np.zeros(0), multipliers, len(history) - 1, status, True, history, run.certificate
     )
+
+
+def polished(dual: Dual, point: Point, tol: float) -> Point:
+    """Another solver's point, after a few steps that settle which targets are met and which missed."""
+    run = _Run(dual, tol)
+    if run.error_of(point) <= run.goal:
+        return point
+    run.try_start(point.multipliers)
+    run.iterate(_POLISHING, _POLISHING)
+    return min(point, run.best, key=run.error_of)
 
 
 class _Run:
