@@ -17,7 +17,7 @@ from benchmarks.timing import print_table
 from calopt.calibration.result import solved_groups
 from calopt.convex.entropy import link
 
-# One problem in a hundred has so many rows. HiGHS judges the others; proofs and optima are checked in all.
+# One problem in a hundred has so many rows. HiGHS judges the others; every answer is checked.
 LARGE, JUDGED = 100_000, 2000
 
 

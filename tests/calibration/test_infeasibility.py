@@ -197,7 +197,7 @@ def test_best_effort_is_the_least_change_where_fixed_totals_leave_no_room(seed):
 
 def test_best_effort_says_when_its_entropy_cannot_reach_the_least_change():
     notes = hard_problems.posed(317).solve(best_effort=True).notes
-    assert any("times the least that any weights have" in note for note in notes)
+    assert any("which this entropy did not reach" in note for note in notes)
 
 
 def test_best_effort_on_a_large_file_misses_nothing_that_can_be_met():
@@ -210,3 +210,10 @@ def test_best_effort_on_a_large_file_misses_nothing_that_can_be_met():
     targets = calopt.Targets(within={(name, "g"): sums[name].to_dict() for name in sums})
     found = calopt.calibrate(rows, targets, weights="d", ratio_bounds=(0, 3), best_effort=True)
     assert sorted(found.misses["level"]) == [0, 1, 2]
+
+
+def test_best_effort_gives_weights_where_neither_a_solution_nor_a_proof_is_found():
+    """Two columns agree to eight digits, and their totals are out of reach by the ninth."""
+    case = random_problems.make(597)
+    random_problems.spoil(case, np.random.default_rng([597, 1]))
+    assert (case.solve(best_effort=True).misses["error"] < 1e-4).all()

@@ -13,18 +13,13 @@ from calopt.convex.feasibility.region import Region
 from calopt.convex.program import Program, Solution, central_ratios, limits_of
 from calopt.convex.reductions import recentre, stiffness
 from calopt.targets.margin import POPULATION
+from calopt.wording import number
 
 # The population size is the last thing that anyone would change.
 _SIZE_COST = 100.0
 
 # A change counts as the least within this share of it, and this much a target that it moves.
 _SHARE, _TRIFLE = 1e-3, 1e-5
-
-CUT_SHORT = "The search for the least misses was cut short, so smaller ones may exist."
-ABOVE_THE_LEAST = (
-    "The misses add up to {} times the least that any weights have, which this entropy did not reach. "
-    'With "kl" or "chi2", smaller ones may exist.'
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +67,19 @@ class Change:
         """Whether they change the targets by hardly more than the `least` totals do."""
         moved = int(np.sum(np.abs(self.problem.region.misses(least)) > _TRIFLE))
         return self.amount(totals) <= self.amount(least) * (1 + _SHARE) + _TRIFLE * max(moved, 1)
+
+    def doubt(self, totals: Floats, nearest: Stretch) -> str | None:
+        """The note on these totals, unless they are known to be as near as any."""
+        if not self.is_least(totals, nearest.totals):
+            ours, least = (
+                number(100 * round(self.amount(x), 5), 4) for x in (totals, nearest.totals)
+            )
+            return (
+                f"The misses add up to {ours}%, where other weights have {least}%, which this entropy "
+                'did not reach. With "kl" or "chi2", smaller ones may exist.'
+            )
+        cut_short = "The search for the least misses was cut short, so smaller ones may exist."
+        return None if nearest.finished else cut_short
 
     def moved(self, program: Program, totals: Floats, noise: float = 0.0) -> Program:
         """With the targets that these totals miss put at them."""

@@ -14,7 +14,7 @@ import numpy as np
 from calopt.calibration.posing.instruments import Instrumented
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
-from calopt.calibration.solving.best_effort import ABOVE_THE_LEAST, CUT_SHORT, Change
+from calopt.calibration.solving.best_effort import Change
 from calopt.calibration.solving.false_success import (
     VANISHING,
     VanishingError,
@@ -37,7 +37,7 @@ from calopt.convex.solvers.conic import Conic
 from calopt.convex.solvers.newton import Newton
 from calopt.convex.solvers.replays import Signed, Warm
 from calopt.errors import CaloptError, InfeasibleError, InputError
-from calopt.wording import number, some
+from calopt.wording import some
 
 _log = logging.getLogger(__name__)
 
@@ -79,6 +79,8 @@ class Solver:
         if not self.stands(fit):
             if (proof := self.refute(fit)) is None:
                 fit = self.persist(fit)
+                if not fit.passed and self.options.best_effort and self.options.max_iter is None:
+                    fit = self._best_effort(backend)  # weights may exist, but out of reach
             elif can_vanish(fit):
                 raise VanishingError(VANISHING)
             elif self.options.best_effort:
@@ -229,12 +231,7 @@ class Solver:
                     break
         fit = min(passed, key=lambda x: change.amount(x.totals), default=None)
         fit = fit or self.persist(self.attempt(moved, backend))
-        least = change.is_least(fit.totals, nearest.totals)
-        doubt = None if nearest.finished else CUT_SHORT
-        if not least:
-            share = change.amount(fit.totals) / change.amount(nearest.totals)
-            doubt = ABOVE_THE_LEAST.format(number(share, 3 + (share < 1.01)))
-        return replace(fit, pinned=nearest.pinned, not_least=doubt)
+        return replace(fit, pinned=nearest.pinned, not_least=change.doubt(fit.totals, nearest))
 
     def _retry(
         self, again: Callable[[Options], Problem], **changes: Any
