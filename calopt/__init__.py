@@ -30,7 +30,8 @@ from calopt.planning.allocation.phases import (
     allocate_two_stage,
 )
 from calopt.planning.allocation.sample_size import clustering, sample_size
-from calopt.planning.allocation.strata import strata_table, stratify
+from calopt.planning.allocation.strata import strata_table
+from calopt.planning.allocation.stratify import stratify
 from calopt.planning.selection.draw import draw
 from calopt.planning.selection.max_entropy import fit_max_entropy
 from calopt.planning.selection.probabilities import inclusion_probabilities, optimal_probabilities

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -55,6 +55,10 @@ design_flags = together(
         "--lonely", help="For a stratum with one unit: certainty, centre, average, collapse."
     ),
     click.option("--collapse-within", metavar="COLUMN", multiple=True, help="Blocks of strata."),
+    click.option(
+        "--balance", metavar="COLUMN", multiple=True, help="What the draw was balanced on."
+    ),
+    click.option("--spread", metavar="COLUMN", multiple=True, help="What it was spread over."),
 )
 missing_level_flag = click.option(
     "--missing-level",
@@ -82,3 +86,8 @@ def section_of(model: type[Section], flags: Mapping[str, Any]) -> dict[str, Any]
 def levels_flag(use: str) -> Callable[[F], F]:
     words = f"{use}: bands or other levels, as 'age=18-34,35-64,65+'."
     return click.option("--levels", metavar="COLUMN=LEVELS", multiple=True, help=words)
+
+
+def one_or_list(given: Sequence[Any]) -> Any:
+    """What a flag that may be repeated means: None, its one value, or a list."""
+    return given[0] if len(given) == 1 else list(given) or None

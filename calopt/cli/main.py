@@ -14,9 +14,10 @@ from tqdm import tqdm
 
 from calopt import progress
 from calopt.cli.demo import demo
+from calopt.cli.drawing import draw
 from calopt.cli.flags import BAD_INPUT
 from calopt.cli.jobs import estimate, run
-from calopt.cli.planning import allocate, draw
+from calopt.cli.planning import allocate, stratify
 from calopt.cli.printing import in_syntax_of, show
 from calopt.cli.targets import targets
 from calopt.cli.weighting import calibrate, check, compare, volunteers
@@ -131,6 +132,7 @@ def main() -> None:
 
 
 for _command in (
+    stratify,
     allocate,
     calibrate,
     check,

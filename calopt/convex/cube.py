@@ -12,11 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from calopt.convex.arrays import Floats, Ints, Table
+from calopt.convex.arrays import Floats, Ints, Mask, Table
 
 # The units of a block at first, and at most: its cost grows with their cube.
 _FIRST_BLOCK, _LARGEST_BLOCK = 16, 2048
-_ENTRIES = 2_000_000
+_ENTRIES, _CACHED = 2_000_000, 200_000
+
+# All samples of up to so many units are listed for the landing.
+_ENUMERATED = 13
 _DECIDED, _ZERO = 1e-9, 1e-11
 
 # Units are sorted by so many of their rarest columns.
@@ -24,7 +27,12 @@ _KEYS = 8
 
 
 def cube(
-    chances: Floats, matrix: Table, ranks: Ints, rng: np.random.Generator, slack: float = 0.0
+    chances: Floats,
+    matrix: Table,
+    ranks: Ints,
+    rng: np.random.Generator,
+    slack: float = 0.0,
+    closest: bool = False,
 ) -> Floats:
     """0 or 1 for each unit, with its chance as the expectation.
 
@@ -35,6 +43,8 @@ def cube(
         rng: The source of chance.
         slack: How far the totals may be from those that whole units can reach, as a solver leaves them.
             A chance that ends so near 0 or 1 is not left to chance.
+        closest: Whether the last few units land so that the expected sum of squared misses is least.
+            The columns of rank 0 then hold, and the others must be in like units.
     """
     table, pi = sparse.csr_array(matrix), chances.astype(float)
     table.eliminate_zeros()
@@ -43,6 +53,12 @@ def cube(
         _fly(pi, table[:, np.flatnonzero(kept)], rng)
         if not len(units := _undecided(pi, max(slack, _DECIDED))):
             return pi
+        if (
+            closest
+            and len(units) <= _ENUMERATED
+            and _land(pi, units, table[units], ranks == 0, rng)
+        ):
+            return pi
         counts = np.bincount(table[units].indices, minlength=len(kept)) * kept
         if not counts.any():
             pi[units] = rng.random(len(units)) < pi[units]
@@ -50,6 +66,61 @@ def cube(
         # A column can miss by no more than its undecided units, so those with the fewest go first.
         last = np.flatnonzero((counts > 0) & (ranks == ranks[counts > 0].max()))
         kept[last[np.argsort(counts[last], kind="stable")[: len(last) // 4 + 1]]] = False
+
+
+def fly_in_groups(pi: Floats, columns: Floats, groups: Ints, rng: np.random.Generator) -> None:
+    """The flight on dense columns, whose totals stay in every group, until few units are undecided."""
+    width, height = columns.shape[1], 2 * columns.shape[1] + 4
+    units = rng.permutation(_undecided(pi))
+    units = units[np.argsort(groups[units], kind="stable")]
+    while len(units):
+        own = groups[units]
+        starts = np.flatnonzero(np.append(True, own[1:] != own[:-1]))
+        sizes = np.diff(np.append(starts, len(units)))
+        places = (np.arange(len(units)) - starts.repeat(sizes)) % height
+        blocks, last = np.cumsum(places == 0) - 1, sizes.max() <= height
+        batch = max(_CACHED // height**2, 1)
+        edges = np.searchsorted(blocks, np.arange(0, blocks[-1] + batch + 1, batch))
+        for run in map(slice, edges[:-1], edges[1:]):
+            if not len(chosen := units[run]):
+                continue
+            at = (blocks[run] - blocks[run.start], places[run])
+            dense, chances = (
+                np.zeros((at[0][-1] + 1, height, width)),
+                np.full((at[0][-1] + 1, height), 0.5),
+            )
+            dense[at], chances[at] = columns[chosen], pi[chosen]
+            # Whatever the rank, these axes are directions. Only the last round needs every one.
+            axes = None if last else np.linalg.qr(dense, "complete")[0][:, :, width:]
+            _walk(
+                chances, _directions(dense) if axes is None else axes.transpose(0, 2, 1).copy(), rng
+            )
+            pi[chosen] = chances[at]
+        left = pi[units]
+        decided = np.minimum(left, 1 - left) <= _DECIDED
+        pi[units[decided]] = left[decided].round()
+        units = units[~decided & (sizes > height).repeat(sizes)]
+
+
+def _land(pi: Floats, units: Ints, table: Table, held: Mask, rng: np.random.Generator) -> bool:
+    """By a linear program over all samples of these units that keep the `held` columns; if it can."""
+    from scipy import optimize
+
+    used = np.unique(table.indices)
+    samples = (np.arange(2 ** len(units))[:, None] >> np.arange(len(units))) & 1
+    misses = (samples - pi[units]) @ table[:, used].toarray()
+    fitting = np.abs(misses[:, held[used]]).max(axis=1, initial=0) < 1e-6
+    if not fitting.any():
+        return False
+    samples, costs = samples[fitting], np.square(misses[fitting]).sum(axis=1)
+    equations = np.vstack([samples.T, np.ones(len(samples))])
+    found = optimize.linprog(
+        costs / (costs.max() or 1), A_eq=equations, b_eq=np.append(pi[units], 1)
+    )
+    if found.success:
+        chances = found.x.clip(min=0)
+        pi[units] = samples[rng.choice(len(samples), p=chances / chances.sum())]
+    return bool(found.success)
 
 
 def _undecided(pi: Floats, near: float = _DECIDED) -> Ints:

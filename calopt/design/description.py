@@ -11,8 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from calopt.convex.arrays import Floats, Ints, PerRow, divide
+from calopt.design import auxiliaries
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, Names, columns, keyed
+from calopt.variance.influence import Influence
 from calopt.variance.lonely import LONELY
 from calopt.variance.sampling import Sampling, Stage, StratumName, joint_form
 from calopt.variance.steps import Survey
@@ -41,6 +43,8 @@ class Description:
     lonely: str = "raise"
     collapse_within: Names | None = None
     survey: Hashable = None
+    balance: Names | None = None
+    spread: Names | None = None
     everyone: pd.Series[float] | None = None
 
     def read(self, data: pd.DataFrame) -> tuple[Floats, Sampling]:
@@ -61,6 +65,8 @@ class Description:
         elif weights is None:
             weights = _weights_from_counts(stages, len(data))
         notes = [HAJEK] * (self.sampling == "hajek")
+        if columns.as_list(self.balance) or columns.as_list(self.spread):
+            stages[0], notes = self._guided(data, stages[0], weights)
         if any(x is not None for x in _by_stage(self.strata)[1:]) and not np.any(
             stages[0].probabilities
         ):
@@ -119,6 +125,25 @@ class Description:
             stages.append(_stage(data, outer, inner, fpc[k] if k < len(fpc) else None))
             outer = outer + inner
         return stages
+
+    def _guided(self, data: pd.DataFrame, stage: Stage, weights: Floats) -> tuple[Stage, list[str]]:
+        """The first stage, if it was balanced or spread; and the note on its variance."""
+        both = columns.as_list(self.balance) and columns.as_list(self.spread)
+        if both or stage.independent or stage.form is not None:
+            raise InputError(
+                'Give one of `balance` and `spread`, without `joint` or sampling="poisson".'
+            )
+        live = None if weights.all() else weights > 0
+        if columns.as_list(self.spread):
+            points = auxiliaries.points_of(data, self.spread, stage.units, live)
+            return auxiliaries.spread_out(stage, points), [auxiliaries.SPREAD]
+        values = (
+            auxiliaries.totals_by_unit(data, self.balance, "balance", None, live) * weights[:, None]
+        )
+        totals = stage.totals(Influence(written=values)).array()
+        return auxiliaries.balanced(stage, totals), [
+            auxiliaries.BALANCED + auxiliaries.WITHOUT_LANDING
+        ]
 
     def _in_blocks(self, data: pd.DataFrame, stages: list[Stage]) -> list[Stage]:
         if self.lonely != "collapse":

@@ -53,6 +53,8 @@ class Design(Estimators):
         collapse_within: For `"collapse"`, the columns of blocks: strata merge only within one.
         survey: A name. Designs that have the same one share the first-stage units that bear the same
             labels, as overlapping waves do: those of `clusters`, or else of the index.
+        balance: The columns that the first stage was balanced on, as by the cube method.
+        spread: Those that it was spread over, as by the local pivotal method.
         linearization: `"design"`, as in the book; or `"robust"`, which corrects the variances of this
             design and of those made from it for leverage. With it alone, `data` may be a `Design`.
     """
@@ -71,11 +73,13 @@ class Design(Estimators):
         lonely: str = "raise",
         collapse_within: Names | None = None,
         survey: str | None = None,
+        balance: Names | None = None,
+        spread: Names | None = None,
         linearization: str | None = None,
     ) -> None:
         self._held: DesignState | Partitioned
         given = (weights, probabilities, strata, clusters, fpc, sampling, joint, lonely)
-        more = (collapse_within, survey)
+        more = (collapse_within, survey, balance, spread)
         description = Description(*frozen(given + more))
         if isinstance(data, Design) and linearization is not None:
             if lonely != "raise" or any(x is not None for x in given[:-1] + more):

@@ -23,6 +23,7 @@ from calopt.variance.extents import ONE_UNIT
 from calopt.variance.replication.replays import notes_behind
 from calopt.variance.same_rows import samples_behind
 from calopt.variance.sampling import Sampling
+from calopt.variance.steps import Survey
 from calopt.wording import check_choice
 
 if TYPE_CHECKING:
@@ -52,16 +53,21 @@ class DesignState:
 
     @classmethod
     def drawn(
-        cls, data: pd.DataFrame, description: Description, weights: Floats, sampling: Sampling
+        cls,
+        data: pd.DataFrame,
+        description: Description,
+        weights: Floats,
+        sampling: Sampling,
+        survey: Survey | None = None,
     ) -> DesignState:
-        """The sample before any step."""
+        """The sample before any step. It is of the `survey`, or of any that its description names."""
         named = (description.weights, description.probabilities)
         held = (columns.spelling(data, getattr(x, "name", x)) for x in named if x is not None)
         live = None if weights.all() else weights > 0
         return cls(
             data,
             description,
-            Draw(weights, sampling, data, held, description.read_survey(data)),
+            Draw(weights, sampling, data, held, survey or description.read_survey(data)),
             live,
         )
 

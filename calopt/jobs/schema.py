@@ -89,6 +89,8 @@ class DesignSection(Section):
     lonely: str | None = None
     collapse_within: Columns = []
     survey: str | None = None
+    balance: Columns = []
+    spread: Columns = []
 
     @pydantic.model_validator(mode="after")
     def _complete(self) -> DesignSection:

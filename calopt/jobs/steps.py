@@ -86,9 +86,8 @@ def described(design: schema.DesignSection, known: Collection[Hashable]) -> dict
 def roles_in_design(design: schema.DesignSection, known: Known) -> Roles:
     counts = design.fpc if known is None else described(design, known).get("fpc", [])
     numeric = [x for x in (design.weights, design.probabilities, *counts) if x]
-    return Roles(
-        [*numeric], groups_in([*design.strata, *design.clusters, *design.collapse_within], known)
-    )
+    labels = groups_in([*design.strata, *design.clusters, *design.collapse_within], known)
+    return Roles([*numeric], labels, [*design.balance, *design.spread])
 
 
 @dataclass(eq=False)

@@ -169,6 +169,10 @@ class _Study:
             frame[_RESPONDED] = rng.random(len(frame)) < self.response
             frame[self.outcome] = frame[self.outcome].astype(float).where(frame[_RESPONDED])
         if not callable(self.design):
+            if self.design.get("prn") is not None:
+                raise InputError(
+                    "With `prn`, every sample would be the same. Leave it out of `design`."
+                )
             return draw(frame, seed=rng, **self.design)
         if not isinstance(drawn := self.design(frame, rng), Design):
             raise InputError(f"`design` must return a Design, not {type(drawn).__name__}.")

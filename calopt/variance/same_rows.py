@@ -154,6 +154,9 @@ def _same_groups(first: Ints, second: Ints) -> bool:
 
 
 def _same_form(ours: Stage, theirs: Stage, units: Ints) -> bool:
+    ranks = [stage.balance and stage.balance.rank for stage in (ours, theirs)]
+    if ranks[0] != ranks[1]:
+        return False
     if ours.form is None or theirs.form is None:
         return ours.form is theirs.form
     return bool(abs(ours.form - submatrix(theirs.form, units, units)).max() <= 1e-9)

@@ -28,6 +28,7 @@ from calopt.convex.arrays import (
 from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.columns import any_row, renumber
+from calopt.variance.balance import Balance
 from calopt.variance.influence import Influence
 from calopt.variance.lonely import LONELY_NOTES, merged_strata
 from calopt.wording import quote, some_of
@@ -68,6 +69,7 @@ class Stage:
         reach: For each unit, the product of the probabilities of the units that hold it.
         repeats: How many like units each stands for, in a sample that is known only by its sums.
         blocks: That of each stratum, if only strata of one block may be merged.
+        balance: If the draw was balanced, what turns t into residuals first.
     """
 
     units: Ints | None
@@ -81,6 +83,7 @@ class Stage:
     unformed: Mask | None = None
     repeats: PerRow = 1.0
     blocks: Ints | None = None
+    balance: Balance | None = None
 
     @property
     def row_units(self) -> Ints:
@@ -173,8 +176,9 @@ class Stage:
         if self.independent:
             return totals.gram(self.factors)
         out = np.zeros((totals.shape[1],) * 2)
+        residuals, out = (totals, out) if self.balance is None else self.balance.split(totals)
         if self._usual.any():
-            out += totals.spread(self.strata, *self._spread)
+            out += residuals.spread(self.strata, *self._spread)
         if self.form is not None:
             t = totals.scaled(np.sqrt(self.reach)).array()
             out += t.T @ (self.form @ t)
@@ -313,7 +317,7 @@ class Sampling:
         units, strata = map(sum, zip(*itertools.starmap(counts, self.leading()), strict=True))
         if not units:
             units, strata = counts(self.first, np.ones(len(self.first.strata), dtype=bool))
-        return max(units - strata, 1)
+        return max(units - strata - (self.first.balance.rank if self.first.balance else 0), 1)
 
 
 class Supplied(Sampling):

@@ -77,6 +77,7 @@ def designs(w):
         "Design": Entry(
             O(data=rows, weights="d", clusters="home"),
             [
+                [O(balance=["x", "sex"]), O(spread=["x", "v"])],
                 [
                     O("zero", weights=rows["uneven"]),
                     O("zero effect", weights=None, probabilities="pi"),
@@ -556,7 +557,14 @@ def planning(w):
         ),
         "stratify": Entry(
             O(frame=people.iloc[:60], x="x", count=3, n=15),
-            [O(minimum=5), [O(method="cum_sqrt_f"), O(method="cum_sqrt_f", bins=9)]],
+            [
+                [O(n=None, cv=0.1), O(n=None, budget=16, cost="v")],
+                [O(minimum=5), O(maximum=4)],
+                [O(method="cum_sqrt_f"), O(method="cum_sqrt_f", bins=9)],
+                O(take_all=1),
+                [O(response_rate=people["p"][:60]), O(response_rate=[0.7, 0.8, 1])],
+                O(mean="y", sd="v"),
+            ],
         ),
         "allocate": Entry(
             O(strata=strata, n=120),
@@ -581,6 +589,8 @@ def planning(w):
                 [O(cost="price"), O(cost=strata["price"], fixed_cost=50)],
                 O(size=strata["N"] * 2),
                 O(minimum=10),
+                O(response_rate=1 / strata["price"].clip(1, 1.3)),
+                O(already=strata["N"] // 40),
                 O(maximum=strata["N"] // 9 + 1),
                 [O(integer=False), O(integer=False, solver="clarabel")],
             ],
@@ -645,6 +655,10 @@ def planning(w):
                     O(size="x"),
                     O(size=people["x"], scheme="systematic"),
                     O(scheme="selection_rejection", population=w.size),
+                    O(prn=people["home"] * 0.618034 % 1, start=0.3),
+                    O(size="x", scheme="pareto"),
+                    O(balance=["x", "sex"]),
+                    O(spread=["x", "v"]),
                 ],
                 [O(clusters="home"), O(clusters="home", n=[8, 2])],
             ],

@@ -14,6 +14,7 @@ from calopt.cli.main import main
 from invariance.world import world
 
 DESIGN = [
+    [{"balance": "x"}, {"spread": "v"}],
     [
         {"strata": "region"},
         {"strata": ("region", "tenure")},

@@ -138,7 +138,7 @@ def exact_design(name):
     return 2, {tuple(np.flatnonzero(s).tolist()): c for s, c in zip(samples, chances, strict=True)}
 
 
-@pytest.mark.parametrize("name", schemes.SCHEMES)
+@pytest.mark.parametrize("name", sorted(set(schemes.SCHEMES) - {"pareto", "cube", "local_pivotal"}))
 def test_every_scheme_draws_its_design_with_its_variance_and_entropy(name):
     n, chances = exact_design(name)
     scheme, rng = schemes.SCHEMES[name], np.random.default_rng(1)

@@ -10,11 +10,12 @@ import pandas as pd
 
 from calopt.convex.allocation import real_sizes, whole_sizes
 from calopt.convex.allocation.program import AllocationProgram, Prices, fit_shape
-from calopt.convex.arrays import Floats, Mask, dense, divide
+from calopt.convex.arrays import Floats, dense, divide
 from calopt.convex.solvers.conic import SOLVERS
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
-from calopt.planning.allocation.precision import Goals, Limit, Precision, amounts
+from calopt.planning.allocation.precision import Goals, Limit, Precision, amounts, response_rates
 from calopt.planning.allocation.result import Allocation
+from calopt.planning.allocation.room import box, closed, sampled_before, sizes_of
 from calopt.tables import Column, Names, columns
 from calopt.wording import check_choice, check_count, check_flag, check_number, number, quote
 
@@ -42,6 +43,8 @@ def allocate(
     fixed_cost: float = 0,
     minimum: Column = 1,
     maximum: Column | None = None,
+    response_rate: Column | None = None,
+    already: Column | None = None,
     contrast: Column | Mapping[Hashable, float] | None = None,
     domains: Names | None = None,
     domain_cv: Limit = None,
@@ -66,16 +69,21 @@ def allocate(
         power: The exponent of `"power"`; 0.5 by default.
         importance: For Bankier's `"power"`, n ∝ CV·importance^power. With several variables and no
             limits, the weight of each variable's squared CVs.
-        size: The number of units N in each stratum.
+        size: The number of units N in each stratum; or its share, of a population that counts as
+            infinite. Variances are then those of the mean. Without a column N, that is W.
         sd: The standard deviation within it (`"S"` by default), or a list of columns.
         mean: Its mean (`"mean"` by default), or a list of columns; needed for CVs.
         cost: The cost of one unit: by default the column `"cost"` if there is one, and else 1.
         fixed_cost: The cost before any unit is sampled.
         minimum: The fewest units of a stratum, if it has that many.
         maximum: The most, beside N.
+        response_rate: The share of a stratum's sample that is expected to respond.
+        already: The units that were sampled before. `n`, `budget` and the result's sizes and cost are
+            then those of the further units; the bounds and the precision are of all.
         contrast: Coefficients of the stratum means, to estimate in place of the total.
         domains: Columns that group the strata into domains.
-        domain_cv: The limit on the CV in every domain, or a mapping from domain to limit.
+        domain_cv: The limit on the CV in every domain, or a mapping to limits from domains or from
+            their columns.
         confidence: That of `margin`.
         integer: Whether sizes are whole numbers.
         solver: `"auto"`, `"newton"`, `"ecos"`, `"clarabel"` or `"scs"`.
@@ -95,7 +103,10 @@ def allocate(
         raise InputError('`power` goes with method="power".')
     if method == "huntington_hill" and not integer:
         raise InputError('Huntington-Hill hands out whole units. Use method="proportional".')
-    population, integer, notes = _population(strata, size), check_flag("integer", integer), []
+    integer = check_flag("integer", integer)
+    shares, population, notes = sizes_of(strata, size)
+    rates = np.ones(len(strata)) if response_rate is None else response_rates(strata, response_rate)
+    had = sampled_before(strata, already, population, integer)
     if cost is None and (cost := columns.spelling(strata, "cost")) is not None:
         notes.append(f"The cost of a unit is that of the column {quote(cost)}.")
     if cost is None and n is None and (alike := [x for x in strata if "cost" in str(x).casefold()]):
@@ -112,26 +123,37 @@ def allocate(
     weighs = bankier or (method == "neyman" and several and not goals.limited)
     precision = None
     if method == "neyman" or goals.limited or bankier or sd is not None or "S" in strata:
-        precision = goals.read(strata, population, weighs)
+        precision = goals.read(strata, shares, population, rates, weighs)
     if importance is not None and not weighs:
         raise InputError(
             '`importance` goes with method="power", or with several variables and no limits.'
         )
 
-    shape = _shape(method, strata, population, goals, power, importance)
+    shape = _shape(method, strata, shares, population, goals, power, importance)
+    if shape is not None:  # the rule is for the respondents, and Bankier's is an optimum
+        shape = shape / (np.sqrt(rates) if bankier else rates)
     limit = None
     if n is not None:
         limit = float(check_count("n", n)) if integer else check_number("n", n)
     elif budget is not None:
         limit = check_number("budget", budget) - fixed_cost
     prices_by_unit = np.ones(len(strata)) if n is not None else costs
-    program = _program(precision, shape, prices_by_unit, limit, goals, importance)
+    spent = float(prices_by_unit @ had)
+    program = _program(
+        precision,
+        shape,
+        prices_by_unit,
+        None if limit is None else limit + spent,
+        goals,
+        importance,
+    )
     used = program.variances.T @ np.ones(program.variances.shape[0]) > 0
-    lower, upper = _box(
+    lower, upper = box(
         strata, population, minimum, maximum, integer, used if shape is None else shape > 0
     )
-    program = replace(program, lower=lower, upper=upper)
-    _check_reach(program, precision, n is not None, fixed_cost)
+    lower = np.maximum(lower, had)
+    program = closed(replace(program, lower=lower, upper=np.maximum(upper, had)), shape)
+    _check_reach(program, precision, n is not None, fixed_cost, spent)
 
     sizes, prices, name = _in_real_numbers(program, shape, solver)
     priority = None if shape is None else shape**2
@@ -142,12 +164,12 @@ def allocate(
         sizes = whole_sizes.in_order(program, shape**2)
     elif integer:
         sizes, bound = whole_sizes.optimise(program, sizes, prices)
-        gap = _relative_gap(program, sizes, bound, population)
+        gap = _relative_gap(program, sizes, bound, population / rates)
     if n is not None:
         sizes = _top_up(program, sizes, integer)
     if precision is not None and limit is None:
         _check_limits(precision, sizes)
-    outlay = float(costs @ sizes) + fixed_cost
+    outlay = float(costs @ (sizes - had)) + fixed_cost
     worth = None
     if precision is not None and goals.limited:
         worth, held = np.zeros(len(precision.ceilings)), ~np.isnan(precision.ceilings)
@@ -158,7 +180,8 @@ def allocate(
             worth[held] = divide(prices.variances * loosened, np.full(held.sum(), prices.cost))
     notes += _on_loose_limits(precision, population)
     plan = (strata.index, sizes, integer, population, lower, priority, precision, worth)
-    return Allocation(outlay, gap, name, *plan, tuple(notes))
+    more = (None if already is None else had, None if response_rate is None else rates)
+    return Allocation(outlay, gap, name, *plan, tuple(notes), *more)
 
 
 def _check_limits(precision: Precision, sizes: Floats) -> None:
@@ -169,16 +192,6 @@ def _check_limits(precision: Precision, sizes: Floats) -> None:
             f"The limit for {precision.name(int(missed.argmax()))} is lost in rounding beside a stratum "
             "that varies far more. Give such a stratum an sd of 0, and its size as `minimum`."
         )
-
-
-def _population(strata: pd.DataFrame, size: Column) -> Floats:
-    population = amounts(strata, size, "size")
-    if (population.sum() < 1.5 and (population % 1).any()) or not population.any():
-        raise InputError(
-            f"{columns.name_of(size, 'size')} sums to {number(population.sum())}, but must count the "
-            "units of each stratum. Multiply shares by the size of the population."
-        )
-    return population
 
 
 def _on_loose_limits(precision: Precision | None, population: Floats) -> list[str]:
@@ -198,6 +211,7 @@ def _on_loose_limits(precision: Precision | None, population: Floats) -> list[st
 def _shape(
     method: str,
     strata: pd.DataFrame,
+    shares: Floats,
     population: Floats,
     goals: Goals,
     power: float | None,
@@ -207,10 +221,10 @@ def _shape(
     if method == "neyman":
         return None
     if method != "power":
-        return (population > 0).astype(float) if method == "equal" else population
+        return (population > 0).astype(float) if method == "equal" else shares
     exponent = 0.5 if power is None else check_number("power", power, 0, 1, closed=True)
     if importance is None:
-        return population**exponent * (population > 0)
+        return shares**exponent * (population > 0)
     means = columns.numbers(strata, "mean" if goals.mean is None else goals.mean, "mean")
     columns.require(
         strata, means != 0, "The mean is zero", "Bankier's form needs a CV in every stratum."
@@ -257,28 +271,14 @@ def _program(
     )
 
 
-def _box(
-    strata: pd.DataFrame,
-    population: Floats,
-    minimum: Column,
-    maximum: Column | None,
-    integer: bool,
-    used: Mask,
-) -> tuple[Floats, Floats]:
-    lower = np.minimum(amounts(strata, minimum, "minimum"), population)
-    most = population if maximum is None else amounts(strata, maximum, "maximum")
-    upper = np.minimum(most, population)
-    if integer:
-        lower = np.maximum(np.ceil(np.minimum(lower, np.floor(population))), used)
-        upper = np.floor(upper)
-    problem = "The maximum is below the minimum, or leaves no unit for a stratum that counts,"
-    columns.require(strata, (lower <= upper) & ((upper > 0) | ~used), problem, "Raise the maximum.")
-    return lower, upper
-
-
 def _check_reach(
-    program: AllocationProgram, precision: Precision | None, counted: bool, fixed_cost: float
+    program: AllocationProgram,
+    precision: Precision | None,
+    counted: bool,
+    fixed_cost: float,
+    spent: float,
 ) -> None:
+    """`spent` is the part of the program's budget that an earlier wave took."""
     least, most = float(program.cost @ program.lower), float(program.cost @ program.upper)
     if program.budget is None:
         assert precision is not None
@@ -291,17 +291,26 @@ def _check_reach(
             raise InfeasibleError(
                 f"A {what} of {asked} for {precision.name(k)} is out of reach: with every stratum "
                 f"at its maximum it is {reached}. "
-                "Loosen the limit or raise `maximum`."
+                "Loosen the limit, or raise `maximum` or the response."
             )
     elif counted and not least * (1 - 1e-12) <= program.budget <= most * (1 + 1e-12):
+        span = f"from {number(least - spent)} to {number(most - spent)}"
+        if (
+            precision is not None
+            and np.isinf(precision.population).any()
+            and program.budget < least
+        ):
+            span = f"no fewer than {number(least - spent)}"
         raise InfeasibleError(
-            f"n = {number(program.budget)} is out of reach: the sizes of the strata, `minimum` and "
-            f"`maximum` allow from {number(least)} to {number(most)} units."
+            f"n = {number(program.budget - spent)} is out of reach: "
+            "the sizes of the strata, `minimum` and "
+            f"`maximum` allow {span}{' further' * bool(spent)} units."
         )
     elif program.budget < least * (1 - 1e-12) or program.budget <= 0:
         raise InfeasibleError(
-            f"A budget of {number(program.budget + fixed_cost)} is too small: the minimum sizes cost "
-            f"{number(least + fixed_cost)}. Raise the budget or lower `minimum`."
+            f"A budget of {number(program.budget + fixed_cost - spent)} is too small: "
+            "the minimum sizes cost "
+            f"{number(least + fixed_cost - spent)}. Raise the budget or lower `minimum`."
         )
 
 

@@ -1,127 +1,160 @@
-"""The boundaries of strata that give the least variance for a sample of n (book 4.3).
+"""Boundaries with the least variance for a budget, or the least cost for a variance (book 4.3).
 
-A stratum of N units, of which m are sampled, adds N²S²(1/m − 1/N), and nothing if it is taken whole.
-At a price μ for each sampled unit, the strata no longer compete for the sample, and the best cut is a
-shortest path. Its length less μn bounds the variance from below. A second search goes through every
-cut and allocation that this bound cannot rule out, which proves the best one.
+A stratum of N units, of which m are sampled and a share r of those respond, adds N²S²(1/(rm) − 1/N). At
+a price μ for each unit of cost, the strata no longer compete for the sample, and the best cut is a
+shortest path. Its length is at most variance + μ·cost of any plan, which bounds the one by the other. A
+second search goes through every cut and allocation that this bound cannot rule out, which proves the
+best one.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, chunks
+from calopt.errors import ConvergenceError, InfeasibleError
 from calopt.planning.allocation.allocate import allocate
+from calopt.planning.allocation.register import Register, Runs
 
 # A search over so many places takes a few hundredths of a second, and the work grows with its square.
-_FEW_PLACES, _MOST_PLACES = 300, 10_000
+_FEW_PLACES, _BOUND_PLACES, _MOST_PLACES = 300, 4000, 10_000
 
 # A proof gives up after so many partial solutions.
 _MOST_WORK = 5_000_000
 
 _WINDOW = np.arange(-12, 13)
 
+# Plans closer than this share are taken as equal.
+_NOISE = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """Boundaries, as the number of units up to each, from 0 to all.
+    """Boundaries, as the number of units up to each, from 0 to all; and their best allocation.
 
     Attributes:
+        variance: Infinite, like the cost, if no allocation is within the limits.
         price: The μ that gave the best bound.
-        proved: Whether no other cut at the places searched has a smaller variance.
+        gap: The share by which another cut at the places searched could at most do better; 0 if proved.
     """
 
     ends: Ints
     variance: float
+    cost: float
     price: float = 0.0
-    proved: bool = False
+    gap: float = 1.0
 
 
 class Search:
-    """Cuts of sorted values, for a sample of n with at least `minimum` in every stratum."""
+    """Cuts of a register into `count` strata, under one of `budget` and `ceiling`, on the variance."""
 
-    def __init__(self, ordered: Floats, n: int, minimum: int) -> None:
-        self._ordered, self._n, self._minimum = ordered, n, minimum
-        self.places: Ints = np.r_[0, np.flatnonzero(np.diff(ordered)) + 1, len(ordered)]
-        # Summed outwards from the middle, so that no stratum's sums hold those of a far tail.
-        middle = len(ordered) // 2
-        centred = ordered - ordered[middle]
-        self._sums, self._squares = (
-            np.r_[-np.cumsum(z[:middle][::-1])[::-1], 0, np.cumsum(z[middle:])]
-            for z in (centred, centred**2)
+    def __init__(
+        self, register: Register, count: int, budget: float | None, ceiling: float | None
+    ) -> None:
+        self._register, self._count, self._places = register, count, register.places
+        self._for_cost = budget is None
+        self._budget, self._ceiling = budget or math.inf, ceiling or math.inf
+        costs = register.rules.cost.values
+        self._step = (
+            0.0 if isinstance(costs, np.ndarray) else costs
+        )  # between the costs of any two plans
+        self._known: dict[bytes, Cut] = {}
+
+    def best(self, prove: bool) -> Cut:
+        """The best cut. Among many places, it is proved or its gap bounded only on request."""
+        register, total = self._register, len(self._places)
+        cut = self._planned(
+            np.append(register.narrowest(self._count)[: self._count], len(register.ordered))
         )
-
-    def narrowest(self) -> Ints:
-        """The ends of as many strata as can be cut, each as small as it can be."""
-        ends, total = [0], len(self._ordered)
-        while ends[-1] + self._minimum <= total and len(ends) * self._minimum <= self._n:
-            ends.append(int(self.places[np.searchsorted(self.places, ends[-1] + self._minimum)]))
-        return np.array(ends)
-
-    def best(self, count: int, prove: bool) -> Cut:
-        """The best cut into so many strata. Among many places, it is proved only on request."""
-        start = np.append(self.narrowest()[:count], len(self._ordered))
-        cut, total = Cut(start, self._variance(start)), len(self.places)
-        if count == 1 or cut.variance == 0:
-            return replace(cut, proved=True)
+        if self._count == 1 or self._is_perfect(cut):
+            return replace(cut, gap=0.0)
         if total <= _FEW_PLACES:
-            return self._closed(self.places, self._priced(self.places, cut))
-        # Evenly by rank, evenly by value, and ever closer in both tails.
-        third, values = _FEW_PLACES // 3, self._ordered[self.places[1:] - 1]
-        tail = np.geomspace(1, total, third // 2).astype(int)
-        by_value = np.searchsorted(values, np.linspace(values[0], values[-1], third)) + 1
-        rough = np.r_[np.linspace(0, total - 1, third).astype(int), by_value, tail, total - tail]
-        cut, stride = self._priced(self._among(rough, cut), cut), total // third
-        while stride:
-            near = np.searchsorted(self.places, cut.ends[1:-1])[:, None] + stride * _WINDOW
-            places = self._among(near.ravel(), cut)
+            return self._closed(self._places, self._priced(self._places, cut))
+        cut = self._priced(np.union1d(register.grid(2 * _FEW_PLACES // 3), cut.ends), cut)
+        stride = 3 * total // _FEW_PLACES
+        while stride and math.isfinite(cut.cost):
+            near = np.searchsorted(self._places, cut.ends[1:-1])[:, None] + stride * _WINDOW
+            places = np.union1d(self._places[near.ravel().clip(0, total - 1)], cut.ends)
             better = self._closed(places, self._priced(places, cut))
             # The windows follow the boundaries for as long as that gains something.
-            if better.variance > cut.variance * (1 - 1e-7):
+            if not self._beats(better, cut, 1e-7):
                 stride = max(stride // 4, int(stride > 1))
             cut = better
-        if prove and total <= _MOST_PLACES:
-            return self._closed(self.places, cut)
-        return replace(cut, proved=False)
+        if not (prove and math.isfinite(cut.cost)):
+            return replace(cut, gap=1.0)
+        if total <= _MOST_PLACES:
+            return self._closed(self._places, cut)
+        length = self._shortest(register.grid(_BOUND_PLACES), cut.price, relaxed=True)[0][-1, -1]
+        return replace(cut, gap=self._gap(cut, float(length)))
 
-    def _among(self, positions: Ints, cut: Cut) -> Ints:
-        return np.union1d(self.places[positions.clip(0, len(self.places) - 1)], cut.ends)
+    def _planned(self, ends: Ints) -> Cut:
+        if (key := ends.tobytes()) not in self._known:
+            limit: dict[str, Any] = (
+                {"variance": self._ceiling} if self._for_cost else {"budget": self._budget}
+            )
+            named: dict[str, Any] = {
+                name: name for name in ("response_rate", "minimum", "maximum", "cost")
+            }
+            try:
+                plan = allocate(self._register.table(ends), **limit, **named)
+                self._known[key] = Cut(ends, plan.variance, plan.cost)
+            except (InfeasibleError, ConvergenceError):
+                self._known[key] = Cut(ends, math.inf, math.inf)
+        return self._known[key]
 
-    def _strata(self, starts: Ints, ends: Ints) -> tuple[Floats, Floats]:
-        """N and N²S² of the strata between these places."""
-        size = (ends - starts).astype(float)
-        sums, squares = (z[ends] - z[starts] for z in (self._sums, self._squares))
-        scatter = np.maximum(size * squares - sums * sums, 0)
-        varies = self._ordered[ends - 1] > self._ordered[starts.clip(max=len(self._ordered) - 1)]
-        return size, scatter * size / np.maximum(size - 1, 1) * (varies & (size > 0))
+    def _is_perfect(self, cut: Cut) -> bool:
+        return cut.variance == 0 and not self._for_cost
 
-    def _lengths(self, size: Floats, q: Floats, price: float) -> tuple[Floats, Floats]:
-        """Each stratum's least variance + μm, and that m."""
-        whole = np.maximum(size, 1)
-        m = np.minimum(np.maximum(np.ceil(np.sqrt(0.25 + q / price) - 0.5), self._minimum), whole)
-        return np.where(size >= self._minimum, q / m - q / whole + price * m, math.inf), m
+    def _beats(self, cut: Cut, other: Cut, margin: float = _NOISE) -> bool:
+        """For the least cost, the variance decides between equals."""
+        if self._for_cost and not math.isclose(cut.cost, other.cost, rel_tol=margin):
+            return cut.cost < other.cost
+        return cut.variance < other.variance * (1 - margin)
 
-    def _variance(self, ends: Ints) -> float:
-        size, q = self._strata(ends[:-1], ends[1:])
-        table = pd.DataFrame({"N": size, "S": np.sqrt(q) / size})
-        return allocate(table, self._n, minimum=self._minimum).variance
+    def _gap(self, cut: Cut, length: float) -> float:
+        """For a length that the variance + μ·cost of no plan is below."""
+        if not self._for_cost:
+            return min(
+                max(1 - (length - cut.price * self._budget) / (cut.variance or 1), _NOISE), 1
+            )
+        least = (length - self._ceiling) / cut.price
+        if self._step:
+            least = self._step * math.ceil(least / self._step * (1 - 1e-9))
+            return min(max(round(1 - least / cut.cost, 12), 0.0), 1)
+        return min(max(1 - least / cut.cost, _NOISE), 1)
 
-    def _shortest(self, places: Ints, count: int, price: float) -> tuple[Floats, Ints]:
-        """The least length to each place, by the number of strata; and the ends of the whole path."""
+    def _shortest(self, places: Ints, price: float, relaxed: bool = False) -> tuple[Floats, Ints]:
+        """The least length to each place, by the number of strata; and the ends of the whole path.
+
+        If `relaxed`, the last is below the length of any path through all places. Such a path has its
+        boundaries between two of these, and the units between those two are left out.
+        """
+        register, count = self._register, self._count
         best = np.full((count + 1, len(places)), math.inf)
         best[0, 0] = 0
-        previous = np.zeros(best.shape, dtype=np.intp)
+        previous, onward = np.zeros(best.shape, dtype=np.intp), best.copy()
+        skipped = np.diff(places) * (np.diff(np.searchsorted(self._places, places)) > 1) * relaxed
+        before, after = np.append(0, skipped), np.append(skipped, 0)
         for block in chunks(len(places), len(places)):
-            starts = places[: block.stop]
-            lengths = self._lengths(*self._strata(starts, places[block, None]), price)[0]
-            for h in range(1, count + 1):
-                options = lengths + best[h - 1, : len(starts)]
-                previous[h, block] = options.argmin(axis=1)
-                best[h, block] = options[np.arange(len(options)), previous[h, block]]
+            starts, lengths = places[: block.stop], dict[tuple[int, bool], Floats]()
+            more = before[: len(starts)] + after[block, None] if relaxed else 0
+            for h in range(count):
+                if (kind := register.kind(h, count)) not in lengths:
+                    lengths[kind] = register.runs(
+                        starts, places[block, None], h, count, more
+                    ).lengths(price)[0]
+                options = lengths[kind] + onward[h, : len(starts)]
+                previous[h + 1, block] = options.argmin(axis=1)
+                best[h + 1, block] = options[np.arange(len(options)), previous[h + 1, block]]
+                onward[h + 1] = best[h + 1]
+                if relaxed:
+                    onward[h + 1, 1:] = np.where(
+                        skipped > 0, np.minimum(best[h + 1, 1:], best[h + 1, :-1]), best[h + 1, 1:]
+                    )
         path = [len(places) - 1]
         for h in range(count, 0, -1):
             path.append(int(previous[h, path[-1]]))
@@ -130,78 +163,123 @@ class Search:
     def _priced(self, places: Ints, cut: Cut) -> Cut:
         """The best cut among the shortest paths, on the way to the price with the highest bound.
 
-        The bound is concave in μ, and each path gives a tangent. The next μ is where the last two meet.
+        The length is concave in μ, and each path gives a tangent. The next μ is where the last two meet.
         """
-        count, bound = len(cut.ends) - 1, -math.inf
+        count, bound = self._count, -math.inf
         tangents: dict[bool, tuple[float, float]] = {}
-        price = cut.price or 2 * cut.variance / self._n
-        seen = {cut.ends.tobytes()}
+        price = cut.price or self._first_price(cut)
         for _ in range(60):  # any price gives a bound, so stopping early only leaves more to search
-            best, ends = self._shortest(places, count, price)
-            used = float(self._lengths(*self._strata(ends[:-1], ends[1:]), price)[1].sum())
-            if (reached := best[-1, -1] - price * self._n) > bound:
+            best, ends = self._shortest(places, price)
+            runs = self._register.runs(ends[:-1], ends[1:], np.arange(count), count)
+            m = runs.lengths(price)[1]
+            variance, cost = float(np.sum(runs.q / m - runs.saved)), float(np.sum(runs.cost * m))
+            reached = best[-1, -1] - price * self._budget
+            if self._for_cost:
+                reached = (best[-1, -1] - self._ceiling) / price
+            if reached > bound:
                 bound, cut = reached, replace(cut, price=price)
-            if ends.tobytes() not in seen and (variance := self._variance(ends)) < cut.variance:
-                cut = replace(cut, ends=ends, variance=variance)
-            seen.add(ends.tobytes())
-            tangent = (best[-1, -1] - price * used, used)
-            again = len(tangents) == 2 and np.allclose(tangent, tangents[used > self._n], 1e-9, 0)
-            if again or used == self._n or cut.variance == 0:
+            if self._beats(found := self._planned(ends), cut):
+                cut = replace(found, price=cut.price)
+            # The price must rise by about the square of this.
+            excess = (
+                self._ceiling / max(variance, 1e-300) if self._for_cost else cost / self._budget
+            )
+            again = len(tangents) == 2 and np.allclose(
+                (variance, cost), tangents[excess > 1], 1e-9, 0
+            )
+            # So far out, the path is the cheapest there is, and would stay so.
+            cheapest = excess > 1 and price * cost > 1e6 * (
+                self._ceiling if self._for_cost else variance
+            )
+            if (
+                again
+                or excess == 1
+                or self._is_perfect(cut)
+                or (cheapest and (variance > 0 or self._for_cost))
+            ):
                 break
-            tangents[used > self._n] = tangent
+            tangents[excess > 1] = (variance, cost)
             if len(tangents) == 2:
                 (low, more), (high, fewer) = tangents[True], tangents[False]
-                price = max((high - low) / (more - fewer), 1e-300)
+                price = max((high - low) / max(more - fewer, 1e-300), 1e-300)
             else:
-                price *= min(max((used / self._n) ** 2, 1.2), 1e3) if used > self._n else 0.25
+                price *= max(min(excess, 30) ** 2, 1.2) if excess > 1 else 0.25
         return cut
+
+    def _first_price(self, cut: Cut) -> float:
+        """That of Neyman's allocation to these strata, without bounds."""
+        runs = self._register.runs(cut.ends[:-1], cut.ends[1:], np.arange(self._count), self._count)
+        spread = float(np.sum(np.sqrt(runs.q * runs.cost))) or 1.0
+        if self._for_cost:
+            return ((self._ceiling + float(runs.saved.sum())) / spread) ** 2
+        return (spread / self._budget) ** 2
 
     def _closed(self, places: Ints, cut: Cut) -> Cut:
         """The best cut at these places, by a search backwards through all that could beat this one."""
-        count, price, n = len(cut.ends) - 1, cut.price, self._n
-        if cut.variance == 0:
-            return replace(cut, proved=True)
-        best = self._shortest(places, count, price)[0]
-        limit = cut.variance * (1 - 1e-10) + price * n
-        # Partial solutions: the place reached from the end, the units used, and variance + μ·units.
-        place, used, length = np.array([len(places) - 1]), np.zeros(1), np.zeros(1)
+        count, price = self._count, cut.price
+        if self._is_perfect(cut) or math.isinf(cut.cost):
+            return replace(cut, gap=float(math.isinf(cut.cost)))
+        best = self._shortest(places, price)[0]
+        most = cut.cost if self._for_cost else self._budget
+        limit = cut.variance * (1 - _NOISE) + price * most
+        if self._for_cost:
+            limit = max(limit, self._ceiling * (1 + _NOISE) + price * (cut.cost - self._step))
+        # Partial solutions: the place reached from the end, their cost, and their variance.
+        place, cost, variance = np.array([len(places) - 1]), np.zeros(1), np.zeros(1)
         trail, work = [], 0
-        for h in range(count, 0, -1):
+        for h in reversed(range(count)):
             found = []
             for j in np.unique(place):
                 own = np.flatnonzero(place == j)
-                size, q = self._strata(places[:j], places[j : j + 1])
-                room = limit - length[own].min() - best[h - 1, :j]
-                open_ = np.flatnonzero(self._lengths(size, q, price)[0] < room)
-                starts, m = self._sizes(size[open_], q[open_], room[open_], price)
-                starts = open_[starts]
-                if (work := work + len(own) * len(m)) > _MOST_WORK:
-                    return replace(cut, proved=False)
-                longer = length[own, None] + q[starts] * (1 / m - 1 / size[starts]) + price * m
-                more = used[own, None] + m
-                a, b = np.nonzero((longer + best[h - 1, starts] < limit) & (more <= n))
-                found.append((starts[b], more[a, b], longer[a, b], own[a]))
-            place, used, length, parent = map(np.concatenate, zip(*found, strict=True))
+                runs = self._register.runs(places[:j], places[j : j + 1], h, count)
+                room = limit - (variance[own] + price * cost[own]).min() - best[h, :j]
+                open_ = np.flatnonzero(runs.lengths(price)[0] < room)
+                low, counts = _sizes(runs.take(open_), room[open_], price, most)
+                if (work := work + len(own) * int(counts.sum())) > _MOST_WORK:
+                    return replace(cut, gap=self._gap(cut, float(best[-1, -1])))
+                starts = open_.repeat(counts)
+                m = np.arange(len(starts)) + (low - np.cumsum(counts) + counts).repeat(counts)
+                runs = runs.take(starts)
+                v, c = (
+                    variance[own, None] + (runs.q / m - runs.saved),
+                    cost[own, None] + runs.cost * m,
+                )
+                within = (c <= most * (1 + 1e-12)) & (v <= self._ceiling * (1 + 1e-12))
+                a, b = np.nonzero(within & (v + price * c + best[h, starts] < limit))
+                found.append((starts[b], c[a, b], v[a, b], own[a]))
+            place, cost, variance, parent = map(np.concatenate, zip(*found, strict=True))
             if not len(place):
-                return replace(cut, proved=True)
-            order = np.lexsort((length, used, place))
-            order = order[np.r_[True, (np.diff(place[order]) != 0) | (np.diff(used[order]) != 0)]]
-            place, used, length = place[order], used[order], length[order]
+                return replace(cut, gap=0.0)
+            order = _undominated(place, cost, variance)
+            place, cost, variance = place[order], cost[order], variance[order]
             trail.append((place, parent[order]))
-        k, path = int(np.argmin(length - price * used)), []
+        k = last = 0 if self._for_cost else len(place) - 1
+        path = []
         for reached, parent in reversed(trail):
             path.append(reached[k])
             k = parent[k]
-        ends = places[[*path, len(places) - 1]]
-        better = (variance := self._variance(ends)) < cut.variance
-        return Cut(ends, variance, price, True) if better else replace(cut, proved=True)
+        ideal = Cut(places[[*path, len(places) - 1]], float(variance[last]), float(cost[last]))
+        if self._beats(better := self._planned(ideal.ends), cut):
+            cut = replace(better, price=price)
+        # Under unequal costs, `allocate` may fall short of the best whole sizes.
+        return replace(
+            cut, gap=self._gap(cut, float(best[-1, -1])) if self._beats(ideal, cut, 1e-8) else 0.0
+        )
 
-    def _sizes(self, size: Floats, q: Floats, room: Floats, price: float) -> tuple[Ints, Floats]:
-        """Every stratum and m for which variance + μm fits in the room."""
-        level = room + q / size
-        reach = np.sqrt(np.maximum(level**2 - 4 * q * price, 0))
-        low = np.maximum(np.floor(2 * q / (level + reach)), self._minimum)
-        high = np.minimum(np.ceil((level + reach) / (2 * price)), np.minimum(size, self._n))
-        counts = (high - low + 1).clip(min=0).astype(np.intp)
-        strata = np.arange(len(size)).repeat(counts)
-        return strata, low[strata] + np.arange(len(strata)) - (np.cumsum(counts) - counts)[strata]
+
+def _sizes(runs: Runs, room: Floats, price: float, most: float) -> tuple[Floats, Ints]:
+    """The least m of each stratum for which variance + μ·cost fits in the room, and their number."""
+    level, charge = room + runs.saved, price * runs.cost
+    reach = np.sqrt(np.maximum(level**2 - 4 * runs.q * charge, 0))
+    low = np.maximum(np.floor(2 * runs.q / (level + reach)), runs.least)
+    high = np.minimum(
+        np.ceil((level + reach) / (2 * charge)), np.minimum(runs.most, np.ceil(most / runs.cost))
+    )
+    return low, (high - low + 1).clip(min=0).astype(np.intp)
+
+
+def _undominated(place: Ints, cost: Floats, variance: Floats) -> Ints:
+    """Those with less variance than all at their place that cost no more, in the order of their cost."""
+    order = np.lexsort((variance, cost, place))
+    ranks = np.unique(variance[order], return_inverse=True)[1] - place[order] * (len(order) + 1)
+    return order[np.r_[True, ranks[1:] < np.minimum.accumulate(ranks)[:-1]]]

@@ -30,6 +30,14 @@ def amounts(
     return values
 
 
+def response_rates(rows: pd.DataFrame, spec: Column) -> Floats:
+    """A column of shares above zero."""
+    rates = columns.numbers(rows, spec, "response_rate")
+    problem = f"{columns.name_of(spec, 'response_rate')} is outside (0, 1]"
+    columns.require(rows, (rates > 0) & (rates <= 1), problem, "A rate of 80% is 0.8.")
+    return rates
+
+
 def one_of(**options: object) -> str:
     """The name of the one option that is given."""
     given = [name for name, value in options.items() if value is not None]
@@ -47,12 +55,13 @@ def normal_quantile(confidence: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """Estimates Σ_h a_h ȳ_h, whose variance is Σ_h (a_h S_h)² (1/n_h − 1/N_h) (book 4.2).
+    """Estimates Σ_h a_h ȳ_h, whose variance is Σ_h (a_h S_h)² (1/(r_h n_h) − 1/N_h) (book 4.2).
 
     Attributes:
-        labels: The `variable` of each estimate, and its `domain` if there are domains.
-        q: (a S)², estimates × strata.
-        population: N.
+        labels: The `variable` of each estimate, and its `domain` if there are domains; if they are of
+            several types, `domains` tells the column.
+        q: (a S)²/r, estimates × strata.
+        population: N/r, the size at which a stratum would have no variance. It may be infinite.
         totals: The value of each estimate; NaN if the means are not known.
         ceilings: The largest variance allowed; NaN for none.
     """
@@ -68,17 +77,21 @@ class Precision:
         """Σ q/N, which sampling without replacement takes off."""
         return np.asarray(self.q @ divide(1.0, self.population))
 
+    def unsampled(self, sizes: Floats) -> Floats:
+        """1/n − r/N. Summed apart, the terms of a stratum that is taken whole could drown the rest."""
+        if np.isinf(self.population).any():
+            return divide(1.0, sizes)
+        return divide(self.population - sizes, self.population * sizes)
+
     def variance_at(self, sizes: Floats) -> Floats:
         empty = self.q @ (sizes == 0).astype(float) > 0
-        # Stratum by stratum: the terms of one that is taken whole could drown all the others.
-        unsampled = divide(self.population - sizes, self.population * sizes)
-        return np.where(empty, np.inf, np.maximum(self.q @ unsampled, 0))
+        return np.where(empty, np.inf, np.maximum(self.q @ self.unsampled(sizes), 0))
 
     def name(self, k: int) -> str:
         variable, *domain = self.labels.iloc[k]
-        return quote(variable) + (
-            f" in {quote(domain[0])}" if domain and domain[0] is not None else ""
-        )
+        if not domain or domain[0] is None:
+            return quote(variable)
+        return f"{quote(variable)} in {' = '.join(map(quote, domain[::-1]))}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +146,15 @@ class Goals:
         values = self.by_variable(given, option)
         return np.array([np.nan if x is None else check_number(option, x) for x in values])
 
-    def read(self, strata: pd.DataFrame, sizes: Floats, need_means: bool) -> Precision:
+    def read(
+        self,
+        strata: pd.DataFrame,
+        sizes: Floats,
+        population: Floats,
+        rates: Floats,
+        need_means: bool,
+    ) -> Precision:
+        """`sizes` are the `population` of each stratum or, if that is infinite, its share."""
         spreads = self.spreads
         names = [x if isinstance(x, str) else "y" for x in spreads]
         need_means |= self.cv is not None or self.domain_cv is not None
@@ -148,12 +169,17 @@ class Goals:
         ones, places = np.ones(count), np.arange(count)
         members = sparse.vstack([sparse.csr_array((ones, (own, places))) for own in codes])
         # A stratum of one unit has no standard deviation, and needs none.
-        squares = [(a * amounts(strata, spread, "sd", live=sizes > 1)) ** 2 for spread in spreads]
+        squares = [
+            (a * amounts(strata, x, "sd", live=population > 1)) ** 2 / rates for x in spreads
+        ]
         q = sparse.csr_array(sparse.vstack([members * square for square in squares]))
         totals = np.concatenate([members @ (a * mean) for mean in means])
         labels = pd.DataFrame({"variable": np.repeat(names, len(keys))})
         if groups:
             labels["domain"] = pd.Series(keys * len(names), dtype=object)
+        kinds = [next(iter(group.labels)) for group in groups for _ in range(len(group))]
+        if groups[1:]:
+            labels["domains"] = pd.Series([None, *kinds] * len(names), dtype=object)
         if need_means and (totals == 0).any():
             raise InputError(
                 f"A total of {quote(labels['variable'][np.argmax(totals == 0)])} is zero, and has no CV."
@@ -161,12 +187,12 @@ class Goals:
 
         per_variable = (len(names), len(keys))
         ceilings = np.full(per_variable, np.nan)
-        cvs = np.column_stack([self._limits(self.cv, "cv"), *self._domain_cvs(keys[1:])])
+        cvs = np.column_stack([self._limits(self.cv, "cv"), *self._domain_cvs(keys[1:], kinds)])
         base = 1.0 if self.contrast is not None else sizes.sum()
         margins = self._limits(self.margin, "margin") * base / normal_quantile(self.confidence)
         ceilings[:, 0] = np.fmin(self._limits(self.variance, "variance"), margins**2)
         ceilings = np.fmin(ceilings, (cvs * totals.reshape(per_variable)) ** 2)
-        return Precision(labels, q, sizes, totals, ceilings.ravel())
+        return Precision(labels, q, population / rates, totals, ceilings.ravel())
 
     def _means(self, strata: pd.DataFrame, sizes: Floats, needed: bool) -> list[Floats]:
         count = len(self.spreads)
@@ -186,9 +212,29 @@ class Goals:
         given = keyed.for_each(self.contrast, labels, "contrast", "strata", 0, strata.index.names)
         return columns.numbers(strata, given, "contrast")
 
-    def _domain_cvs(self, keys: list[Hashable]) -> list[Floats]:
+    def _domain_cvs(self, keys: list[Hashable], kinds: list[Hashable]) -> list[Floats]:
+        """Those of the domains, which are of these types. A type may have limits of its own."""
+        given, types = self.domain_cv, list(dict.fromkeys(kinds))
+        if isinstance(given, Mapping | pd.Series) and keyed.names_any(given.keys(), types):
+            named = keyed.entries(given, "domain_cv")
+            by_type = {x: own for x, own in named.items() if keyed.names_any([x], types)}
+            by_type = {x: own for x, own in by_type.items() if not keyed.names_any([x], keys)}
+            if by_type:
+                rest = {x: own for x, own in named.items() if x not in by_type}
+                each = keyed.for_each(by_type, [[x] for x in types], "domain_cv", "domains", None)
+                found = [
+                    limit
+                    for kind, own in zip(types, each, strict=True)
+                    for limit in self._of_domains(
+                        own, [x for x, k in zip(keys, kinds, strict=True) if k == kind]
+                    )
+                ]
+                single = self._of_domains(rest or None, keys)
+                return [np.where(np.isnan(x), y, x) for x, y in zip(single, found, strict=True)]
+        return self._of_domains(given, keys)
+
+    def _of_domains(self, given: Any, keys: list[Hashable]) -> list[Floats]:
         """Limits by domain, each one or one for each variable; or such limits for every domain."""
-        given: Any = self.domain_cv
         if isinstance(given, pd.DataFrame):
             given = given if keyed.names_any(given.index, keys) else given.T
             labels = keyed.labels_of(given.index, "domain_cv")

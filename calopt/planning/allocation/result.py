@@ -38,12 +38,15 @@ class Allocation(Printable):
     _precision: Precision | None
     _prices: Floats | None
     notes: tuple[str, ...] = ()
+    _already: Floats | None = None
+    _rates: Floats | None = None
 
     @property
     def sizes(self) -> pd.Series:
-        """The sample size of each stratum, on the index of the strata."""
+        """The sample size of each stratum, on their index; in a later wave, the further units."""
+        further = self._sizes if self._already is None else self._sizes - self._already
         return pd.Series(
-            self._sizes.astype(int if self._integer else float), index=self._index, name="n"
+            further.astype(int if self._integer else float), index=self._index, name="n"
         )
 
     @property
@@ -54,13 +57,24 @@ class Allocation(Printable):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each stratum: `N`, `n`, `fraction`, `take_all` and its part of the `variance`."""
+        """A row for each stratum: `N`, `n`, `fraction`, `take_all` and its part of the `variance`.
+
+        In a later wave it has what there was `already` and the `total`, which the last three are of. With
+        response rates it has the expected `respondents`.
+        """
         n, size = self._sizes, self._population
         table = pd.DataFrame({"N": size, "n": self.sizes.to_numpy()}, index=self._index)
+        if self._already is not None:
+            table["already"] = self._already.astype(table["n"].dtype.type)
+            table["total"] = table["n"] + table["already"]
+        if self._rates is not None:
+            table["respondents"] = n * self._rates
         table = table.assign(fraction=divide(n, size), take_all=(n >= size) & (n > 0))
         if self._precision is not None:
             q = self._precision.q[[0]].toarray()[0]
-            table["variance"] = np.where((n == 0) & (q > 0), np.inf, divide(q, n) - divide(q, size))
+            table["variance"] = np.where(
+                (n == 0) & (q > 0), np.inf, q * self._precision.unsampled(n)
+            )
         return table
 
     @property
@@ -92,7 +106,8 @@ class Allocation(Printable):
         )
 
     def _summary(self) -> tuple[list[str], pd.DataFrame]:
-        line = f"Allocation of {number(self._sizes.sum())} units, at a cost of {number(self.cost)}"
+        units = "units" if self._already is None else "further units"
+        line = f"Allocation of {number(self.sizes.sum())} {units}, at a cost of {number(self.cost)}"
         if self._precision is not None:
             line += f"; standard error {number(np.sqrt(self.variance), 5)}"
         gap = [f"Proved to be within {self.gap:.2g} of the optimum, relatively."] * (self.gap > 0)

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.convex.arrays import Floats, divide, sum_by
+from calopt.design import auxiliaries
 from calopt.design.description import Description
 from calopt.design.design import Design
 from calopt.design.state import DesignState, is_partitioned, unsupported
-from calopt.errors import CaloptError, InputError
+from calopt.errors import InputError
 from calopt.planning.allocation.precision import amounts
 from calopt.planning.allocation.result import Allocation
+from calopt.planning.selection import coordination
 from calopt.planning.selection.max_entropy import Seed, generator
-from calopt.planning.selection.schemes import SCHEMES, Drawn, Scheme, log_binomial
+from calopt.planning.selection.schemes import SCHEMES, log_binomial
+from calopt.planning.selection.stage_draw import Guides, StageDraw, flat
 from calopt.planning.selection.streams import STREAM_SCHEMES, reservoir, selection_rejection
 from calopt.tables import Column, Groups, Names, columns, keyed
 from calopt.variance.lonely import LONELY
 from calopt.variance.sampling import Sampling, Stage, StratumName
+from calopt.variance.steps import Survey
 from calopt.wording import check_choice, check_count, check_number, some
 
 Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series"
+
+_FURTHER = (
+    "These are only the further units of a later wave, weighted as a sample of this frame on their own. "
+    "For both waves as one sample, draw the plan's column `total` by the same `prn`."
+)
 
 
 class Sample(Design):
@@ -43,12 +51,15 @@ class Sample(Design):
         sampling: Sampling,
         entropy: float | None,
         everyone: pd.Series[float] | None = None,
+        survey: Survey | None = None,
     ) -> None:
         if not len(data):
             raise InputError(
                 "This draw selected no unit. Raise n, or draw again with another seed."
             )
-        super().__init__(DesignState.drawn(data, Description(everyone=everyone), weights, sampling))
+        super().__init__(
+            DesignState.drawn(data, Description(everyone=everyone), weights, sampling, survey)
+        )
         self.entropy = entropy
 
 
@@ -61,6 +72,10 @@ def draw(
     size: Column | list[Column | None] | None = None,
     strata: Names | None = None,
     clusters: Names | None = None,
+    prn: Column | list[Column | None] | None = None,
+    start: float = 0,
+    balance: Names | None = None,
+    spread: Names | None = None,
     population: int | None = None,
     lonely: str = "raise",
 ) -> Sample:
@@ -73,20 +88,30 @@ def draw(
         seed: Makes the draw repeatable.
         scheme: `"srs"` by default, or `"max_entropy"` with `size`; or `"replacement"`,
             `"bernoulli"`, `"poisson"`, `"systematic"`, `"pps"`, `"lahiri"`, `"brewer"`, `"durbin"`,
-            `"chao"`, `"reservoir"` or `"selection_rejection"`. For two stages, a list.
+            `"chao"`, `"pareto"`, `"cube"`, `"local_pivotal"`, `"reservoir"` or
+            `"selection_rejection"`. For two stages, a list.
         size: The measure of size; for two stages, a list. A cluster's size is the sum over its rows.
         strata: The columns to cross for the strata; by default those of an `Allocation`'s index.
         clusters: The columns of the clusters. `"systematic"` takes them in the frame's order.
+        prn: Permanent random numbers from 0 to 1, which then decide the draw; for two stages, a list.
+            With `size`, the scheme is `"pareto"` by default.
+        start: The point from which those are taken, and on round to it again.
+        balance: Columns whose totals the sample is to reproduce, by the scheme `"cube"`.
+        spread: Columns, such as coordinates, to spread it over by the scheme `"local_pivotal"`.
         population: The number of rows that a stream has, for `"selection_rejection"`.
         lonely: As for `Design`.
     """
     check_choice("lonely", lonely, LONELY)
     rng = generator(seed)
-    strata, clusters = (names if columns.as_list(names) else None for names in (strata, clusters))
+    strata, clusters, balance, spread = (
+        x if columns.as_list(x) else None for x in (strata, clusters, balance, spread)
+    )
+    if check_number("start", start, 0, 1, closed=True) and prn is None:
+        raise InputError("`start` goes with `prn`, the permanent random numbers.")
     if is_partitioned(frame):
         raise unsupported("`draw`")
     if (isinstance(scheme, str) and scheme in STREAM_SCHEMES) or not hasattr(frame, "columns"):
-        if any(option is not None for option in (size, strata, clusters)):
+        if any(option is not None for option in (size, strata, clusters, prn, balance, spread)):
             raise InputError(
                 "One pass over a stream gives a simple random sample. Pass a whole frame."
             )
@@ -97,9 +122,8 @@ def draw(
     wanted = n if isinstance(n, list) else [n]
     if len(wanted) not in (1, 1 + (clusters is not None)):
         raise InputError("`n` is one sample size or, with `clusters`, a list of two.")
-    schemes, measures = (
-        _by_stage(x, len(wanted), name) for x, name in ((scheme, "scheme"), (size, "size"))
-    )
+    by_stage = {"scheme": scheme, "size": size, "prn": prn}
+    schemes, measures, permanent = (_by_stage(x, len(wanted), name) for name, x in by_stage.items())
     first_n = wanted[0].sizes if isinstance(wanted[0], Allocation) else wanted[0]
     if isinstance(first_n, pd.DataFrame):
         first_n = _sizes_in(first_n, strata)
@@ -119,7 +143,15 @@ def draw(
         first_rows = np.unique(unit_of, return_index=True)[1]
         members = [own[np.argsort(first_rows[own])] for own in members]
     describe = StratumName(layers.labels if strata is not None else None)
-    first = _StageDraw.of(schemes[0], members, sizes, _per_stratum(first_n, layers), describe, rng)
+    codes = None if units is None else unit_of
+    numbers = None if permanent[0] is None else coordination.numbers_of(data, permanent[0], codes)
+    guides = Guides(
+        sizes,
+        None if numbers is None else coordination.shifted(numbers, start % 1),
+        None if balance is None else auxiliaries.totals_by_unit(data, balance, "balance", codes),
+        None if spread is None else auxiliaries.points_of(data, spread, codes),
+    )
+    first = StageDraw.of(schemes[0], members, guides, _per_stratum(first_n, layers), describe, rng)
     if units is None:
         rows, stages, weights = first.units, [first.stage(None)], 1 / first.counts
         everyone: Floats | None = divide(1.0, first.expected)
@@ -128,14 +160,18 @@ def draw(
         rows_of = columns.members(unit_of, count)
         inside = [rows_of[unit] for unit in first.units]
         if len(wanted) == 1:
-            rows, holder = _flat(inside)
+            rows, holder = flat(inside)
             stages, weights = [first.stage(holder)], 1 / first.counts[holder]
         else:
             take = check_number("The second n", wanted[1])
             sizes = None if measures[1] is None else amounts(data, measures[1], "size")
+            own = (
+                None if permanent[1] is None else coordination.numbers_of(data, permanent[1], None)
+            )
+            guides = Guides(sizes, None if own is None else coordination.shifted(own, start % 1))
             describe = StratumName(units.labels.iloc[first.units])
-            second = _StageDraw.of(
-                schemes[1], inside, sizes, [take] * len(inside), describe, rng, or_all=True
+            second = StageDraw.of(
+                schemes[1], inside, guides, [take] * len(inside), describe, rng, or_all=True
             )
             rows, stages = second.units, [first.stage(second.strata), second.stage(None)]
             weights = 1 / (first.counts[second.strata] * second.counts)
@@ -146,23 +182,21 @@ def draw(
             first = replace(first, entropy=entropy, notes=first.notes + second.notes)
     axes = first_n.index.names if isinstance(first_n, pd.Series) else ()
     notes = [*first.notes, *columns.on_other_names("`n`", axes, list(layers.labels), data)]
+    notes += [] if numbers is None else coordination.doubts(numbers, first.guides.size)
+    if isinstance(wanted[0], Allocation) and "already" in wanted[0].table:
+        notes.append(_FURTHER)
+    survey = None if numbers is None else coordination.survey_of(numbers, first.units)
     sampling = Sampling(stages, lonely, list(dict.fromkeys(notes)))
     all_weights = None if everyone is None else pd.Series(everyone, index=data.index)
-    return Sample(data.iloc[rows], weights, sampling, first.entropy, all_weights)
+    return Sample(data.iloc[rows], weights, sampling, first.entropy, all_weights, survey)
 
 
 def _by_stage(given: Any, count: int, option: str) -> list[Any]:
-    if not isinstance(given, list) or (option == "size" and len(given) > 2):
+    if not isinstance(given, list) or (option != "scheme" and len(given) > 2):
         return [given, None][:count]
     if len(given) != count:
         raise InputError(f"A list for `{option}` goes by stage, and `n` gives {count} of them.")
     return given
-
-
-def _flat(groups: Sequence[Ints]) -> tuple[Ints, Ints]:
-    """The members of all groups, and the group of each."""
-    members = np.concatenate([np.zeros(0, dtype=np.intp), *groups])
-    return members, np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
 
 def _sizes_in(table: pd.DataFrame, strata: Names | None) -> pd.Series:
@@ -191,90 +225,6 @@ def _per_stratum(n: object, layers: Groups) -> list[float]:
             else f"`n` has sizes for {some(absent)}, but the frame has no such strata."
         )
     return [sizes[k] for k in range(len(layers))]
-
-
-@dataclass(frozen=True, eq=False)
-class _StageDraw:
-    """One stage's selections in all strata.
-
-    Attributes:
-        units: The drawn units.
-        strata: The stratum of each.
-        counts: The number of times that each was expected to be drawn.
-        expected: The same for every unit, stratum after stratum in the units' own places.
-    """
-
-    scheme: Scheme
-    units: Ints
-    strata: Ints
-    counts: Floats
-    expected: Floats
-    selections: list[Drawn]
-    describe: StratumName
-    entropy: float | None
-    notes: list[str]
-
-    @classmethod
-    def of(
-        cls,
-        name: str | None,
-        members: list[Ints],
-        sizes: Floats | None,
-        wanted: list[float],
-        describe: StratumName,
-        rng: np.random.Generator,
-        or_all: bool = False,
-    ) -> _StageDraw:
-        name = ("srs" if sizes is None else "max_entropy") if name is None else name
-        check_choice("scheme", name, SCHEMES)
-        scheme = SCHEMES[name]
-        if scheme.sized not in (None, sizes is not None):
-            fitting = [
-                key for key, own in SCHEMES.items() if own.sized in (None, sizes is not None)
-            ]
-            need = "needs a measure of `size`" if scheme.sized else "has no use for `size`"
-            raise InputError(f'The scheme "{name}" {need}. Choose from {some(fitting, 12)}.')
-        expected = np.zeros(1 + max((int(own.max()) for own in members), default=0))
-        selections, notes = [], []
-        for k, (own, n) in enumerate(zip(members, wanted, strict=True)):
-            measure = np.ones(len(own)) if sizes is None else sizes[own]
-            try:
-                whole = 0 if scheme.independent else check_count("n", n)
-                if or_all and not scheme.replaces and n >= np.count_nonzero(measure):
-                    expected[own] = measure > 0
-                    selections.append(Drawn(np.flatnonzero(measure), 0.0))
-                    continue
-                expected[own] = pi = scheme.expected_counts(measure, n)
-                selections.append(scheme.select(pi, whole, rng))
-            except CaloptError as error:
-                raise (
-                    type(error)(f"In {describe(k)}: {error}")
-                    if describe.labels is not None
-                    else error
-                ) from None
-        if sizes is not None and any((sizes[own] == 0).any() for own in members):
-            notes.append("Units of size zero had no chance of selection; no estimate covers them.")
-        units, strata = _flat(
-            [own[found.units] for own, found in zip(members, selections, strict=True)]
-        )
-        entropies = [found.entropy for found in selections if found.entropy is not None]
-        entropy = sum(entropies) if len(entropies) == len(selections) else None
-        notes += [found.note for found in selections if found.note]
-        return cls(
-            scheme, units, strata, expected[units], expected, selections, describe, entropy, notes
-        )
-
-    def stage(self, holder: Ints | None) -> Stage:
-        """The stage for the variance, where `holder` gives each sampled row's drawn unit."""
-        pi = 0.0 if self.scheme.replaces else self.counts
-        unformed = np.array([found.form is None for found in self.selections])
-        form = None
-        if not unformed.all():
-            shapes = ((len(x.units),) * 2 if x.form is None else x.form for x in self.selections)
-            form = sparse.csr_array(sparse.block_diag([sparse.coo_array(x) for x in shapes]))
-        count, independent = len(self.selections), self.scheme.independent
-        stage = Stage(holder, self.strata, count, pi, self.describe, independent)
-        return stage if form is None else replace(stage, form=form, unformed=unformed)
 
 
 def _from_stream(

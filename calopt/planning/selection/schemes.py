@@ -26,6 +26,12 @@ _JOINT_UNITS = 3000
 _DIFFERENCES = (
     "A systematic sample has no unbiased variance; successive differences approximate it."
 )
+_PARETO = (
+    "Pareto sampling meets its probabilities only nearly. The variance is Rosén's approximation."
+)
+_ROUGH = (
+    " With so few units drawn by chance, a probability can be off by several percent of itself."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +60,16 @@ class Scheme:
         sized: Whether it needs a measure of size (True), takes none (False) or may (None).
         replaces: Whether it draws with replacement.
         independent: Whether it draws each unit on its own, so that n is only expected.
+        by_numbers: Selects as `select` does, from a uniform number of each unit.
+        needs: The option with the variables that it selects by. It then takes all strata at once.
     """
 
-    select: Callable[[Floats, int, Random], Drawn]
+    select: Callable[[Floats, int, Random], Drawn] | None
     sized: bool | None
     replaces: bool = False
     independent: bool = False
+    by_numbers: Callable[[Floats, int, Floats], Drawn] | None = None
+    needs: str | None = None
 
     def expected_counts(self, sizes: Floats, n: float) -> Floats:
         """π, or n·p with replacement."""
@@ -86,9 +96,32 @@ def _simple(pi: Floats, n: int, rng: Random) -> Drawn:
     return Drawn(np.sort(rng.choice(len(pi), n, replace=False)), float(log_binomial(len(pi), n)))
 
 
-def _independent(pi: Floats, n: int, rng: Random) -> Drawn:
+def _lowest(pi: Floats, n: int, numbers: Floats) -> Drawn:
+    return Drawn(np.sort(np.argsort(numbers, kind="stable")[:n]), float(log_binomial(len(pi), n)))
+
+
+def _below(pi: Floats, n: int, numbers: Floats) -> Drawn:
     entropy = float((special.entr(pi) + special.entr(1 - pi)).sum())
-    return Drawn(np.flatnonzero(rng.random(len(pi)) < pi), entropy)
+    return Drawn(np.flatnonzero((numbers < pi) | (pi == 1)), entropy)
+
+
+def _independent(pi: Floats, n: int, rng: Random) -> Drawn:
+    return _below(pi, n, rng.random(len(pi)))
+
+
+def _lowest_odds(pi: Floats, n: int, numbers: Floats) -> Drawn:
+    """Rosén's Pareto sampling: the n units whose numbers have the least odds over those of π."""
+    with np.errstate(all="ignore"):
+        odds = np.minimum(numbers / (1 - numbers) * (1 - pi) / pi, 1e300)
+    ranked = np.where(pi == 1, -1, np.where(pi == 0, math.inf, odds))
+    units, open_ = np.sort(np.argsort(ranked, kind="stable")[:n]), pi[(pi > 0) & (pi < 1)]
+    if not len(open_) or not np.ptp(open_):
+        return Drawn(units)
+    return Drawn(units, note=_PARETO + _ROUGH * bool(open_ @ (1 - open_) < 3))
+
+
+def _pareto(pi: Floats, n: int, rng: Random) -> Drawn:
+    return _lowest_odds(pi, n, rng.random(len(pi)))
 
 
 def _cumulative(counts: Floats, n: int, rng: Random) -> Drawn:
@@ -217,10 +250,10 @@ def _max_entropy(pi: Floats, n: int, rng: Random) -> Drawn:
 
 
 SCHEMES = {
-    "srs": Scheme(_simple, sized=False),
+    "srs": Scheme(_simple, sized=False, by_numbers=_lowest),
     "replacement": Scheme(_cumulative, sized=False, replaces=True),
-    "bernoulli": Scheme(_independent, sized=False, independent=True),
-    "poisson": Scheme(_independent, sized=True, independent=True),
+    "bernoulli": Scheme(_independent, sized=False, independent=True, by_numbers=_below),
+    "poisson": Scheme(_independent, sized=True, independent=True, by_numbers=_below),
     "systematic": Scheme(_systematic, sized=None),
     "pps": Scheme(_cumulative, sized=True, replaces=True),
     "lahiri": Scheme(_lahiri, sized=True, replaces=True),
@@ -228,4 +261,7 @@ SCHEMES = {
     "durbin": Scheme(_durbin, sized=True),
     "chao": Scheme(_chao, sized=True),
     "max_entropy": Scheme(_max_entropy, sized=True),
+    "pareto": Scheme(_pareto, sized=None, by_numbers=_lowest_odds),
+    "cube": Scheme(None, sized=None, needs="balance"),
+    "local_pivotal": Scheme(None, sized=None, needs="spread"),
 }

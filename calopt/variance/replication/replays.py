@@ -208,6 +208,10 @@ class Replication:
         notes += self._shortfall(*steps)
         if any(draw.sampling.first.form is not None for draw in self.sets):
             notes.append("Replicates follow the strata and clusters, not the joint probabilities.")
+        if any(draw.sampling.first.balance is not None for draw in self.sets):
+            notes.append(
+                "Replicates leave out the balance of the sample, and so overstate variances."
+            )
         return notes + self.warnings(*steps)
 
 
