@@ -20,6 +20,9 @@ _ENTRIES, _CACHED = 2_000_000, 200_000
 
 # All samples of up to so many units are listed for the landing.
 _ENUMERATED = 13
+
+# So many blocks of a group fly one after another.
+_IN_TURN = 12
 _DECIDED, _ZERO = 1e-9, 1e-11
 
 # Units are sorted by so many of their rarest columns.
@@ -69,37 +72,44 @@ def cube(
 
 
 def fly_in_groups(pi: Floats, columns: Floats, groups: Ints, rng: np.random.Generator) -> None:
-    """The flight on dense columns, whose totals stay in every group, until few units are undecided."""
-    width, height = columns.shape[1], 2 * columns.shape[1] + 4
-    units = rng.permutation(_undecided(pi))
-    units = units[np.argsort(groups[units], kind="stable")]
+    """The flight on dense columns, whose totals stay in every group, until few units are undecided.
+
+    A unit with large entries is decided only by the moves of many others. So the largest go first, and
+    the last blocks of a group fly one after another, which leaves small units for the landing.
+    """
+    height, units = 2 * columns.shape[1] + 4, rng.permutation(_undecided(pi))
+    sizes = np.einsum("ij,ij->i", columns, columns)[units].astype(np.float32)
+    units = units[np.lexsort((-sizes, groups[units]))]
     while len(units):
-        own = groups[units]
-        starts = np.flatnonzero(np.append(True, own[1:] != own[:-1]))
-        sizes = np.diff(np.append(starts, len(units)))
-        places = (np.arange(len(units)) - starts.repeat(sizes)) % height
-        blocks, last = np.cumsum(places == 0) - 1, sizes.max() <= height
-        batch = max(_CACHED // height**2, 1)
-        edges = np.searchsorted(blocks, np.arange(0, blocks[-1] + batch + 1, batch))
-        for run in map(slice, edges[:-1], edges[1:]):
-            if not len(chosen := units[run]):
-                continue
-            at = (blocks[run] - blocks[run.start], places[run])
-            dense, chances = (
-                np.zeros((at[0][-1] + 1, height, width)),
-                np.full((at[0][-1] + 1, height), 0.5),
-            )
-            dense[at], chances[at] = columns[chosen], pi[chosen]
-            # Whatever the rank, these axes are directions. Only the last round needs every one.
-            axes = None if last else np.linalg.qr(dense, "complete")[0][:, :, width:]
-            _walk(
-                chances, _directions(dense) if axes is None else axes.transpose(0, 2, 1).copy(), rng
-            )
-            pi[chosen] = chances[at]
+        starts = np.flatnonzero(np.diff(groups[units], prepend=-1))
+        counts = np.diff(starts, append=len(units))
+        places, counts = np.arange(len(units)) - starts.repeat(counts), counts.repeat(counts)
+        last = counts <= height
+        flying = (counts > _IN_TURN * height) | (places < height)
+        for chosen, every in ((flying & ~last, False), (last, True)):
+            _fly_dense(pi, columns, units[chosen], places[chosen] % height, every, rng)
         left = pi[units]
         decided = np.minimum(left, 1 - left) <= _DECIDED
         pi[units[decided]] = left[decided].round()
-        units = units[~decided & (sizes > height).repeat(sizes)]
+        units = units[~decided & ~last]
+
+
+def _fly_dense(
+    pi: Floats, columns: Floats, units: Ints, places: Ints, every: bool, rng: np.random.Generator
+) -> None:
+    """Blocks that start where `places` is zero; along `every` direction, or those that any rank leaves."""
+    starts, width = np.append(np.flatnonzero(places == 0), len(units)), columns.shape[1]
+    height = int(places.max(initial=0)) + 1
+    batch = max(_CACHED // height**2, 1)
+    for first in range(0, len(starts) - 1, batch):
+        own = slice(starts[first], starts[min(first + batch, len(starts) - 1)])
+        at = (np.cumsum(places[own] == 0) - 1, places[own])
+        dense = np.zeros((at[0][-1] + 1, height, width))
+        chances = np.full(dense.shape[:2], 0.5)
+        dense[at], chances[at] = columns[units[own]], pi[units[own]]
+        axes = None if every else np.linalg.qr(dense, "complete")[0][:, :, width:]
+        _walk(chances, _directions(dense) if axes is None else axes.transpose(0, 2, 1).copy(), rng)
+        pi[units[own]] = chances[at]
 
 
 def _land(pi: Floats, units: Ints, table: Table, held: Mask, rng: np.random.Generator) -> bool:

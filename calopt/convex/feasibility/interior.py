@@ -246,8 +246,10 @@ class EntropyPath(Path):
                         self.certificate = y
                         break
                 pull = 1 + float(np.abs(self.y).sum())
+                # High prices make the multipliers large, beside which the distance would not count.
+                scale = min(pull, 1e3) if self.careful and self.program.prices is not None else pull
                 score = max(
-                    self.complementarity() / pull, self.primal_error, self.dual_error / pull
+                    self.complementarity() / scale, self.primal_error, self.dual_error / pull
                 )
                 idle = idle + 1 if best_score < 1e-7 and score > 0.9 * best_score else 0
                 if score < best_score:

@@ -29,9 +29,9 @@ def by_cube(pi: Floats, values: Floats, strata: Ints, rng: np.random.Generator) 
         centred = a - divide(sum_by(strata, variances * a, count), sums)[strata]
         centred[np.abs(centred) <= 1e-9 * np.abs(a)] = 0
         columns[:, k] = centred / (np.sqrt(variances @ centred**2) or 1)
-    columns = columns[:, columns.any(axis=0)]
-    sizes = np.abs(columns).max(axis=0, initial=0)
-    fly_in_groups(chances, columns / sizes, strata, rng)
+    columns = columns[:, np.append(True, columns[:, 1:].any(axis=0))]
+    columns[:, 0] = np.abs(columns[:, 1:]).mean() if columns[:, 1:].size else 1
+    fly_in_groups(chances, columns, strata, rng)
     left, out = np.flatnonzero(chances % 1), pi.copy()
     if len(left):
         table = sparse.hstack(
