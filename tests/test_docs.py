@@ -28,6 +28,6 @@ def test_examples_run_and_links_lead_somewhere(page, run_examples):
 
 def test_the_test_command_of_the_readme_is_the_one_that_ci_runs():
     [line] = re.findall(
-        r"^python3 .*pytest$", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE
+        r"^python3 .*pytest.*$", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE
     )
     assert line in (ROOT / ".ci" / "run").read_text().splitlines()

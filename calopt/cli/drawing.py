@@ -26,12 +26,14 @@ from calopt.planning.selection import draw as selection
 from calopt.planning.selection.coordination import completed
 from calopt.planning.selection.draw import Sample
 from calopt.tables import Groups
-from calopt.tables.columns import any_row, is_numeric, same_name
+from calopt.tables.columns import any_row, find, is_numeric, same_name
 from calopt.variance import draw_of
 from calopt.variance.sampling import Stage
+from calopt.wording import quote
 
 _REPLACED = "The flags take the clusters as drawn with replacement, which overstates the variance."
 _APPROXIMATE = "The flags give an approximate variance, without the order or joint probabilities."
+_BOTH_WAVES = "For both waves as one sample, use --allocation-column total with the same --prn."
 _UNBALANCED = "The flags leave out the balance of the clusters, which overstates the variance."
 
 
@@ -99,10 +101,14 @@ def draw(
     )
     strata, clusters = (columns_in(own, table.names) for own in given)
     sizes: float | pd.Series = n or 0
+    later = False
     if plan:
         listed = formats.read(plan, replace(dialect, sheet=None), strata)
         names = [listed.column(name).name for name in strata]
         sizes = listed.frame([allocation_column], strata).set_index(names).iloc[:, 0]
+        later = allocation_column == "n" and {"n", "total"} <= set(listed.names)
+        if later and not sizes.all():
+            raise InputError(f"{plan.name} has no further unit for some strata. {_BOTH_WAVES}")
         if sizes.index.has_duplicates:
             raise InputError(
                 f"{plan.name} has several rows for one stratum. Give `strata` all its columns."
@@ -113,6 +119,11 @@ def draw(
         table = _numbered(
             table, options["prn"][0], [*strata, *clusters] * bool(clusters), options["seed"]
         )
+    if absent := [x for x in options["prn"] if not any(same_name(x, y) for y in table.names)]:
+        raise InputError(
+            f"{frame.name} has no column {quote(absent[0])}. To give its units their first numbers, add "
+            "`register` and `seed`."
+        )
     population = table.frame(
         [*options["size"], *options["prn"], *amounts], [*strata, *clusters, *guides]
     )
@@ -122,9 +133,16 @@ def draw(
     drawn = selection.draw(population, sizes if within is None else [sizes, within], **options)
     added, design, notes = _described(drawn, weight_name, strata, clusters)
     if within is None:  # of a subsample, the rows do not tell the clusters' totals
-        design |= {key: options[key] for key in ("balance", "spread") if options[key]}
+        covered = population.loc[np.asarray(design_state(drawn).description.everyone) != 0]
+        totals = {x: f"{x}={find(covered, x, 'balance').sum():.15g}" for x in amounts}
+        guided = {
+            "balance": [totals.get(x, x) for x in options["balance"]],
+            "spread": options["spread"],
+        }
+        design |= {key: own for key, own in guided.items() if own}
     if options["spread"] and within is None:
         notes.remove(_APPROXIMATE)
+    notes += [f"These are only the further units, weighted on their own. {_BOTH_WAVES}"] * later
     notes += [_UNBALANCED] * bool(options["balance"] and within)
     check_new_columns(frame, table.names, added)
     tables = {out: joined(added, table)} | ({register: table} if register else {})

@@ -56,7 +56,7 @@ design_flags = together(
     ),
     click.option("--collapse-within", metavar="COLUMN", multiple=True, help="Blocks of strata."),
     click.option(
-        "--balance", metavar="COLUMN", multiple=True, help="What the draw was balanced on."
+        "--balance", metavar="COLUMN=TOTAL", multiple=True, help="What the draw was balanced on."
     ),
     click.option("--spread", metavar="COLUMN", multiple=True, help="What it was spread over."),
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -142,10 +143,14 @@ def allocate(
                 *(
                     x
                     for x in table.names
-                    if "cost" in str(x).casefold() != "cost" and x not in numeric
+                    if ("cost" in str(x).casefold() != "cost" or x == "response_rate")
+                    and x not in numeric
                 ),
             ],
         )
+        if options["already"] in written:  # an earlier plan, whose sizes the new ones replace
+            written.insert(0, "already")
+            table = replace(table, columns=[x for x in table.columns if x.name not in written])
         if out and (taken := [name for name in written if name in table.names]):
             raise InputError(f"{file.name} has a column {quote(taken[0])} already. Rename it.")
     for key in ("variance", "cv", "margin", "sd", "mean", "domains"):
@@ -242,7 +247,9 @@ def stratify(
     table = formats.read(frame, dialect, numeric)
     if out and name.casefold() in {own.casefold() for own in table.names}:
         raise InputError(f"{frame.name} has a column {quote(name)} already. Choose another `name`.")
-    found = stratification.stratify(table.frame(numeric, []), x, **options)
+    costs = [own for own in table.names if "cost" in own.casefold() and options["cost"] is None]
+    usual = [own for own in costs if own.casefold() == "cost" and options["n"] is None]
+    found = stratification.stratify(table.frame([*numeric, *usual], costs), x, **options)
     strata = found.table.rename_axis(name).reset_index(allow_duplicates=True)
     writers = {out: table_writer(out, joined(found.labels.to_frame(name), table))} if out else {}
     write_all(writers | ({plan: table_writer(plan, joined(strata))} if plan else {}))

@@ -97,7 +97,7 @@ def fly_in_groups(pi: Floats, columns: Floats, groups: Ints, rng: np.random.Gene
 def _fly_dense(
     pi: Floats, columns: Floats, units: Ints, places: Ints, every: bool, rng: np.random.Generator
 ) -> None:
-    """Blocks that start where `places` is zero; along `every` direction, or those that any rank leaves."""
+    """Blocks that start where `places` is zero; along `every` direction, or those of any rank."""
     starts, width = np.append(np.flatnonzero(places == 0), len(units)), columns.shape[1]
     height = int(places.max(initial=0)) + 1
     batch = max(_CACHED // height**2, 1)

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask, divide, sum_by
 from calopt.errors import InputError
-from calopt.tables import Groups, Names, columns
+from calopt.tables import Groups, Names, columns, keyed
 from calopt.variance.balance import Balance, neighbour_form
+from calopt.variance.influence import Influence
 from calopt.variance.sampling import Stage
-from calopt.wording import plural, quote
+from calopt.wording import check_number, plural, quote, some
 
 BALANCED = "The variance is Deville and Tillé's approximation for a balanced sample."
-WITHOUT_LANDING = (
-    " It leaves out what the draw missed of the balance, which matters for outcomes close to those "
-    "variables."
+_WITHOUT_LANDING = (
+    "Without the population's total of {}, the error is far too small for an outcome that is close to "
+    "it. Give that total in `balance`."
 )
 SPREAD = "The variance comes from the differences between neighbours, which tend to overstate it."
 
@@ -62,6 +65,31 @@ def points_of(
 def balanced(stage: Stage, values: Floats, misses: Floats | None = None) -> Stage:
     """`values` are units × variables, over π; and `misses` are strata × variables, if they are known."""
     return replace(stage, balance=Balance.of(values, stage.strata, stage.factors, misses))
+
+
+def described_as_balanced(
+    data: pd.DataFrame, stage: Stage, weights: Floats, given: Names | Mapping[Any, float | None]
+) -> tuple[Stage, list[str]]:
+    """The stage and its notes, for columns or a mapping from them to their totals in the population."""
+    labelled = isinstance(given, Mapping | pd.Series)
+    totals = keyed.entries(given, "balance") if labelled else dict.fromkeys(columns.as_list(given))
+    parts, misses, unknown = [], [], []
+    for name, total in totals.items():
+        parts.append(totals_by_unit(data, [name], "balance", None, weights > 0) * weights[:, None])
+        numeric = columns.is_numeric(columns.find(data, name, "balance"))
+        if total is not None and not numeric:
+            raise InputError(f"{quote(name)} holds categories, and takes None in place of a total.")
+        known = None if total is None else check_number("A total in `balance`", total, -np.inf)
+        misses.append(
+            np.zeros(parts[-1].shape[1]) if known is None else parts[-1].sum(axis=0) - known
+        )
+        unknown += [name] * (numeric and known is None)
+    values = stage.totals(Influence(written=np.hstack(parts))).array()
+    shares = divide(
+        stage.sizes, stage.sizes.sum(keepdims=True)
+    )  # those of the strata are not known
+    notes = [BALANCED, *[_WITHOUT_LANDING.format(some(unknown))] * bool(unknown)]
+    return balanced(stage, values, np.outer(shares, np.concatenate(misses))), notes
 
 
 def spread_out(stage: Stage, points: Floats) -> Stage:

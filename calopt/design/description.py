@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,6 @@ from calopt.convex.arrays import Floats, Ints, PerRow, divide
 from calopt.design import auxiliaries
 from calopt.errors import InputError
 from calopt.tables import Column, Groups, Names, columns, keyed
-from calopt.variance.influence import Influence
 from calopt.variance.lonely import LONELY
 from calopt.variance.sampling import Sampling, Stage, StratumName, joint_form
 from calopt.variance.steps import Survey
@@ -43,7 +43,7 @@ class Description:
     lonely: str = "raise"
     collapse_within: Names | None = None
     survey: Hashable = None
-    balance: Names | None = None
+    balance: Names | Mapping[Any, float | None] | None = None
     spread: Names | None = None
     everyone: pd.Series[float] | None = None
 
@@ -65,7 +65,7 @@ class Description:
         elif weights is None:
             weights = _weights_from_counts(stages, len(data))
         notes = [HAJEK] * (self.sampling == "hajek")
-        if columns.as_list(self.balance) or columns.as_list(self.spread):
+        if self._is_balanced or columns.as_list(self.spread):
             stages[0], notes = self._guided(data, stages[0], weights)
         if any(x is not None for x in _by_stage(self.strata)[1:]) and not np.any(
             stages[0].probabilities
@@ -126,9 +126,16 @@ class Description:
             outer = outer + inner
         return stages
 
+    @property
+    def _is_balanced(self) -> bool:
+        given = self.balance
+        return bool(
+            len(given) if isinstance(given, Mapping | pd.Series) else columns.as_list(given)
+        )
+
     def _guided(self, data: pd.DataFrame, stage: Stage, weights: Floats) -> tuple[Stage, list[str]]:
         """The first stage, if it was balanced or spread; and the note on its variance."""
-        both = columns.as_list(self.balance) and columns.as_list(self.spread)
+        both = self._is_balanced and columns.as_list(self.spread)
         if both or stage.independent or stage.form is not None:
             raise InputError(
                 'Give one of `balance` and `spread`, without `joint` or sampling="poisson".'
@@ -137,13 +144,8 @@ class Description:
         if columns.as_list(self.spread):
             points = auxiliaries.points_of(data, self.spread, stage.units, live)
             return auxiliaries.spread_out(stage, points), [auxiliaries.SPREAD]
-        values = (
-            auxiliaries.totals_by_unit(data, self.balance, "balance", None, live) * weights[:, None]
-        )
-        totals = stage.totals(Influence(written=values)).array()
-        return auxiliaries.balanced(stage, totals), [
-            auxiliaries.BALANCED + auxiliaries.WITHOUT_LANDING
-        ]
+        assert self.balance is not None
+        return auxiliaries.described_as_balanced(data, stage, weights, self.balance)
 
     def _in_blocks(self, data: pd.DataFrame, stages: list[Stage]) -> list[Stage]:
         if self.lonely != "collapse":

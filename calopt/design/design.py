@@ -53,7 +53,8 @@ class Design(Estimators):
         collapse_within: For `"collapse"`, the columns of blocks: strata merge only within one.
         survey: A name. Designs that have the same one share the first-stage units that bear the same
             labels, as overlapping waves do: those of `clusters`, or else of the index.
-        balance: The columns that the first stage was balanced on, as by the cube method.
+        balance: The columns that the first stage was balanced on, as by the cube method; better, a
+            mapping from them to their totals in the population, or None for a column of categories.
         spread: Those that it was spread over, as by the local pivotal method.
         linearization: `"design"`, as in the book; or `"robust"`, which corrects the variances of this
             design and of those made from it for leverage. With it alone, `data` may be a `Design`.
@@ -73,7 +74,7 @@ class Design(Estimators):
         lonely: str = "raise",
         collapse_within: Names | None = None,
         survey: str | None = None,
-        balance: Names | None = None,
+        balance: Names | Mapping[Any, float | None] | None = None,
         spread: Names | None = None,
         linearization: str | None = None,
     ) -> None:

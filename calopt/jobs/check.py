@@ -77,6 +77,9 @@ def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
         Options.given(**stage.options_on(known)),
         described(pipeline.job.design, known),
     )
+    design = {
+        key: x for key, x in design.items() if key not in ("balance", "spread")
+    }  # for variances only
     numeric, labels = list[Hashable](), list[Hashable]()
     amounts, coded = [*roles.numeric, *_amounts(pipeline, roles)], roles.labels
     for name in dict.fromkeys(amounts):

@@ -78,16 +78,28 @@ def described(design: schema.DesignSection, known: Collection[Hashable]) -> dict
         given[key] = [own if own[1:] else own[0] for own in crossed(given[key], known)]
     if "collapse_within" in given:
         given["collapse_within"] = columns_in(given["collapse_within"], known)
+    if "balance" in given:
+        given["balance"] = _with_totals(given["balance"])
     if "fpc" in given:
         given["fpc"] = [None if x.lower() == "none" and x not in known else x for x in given["fpc"]]
     return given
+
+
+def _with_totals(given: Sequence[str]) -> dict[str, float | None]:
+    """Columns, each of which may have its total after `=`."""
+    found: dict[str, float | None] = {}
+    for text in given:
+        name, _, figure = text.rpartition("=")
+        total = number_or_column(figure) if name else None
+        found |= {name: total} if isinstance(total, int | float) else {text: None}
+    return found
 
 
 def roles_in_design(design: schema.DesignSection, known: Known) -> Roles:
     counts = design.fpc if known is None else described(design, known).get("fpc", [])
     numeric = [x for x in (design.weights, design.probabilities, *counts) if x]
     labels = groups_in([*design.strata, *design.clusters, *design.collapse_within], known)
-    return Roles([*numeric], labels, [*design.balance, *design.spread])
+    return Roles([*numeric], labels, [*_with_totals(design.balance), *design.spread])
 
 
 @dataclass(eq=False)

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Table, divide, sum_by
 from calopt.convex.matrix import ConstraintMatrix, Factor, Stored
-from calopt.tables.columns import members
 from calopt.variance.influence import Influence, Term
 
 # A stratum has a regression of its own if it has so many units for each coefficient.
 _UNITS_EACH = 3
 
 _SINGULAR = 1e-10
+
+# A unit is compared with at most so many that share a place.
+_MOST_TIED = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,12 @@ class Balance:
         """The number of slopes."""
         return int(self.factor.kept.sum())
 
+    def slopes(self, totals: Influence) -> Floats:
+        return self.factor.solve(totals.cross(self.matrix, self.weights))
+
     def split(self, totals: Influence) -> tuple[Influence, Floats]:
         """The residuals of the units' totals, inflated; and the covariance that the misses add."""
-        slopes = self.factor.solve(totals.cross(self.matrix, self.weights))
+        slopes = self.slopes(totals)
         landing = self.misses @ slopes
         return totals.plus(Term(self.matrix, -slopes)).scaled(np.sqrt(self.inflation)), np.outer(
             landing, landing
@@ -93,36 +97,46 @@ class Balance:
 def neighbour_form(points: Floats, strata: Ints, weights: Floats) -> Table:
     """Ω for half the squared difference of each unit from its nearest in the stratum, times 1 − π.
 
-    That is the estimator of Grafström and Schelin (2014), with a finite population correction.
+    That is the estimator of Grafström and Schelin (2014), with a finite population correction. Where
+    several units share a place, it takes the mean over them, so that the rows' order does not count.
     """
-    from scipy.spatial import KDTree
-
-    units: list[Ints] = [np.zeros(0, dtype=np.intp)]
-    others = units.copy()
-    for own in members(strata, int(strata.max()) + 1):
-        if len(own := own[weights[own] > 0]) > 1:
-            units.append(own)
-            others.append(own[nearest(KDTree(points[own]))])
-    first, second = np.concatenate(units), np.concatenate(others)
-    pairs, roots = np.tile(np.arange(len(first)), 2), np.sqrt(weights[first] / 2)
-    steps = sparse.csr_array(
-        (np.append(roots, -roots), (pairs, np.append(first, second))), (len(first), len(strata))
+    units = np.random.default_rng(0).permutation(np.flatnonzero(weights > 0))
+    if not len(units):
+        return sparse.csr_array((len(strata),) * 2)
+    places, codes, counts = np.unique(
+        np.column_stack([strata, points])[units], axis=0, return_inverse=True, return_counts=True
     )
+    units, codes = units[np.argsort(codes.ravel(), kind="stable")], np.sort(codes.ravel())
+    starts, own = np.cumsum(counts) - counts, np.arange(len(counts))
+    other = nearest(places[:, 1:], places[:, 0]) if len(places) > 1 else own
+    other = np.where((counts > 1) | (places[other, 0] != places[:, 0]), own, other)[codes]
+    number = np.minimum(counts[other] - (other == codes), _MOST_TIED)
+    first = np.arange(len(units)).repeat(number)
+    # Round the other place from a start of its own; in its own place, from the next unit on.
+    turn = (
+        np.arange(len(first))
+        - (np.cumsum(number) - number)[first]
+        + (first - starts[codes[first]])
+        + 1
+    )
+    second = starts[other[first]] + turn % counts[other[first]]
+    pairs, roots = (
+        np.tile(np.arange(len(first)), 2),
+        np.sqrt(weights[units[first]] / 2 / number[first]),
+    )
+    entries = (np.append(roots, -roots), (pairs, units[np.append(first, second)]))
+    steps = sparse.csr_array(entries, (len(first), len(strata)))
     return sparse.csr_array(steps.T @ steps)
 
 
-def nearest(tree: Any) -> Ints:
-    """For each point of a k-d tree, the nearest other. Equal points follow one another in a ring."""
-    found = tree.query(tree.data[tree.indices], 2)[1][
-        np.argsort(tree.indices)
+def nearest(points: Floats, strata: Floats | Ints) -> Ints:
+    """For each of two or more points, the nearest other; one of its stratum, if that has another."""
+    from scipy.spatial import KDTree
+
+    if np.ptp(strata):  # a further axis sets the strata far apart
+        points = np.column_stack([points, strata * (2 * np.ptp(points, axis=0).sum() + 1)])
+    tree, found = KDTree(points, balanced_tree=False), np.empty((len(points), 2), dtype=np.intp)
+    found[tree.indices] = tree.query(points[tree.indices], 2)[
+        1
     ]  # in the tree's order, for the cache
-    found = np.where(found[:, 0] == np.arange(len(found)), found[:, 1], found[:, 0])
-    tied = np.flatnonzero((tree.data == tree.data[found]).all(axis=1))
-    if len(tied):
-        codes = np.unique(tree.data[tied], axis=0, return_inverse=True)[1].ravel()
-        tied, codes = tied[np.argsort(codes, kind="stable")], np.sort(codes)
-        last = np.append(codes[1:] != codes[:-1], True)
-        found[tied] = tied[
-            np.where(last, np.searchsorted(codes, codes), np.arange(1, len(tied) + 1))
-        ]
-    return np.asarray(found)
+    return np.where(found[:, 0] == np.arange(len(points)), found[:, 1], found[:, 0])

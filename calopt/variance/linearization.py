@@ -118,7 +118,8 @@ class Linearization:
                 found = ((on_draw(self.extents, x), order) for x, order in sample.orders.items())
                 tables = [table[order] for table, order in found if table is not None]
                 domains = functools.reduce(operator.add, tables) if tables else None
-                out += sample.lead.chance.parts(self.on_sample(sample.lead), domains)
+                values = sample.lead.sampling.first.unexplained(self.on_sample(sample.lead))
+                out += sample.lead.chance.parts(values, domains)
         for step, gradient in self.gradients.items():
             if isinstance(step, Thinning) and (errors := step.errors(gradient, False)):
                 table = on_draw(self.extents, draw_of(step))

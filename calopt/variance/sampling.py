@@ -29,7 +29,7 @@ from calopt.convex.matrix import Coded
 from calopt.errors import InputError
 from calopt.tables.columns import any_row, renumber
 from calopt.variance.balance import Balance
-from calopt.variance.influence import Influence
+from calopt.variance.influence import Influence, Term
 from calopt.variance.lonely import LONELY_NOTES, merged_strata
 from calopt.wording import quote, some_of
 
@@ -93,6 +93,17 @@ class Stage:
     def totals(self, influence: Influence) -> Influence:
         """The influence values summed within each unit."""
         return influence if self.units is None else influence.sum_by(self.units, len(self.strata))
+
+    def unexplained(self, influence: Influence) -> Influence:
+        """Values of the rows, whose totals are the residuals of a balanced draw."""
+        if self.balance is None:
+            return influence
+        matrix, slopes = self.balance.matrix, self.balance.slopes(self.totals(influence))
+        if self.units is None:
+            return influence.plus(Term(matrix, -slopes))
+        return influence.plus(
+            Term(matrix.take(self.units), -slopes, 1 / np.bincount(self.units)[self.units])
+        )
 
     def by_row(self, values: PerRow) -> PerRow:
         """Values of the units, repeated for their rows."""

@@ -217,3 +217,7 @@ def test_best_effort_gives_weights_where_neither_a_solution_nor_a_proof_is_found
     case = random_problems.make(597)
     random_problems.spoil(case, np.random.default_rng([597, 1]))
     assert (case.solve(best_effort=True).misses["error"] < 1e-4).all()
+
+
+def test_high_prices_do_not_drown_the_distance():
+    assert hard_problems.outcome(1406)[1] == "solved by newton"

@@ -100,6 +100,21 @@ def test_the_flags_of_a_balanced_or_spread_file(firms, command, option):
         f"calibrate drawn.csv --targets size.csv {flags} --weight-name final --estimate r --json"
     )
     [found] = json.loads(done.stdout)["estimates"]
-    expected = calopt.Design(rows, "weight", fpc="weight_fpc", **{option: ["x", "trade"]}).mean("r")
+    given = {"x": firms["x"].sum(), "trade": None} if option == "balance" else ["x", "trade"]
+    expected = calopt.Design(rows, "weight", fpc="weight_fpc", **{option: given}).mean("r")
     assert found["table"][0]["se"] == pytest.approx(expected.se)
     assert expected.se == pytest.approx(drawn.mean("r").se, rel=0.05)
+
+
+def test_a_plan_of_stratify_is_topped_up_twice(firms, command):
+    command(
+        "stratify firms.csv x --count 3 --n 30 --response-rate 0.5 --out cut.csv --plan first.csv"
+    )
+    assert (
+        "All are taken to respond"
+        in command("allocate first.csv --n 20 --already n --out second.csv").output
+    )
+    command("allocate second.csv --n 10 --already total --out third.csv")
+    assert pd.read_csv("third.csv")[["already", "n", "total"]].sum().tolist() == [50, 10, 60]
+    line = "draw cut.csv --strata stratum --allocation third.csv --seed 1 --out drawn.csv"
+    assert "--allocation-column total" in command(line).output

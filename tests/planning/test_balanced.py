@@ -82,6 +82,9 @@ def test_the_formula_of_deville_and_tille_and_the_landing(frame):
     described = Design(rows, "w", sampling="hajek", balance=["x0", "x1"]).total("y")
     assert_allclose(described.se**2, 50 / 47 * squares)
     assert_allclose(drawn.total("y").se ** 2, 50 / 47 * squares + landing**2)
+    assert any("far too small" in note for note in described.notes)
+    known = Design(rows, "w", sampling="hajek", balance=frame[["x1", "x0"]].sum()).total("y")
+    assert_allclose(known.se, drawn.total("y").se)
     assert described.df == drawn.total("y").df == 47
     assert_allclose(drawn.total("x0").se, abs(drawn.total("x0").value - frame["x0"].sum()))
     assert any("leave out the balance" in x for x in drawn.replicate("jackknife").total("y").notes)
@@ -112,3 +115,18 @@ def test_what_does_not_go_together(frame):
             draw(frame.assign(name=frame.index.astype(str), gap=frame["y"].shift()), 30, **options)
     with pytest.raises(InputError, match="Give one of"):
         Design(frame, balance="x0", spread="east")
+
+
+def test_units_that_share_a_place_are_compared_in_any_order():
+    """Their variance is that of strata."""
+    rows = pd.DataFrame({"kind": list("ab") * 30, "y": np.arange(60.0), "d": 10})
+    expected = Design(rows, "d", strata="kind").total("y").se
+    for own in (rows, rows.sample(frac=1, random_state=0)):
+        assert_allclose(Design(own, "d", spread="kind").total("y").se, expected)
+
+
+def test_a_skewed_balancing_variable_costs_no_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.lognormal(0, 1.2, 2000)})
+    drawn = draw(rows.assign(y=20 * rows["x"] + rng.normal(size=2000)), 150, balance="x", seed=1)
+    assert not any("few sampled units" in note for note in drawn.total("y").notes)

@@ -143,3 +143,12 @@ def test_the_cumulative_root_rule_takes_the_options_too():
 def test_what_cannot_be(options, error, message):
     with pytest.raises(error, match=message):
         calopt.stratify(register(np.random.default_rng(0), 40), "x", 3, **options)
+
+
+def test_a_column_of_costs_and_rates_by_the_number_of_the_stratum():
+    frame = register(np.random.default_rng(0), 60)
+    assert calopt.stratify(frame.assign(cost=10), "x", 3, budget=200).sizes[3] == 20
+    with pytest.raises(calopt.InputError, match="unit_cost"):
+        calopt.stratify(frame.assign(unit_cost=10), "x", 3, budget=200)
+    cut = calopt.stratify(frame, "x", 3, n=20, response_rate={3: 1, 1: 0.5, 2: 0.7})
+    assert cut.table["response_rate"].tolist() == [0.5, 0.7, 1]

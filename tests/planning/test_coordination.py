@@ -116,3 +116,15 @@ def test_numbers_that_are_no_random_ones(frame):
     }.items():
         with pytest.raises(InputError, match=message):
             draw(frame, 50, **options)
+
+
+def test_a_tie_does_not_part_two_years(frame):
+    lowest = frame["u"].nsmallest(30).index
+    tied = frame.assign(u=frame["u"].mask(frame.index == lowest[-1], frame["u"][lowest[-2]]))
+    errors = [
+        calopt.derive(
+            lambda a, b: b - a, *(draw(rows, 60, prn="u", start=x).total("y") for x in (0, 1.002))
+        ).se
+        for rows in (frame, tied)
+    ]
+    assert_allclose(*errors)

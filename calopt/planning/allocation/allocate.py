@@ -15,9 +15,9 @@ from calopt.convex.solvers.conic import SOLVERS
 from calopt.errors import ConvergenceError, InfeasibleError, InputError
 from calopt.planning.allocation.precision import Goals, Limit, Precision, amounts, response_rates
 from calopt.planning.allocation.result import Allocation
-from calopt.planning.allocation.room import box, closed, sampled_before, sizes_of
+from calopt.planning.allocation.room import box, closed, sampled_before, sizes_of, usual_cost
 from calopt.tables import Column, Names, columns
-from calopt.wording import check_choice, check_count, check_flag, check_number, number, quote
+from calopt.wording import check_choice, check_count, check_flag, check_number, number
 
 # Sizes in real numbers must be this close to optimal, relatively.
 _GAP = 1e-6
@@ -107,15 +107,12 @@ def allocate(
     shares, population, notes = sizes_of(strata, size)
     rates = np.ones(len(strata)) if response_rate is None else response_rates(strata, response_rate)
     had = sampled_before(strata, already, population, integer)
-    if cost is None and (cost := columns.spelling(strata, "cost")) is not None:
-        notes.append(f"The cost of a unit is that of the column {quote(cost)}.")
-    if cost is None and n is None and (alike := [x for x in strata if "cost" in str(x).casefold()]):
-        unused = f'To use the column {quote(alike[0])}, pass cost="{alike[0]}"'
-        if budget is not None:
-            raise InputError(
-                f"A budget needs the cost of a unit. {unused}; to count units, cost=1."
-            )
-        notes.append(f"Every unit costs 1. {unused}.")
+    cost, said = usual_cost(strata, cost, n, budget)
+    notes += said
+    if response_rate is None and "response_rate" in strata:
+        notes.append(
+            'All are taken to respond. To use that column, pass response_rate="response_rate".'
+        )
     costs = np.ones(len(strata)) if cost is None else amounts(strata, cost, "cost", positive=True)
     fixed_cost = check_number("fixed_cost", fixed_cost, closed=True)
     several = domains is not None or len(goals.spreads) > 1
@@ -151,6 +148,10 @@ def allocate(
     lower, upper = box(
         strata, population, minimum, maximum, integer, used if shape is None else shape > 0
     )
+    if over := int(np.sum(had > upper)):
+        notes.append(
+            f"`already` is above `maximum` in {over:,} of the strata, which get no further unit."
+        )
     lower = np.maximum(lower, had)
     program = closed(replace(program, lower=lower, upper=np.maximum(upper, had)), shape)
     _check_reach(program, precision, n is not None, fixed_cost, spent)

@@ -177,7 +177,7 @@ class Goals:
         labels = pd.DataFrame({"variable": np.repeat(names, len(keys))})
         if groups:
             labels["domain"] = pd.Series(keys * len(names), dtype=object)
-        kinds = [next(iter(group.labels)) for group in groups for _ in range(len(group))]
+        kinds = [next(iter(group.labels), None) for group in groups for _ in range(len(group))]
         if groups[1:]:
             labels["domains"] = pd.Series([None, *kinds] * len(names), dtype=object)
         if need_means and (totals == 0).any():

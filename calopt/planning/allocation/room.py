@@ -1,4 +1,4 @@
-"""How many units each stratum has, has given already, and may give."""
+"""How many units each stratum has, has given already and may give, and what one costs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from calopt.convex.arrays import Floats, Mask, divide
 from calopt.errors import InputError
 from calopt.planning.allocation.precision import amounts
 from calopt.tables import Column, columns
-from calopt.wording import number
+from calopt.wording import number, quote
 
 # Shares may sum to this much more or less than 1.
 _ROUNDING = 0.02
@@ -104,3 +104,20 @@ def closed(program: AllocationProgram, shape: Floats | None) -> AllocationProgra
             most = np.maximum(most, 2 * shape * divide(enough, shape).max())
     most = np.maximum(np.ceil(most.clip(max=_ENDLESS)), program.lower + 1)
     return replace(program, upper=np.where(endless, most, program.upper))
+
+
+def usual_cost(
+    rows: pd.DataFrame, cost: Column | None, n: float | None, budget: float | None
+) -> tuple[Column | None, list[str]]:
+    """The cost that is given or else a column of that name, with the notes on that choice."""
+    notes = []
+    if cost is None and (cost := columns.spelling(rows, "cost")) is not None:
+        notes.append(f"The cost of a unit is that of the column {quote(cost)}.")
+    if cost is None and n is None and (alike := [x for x in rows if "cost" in str(x).casefold()]):
+        unused = f'To use the column {quote(alike[0])}, pass cost="{alike[0]}"'
+        if budget is not None:
+            raise InputError(
+                f"A budget needs the cost of a unit. {unused}; to count units, cost=1."
+            )
+        notes.append(f"Every unit costs 1. {unused}.")
+    return cost, notes

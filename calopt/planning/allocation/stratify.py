@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -18,7 +18,8 @@ from calopt.planning.allocation.boundaries import Search
 from calopt.planning.allocation.precision import amounts, one_of, response_rates
 from calopt.planning.allocation.register import Register, Rules, Term
 from calopt.planning.allocation.result import Allocation
-from calopt.tables import Column, Printable, columns
+from calopt.planning.allocation.room import usual_cost
+from calopt.tables import Column, Printable, columns, keyed
 from calopt.wording import check_choice, check_count, check_number, number, plural
 
 # The cuts into fewer strata are proved among so many values.
@@ -96,7 +97,8 @@ def stratify(
         maximum: The most to sample from a stratum that is not among those of `take_all`.
         take_all: So many of the highest strata are taken whole in any case.
         response_rate: The expected one: a number, a column of the units' own, or a list by stratum.
-        cost: That of a sampled unit, in the same ways; 1 by default.
+        cost: That of a sampled unit, in the same ways. For a `budget` or a `cv` it is by default
+            the column `"cost"` if there is one, and else 1.
         mean: The outcome that a model expects of each unit; x by default.
         sd: Its standard deviation about that; 0 by default.
         bins: The intervals of equal width for `"cum_sqrt_f"`; 50 a stratum by default.
@@ -106,7 +108,9 @@ def stratify(
     if method == "optimal" and bins is not None:
         raise InputError('`bins` goes with method="cum_sqrt_f".')
     values, count = columns.numbers(frame, x, "the variable to cut"), check_count("count", count)
-    order = np.argsort(values, kind="stable")
+    order, notes = np.argsort(values, kind="stable"), list[str]()
+    if n is None and cost is None:
+        cost, notes = usual_cost(frame, None, n, budget)
     rate, costs = (
         _term(frame, *pair, count, order)
         for pair in ((response_rate, "response_rate"), (cost, "cost"))
@@ -145,7 +149,7 @@ def stratify(
         [x.variance if x else np.nan for x in plans.values()], index, name="variance"
     )
     sizes = pd.Series([x.sizes.sum() if x else np.nan for x in plans.values()], index, name="n")
-    notes = [note for note in plan.notes if "hardly limits" in note]
+    notes += [note for note in plan.notes if "hardly limits" in note]
     if n is not None and plan.sizes.sum() < n:
         notes.append(
             f"Under `maximum`, the best strata take only {plan.sizes.sum():,} of the {n:,} units."
@@ -174,10 +178,12 @@ def _term(frame: pd.DataFrame, given: Any, role: str, count: int, order: Ints) -
     """A list with one for each stratum goes by stratum, from the lowest."""
     if given is None:
         return Term(1.0)
+    if isinstance(given, Mapping | pd.Series) and len(given) == count != len(frame):
+        given = keyed.for_each(given, [[h + 1] for h in range(count)], role, "strata")
     by_stratum = isinstance(given, list | tuple | np.ndarray) and np.shape(
         np.array(given, object)
     ) == (count,)
-    rows = pd.DataFrame(index=range(1, count + 1)) if by_stratum else frame
+    rows = pd.DataFrame(index=[f"stratum {h + 1}" for h in range(count)]) if by_stratum else frame
     given = list(given) if by_stratum else given
     if isinstance(given, list | tuple) and not by_stratum and len(given) != len(frame):
         raise InputError(
@@ -219,7 +225,7 @@ class _Goal:
                 f"from {total:,} units. Change `n`, `count` or `minimum`."
             )
         if (most := len(register.narrowest(count)) - 1) < count:
-            raise _too_few(most)
+            raise _too_few(most, "a smaller `minimum`" * (len(register.places) > count))
 
     def allocation(self, table: pd.DataFrame, needed: bool) -> Allocation | None:
         """None if the goal is out of reach, unless it is `needed`."""
@@ -228,17 +234,19 @@ class _Goal:
         capped = self.name == "n" and self.value <= table["N"].sum()
         named[self.name] = min(self.value, int(table["maximum"].sum())) if capped else self.value
         try:
-            return allocate(table, **named)
+            return allocate(
+                table if "response_rate" in named else table.drop(columns="response_rate"), **named
+            )
         except InfeasibleError:
             if needed:
                 raise
             return None
 
 
-def _too_few(count: int) -> InfeasibleError:
+def _too_few(count: int, way: str) -> InfeasibleError:
     return InfeasibleError(
-        f"That method can cut only {count} strata from these values. Ask for fewer strata, a smaller "
-        "`minimum` or more `bins`."
+        f"That method can cut only {count} strat{'um' if count == 1 else 'a'} from these values. Ask for "
+        f"fewer strata{f', or {way}' * bool(way)}."
     )
 
 
@@ -278,5 +286,5 @@ def _cumulative_root(ordered: Floats, counts: Sequence[int], bins: int) -> dict[
         ends = np.unique(np.r_[0, inner, total]).astype(np.intp)
         cuts[len(ends) - 1] = ends
     if counts[-1] not in cuts:
-        raise _too_few(max(cuts))
+        raise _too_few(max(cuts), "more `bins`" * bool(np.ptp(ordered)))
     return cuts

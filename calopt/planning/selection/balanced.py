@@ -49,18 +49,13 @@ def by_pivots(pi: Floats, points: Floats, strata: Ints, rng: np.random.Generator
     Two units that are each other's nearest contest their joint chance, until one of them is decided. All
     such pairs do so at once, which decides about a third of the units in a round.
     """
-    from scipy.spatial import KDTree
-
     pi = pi.copy()
-    # A trace of noise breaks ties at random, and a further axis sets the strata far apart.
-    points = points + 1e-9 * rng.standard_normal(points.shape)
-    if strata.any():
-        points = np.column_stack([points, strata * (2 * np.ptp(points, axis=0).sum() + 1)])
+    points = points + 1e-9 * rng.standard_normal(points.shape)  # which breaks ties at random
     units = np.flatnonzero((pi > 0) & (pi < 1))
     while len(
         units := units[np.bincount(strata[units])[strata[units]] > 1] if len(units) else units
     ):
-        other, own = nearest(KDTree(points[units], balanced_tree=False)), np.arange(len(units))
+        other, own = nearest(points[units], strata[units]), np.arange(len(units))
         paired = (other[other] == own) & (own < other)
         if paired.mean() < 0.05:  # as along a chain of growing gaps: any pairs that share no unit
             turn = rng.permutation(len(units))

@@ -58,10 +58,16 @@ def doubts(numbers: Floats, sizes: Floats | None) -> list[str]:
 
 
 def survey_of(numbers: Floats, drawn: Ints) -> Survey | None:
-    """What ties the drawn units to those of other years: their numbers, if those tell all units apart."""
-    if len(np.unique(numbers[drawn])) < len(drawn) or len(np.unique(numbers)) < 0.99 * len(numbers):
+    """What ties the drawn units to those of other years: their numbers, and their turn in a tie."""
+    if len(np.unique(numbers)) < len(numbers) / 2:
         return None
-    return Survey(_SURVEY, [((), (f"at {x:.12f}",)) for x in numbers[drawn].tolist()], False)
+    own = pd.Series(numbers[drawn])
+    turns = own.groupby(own).cumcount().tolist()
+    return Survey(
+        _SURVEY,
+        [((), (f"{x:.12f} #{k}",)) for x, k in zip(own.tolist(), turns, strict=True)],
+        False,
+    )
 
 
 def completed(numbers: Floats, seed: int) -> Floats:

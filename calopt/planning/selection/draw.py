@@ -30,10 +30,7 @@ from calopt.wording import check_choice, check_count, check_number, some
 
 Sizes: TypeAlias = "float | Allocation | Mapping[Any, float] | pd.Series"
 
-_FURTHER = (
-    "These are only the further units of a later wave, weighted as a sample of this frame on their own. "
-    "For both waves as one sample, draw the plan's column `total` by the same `prn`."
-)
+_BOTH_WAVES = 'For both waves as one sample, draw the plan\'s table["total"] by the same `prn`.'
 
 
 class Sample(Design):
@@ -106,7 +103,7 @@ def draw(
     strata, clusters, balance, spread = (
         x if columns.as_list(x) else None for x in (strata, clusters, balance, spread)
     )
-    if check_number("start", start, 0, 1, closed=True) and prn is None:
+    if check_number("start", start, closed=True) and prn is None:
         raise InputError("`start` goes with `prn`, the permanent random numbers.")
     if is_partitioned(frame):
         raise unsupported("`draw`")
@@ -125,6 +122,9 @@ def draw(
     by_stage = {"scheme": scheme, "size": size, "prn": prn}
     schemes, measures, permanent = (_by_stage(x, len(wanted), name) for name, x in by_stage.items())
     first_n = wanted[0].sizes if isinstance(wanted[0], Allocation) else wanted[0]
+    later = isinstance(wanted[0], Allocation) and "already" in wanted[0].table
+    if later and not np.asarray(first_n).all():
+        raise InputError(f"The plan has no further unit for some strata. {_BOTH_WAVES}")
     if isinstance(first_n, pd.DataFrame):
         first_n = _sizes_in(first_n, strata)
     if strata is None and isinstance(first_n, pd.Series):
@@ -183,8 +183,7 @@ def draw(
     axes = first_n.index.names if isinstance(first_n, pd.Series) else ()
     notes = [*first.notes, *columns.on_other_names("`n`", axes, list(layers.labels), data)]
     notes += [] if numbers is None else coordination.doubts(numbers, first.guides.size)
-    if isinstance(wanted[0], Allocation) and "already" in wanted[0].table:
-        notes.append(_FURTHER)
+    notes += [f"These are only the further units, weighted on their own. {_BOTH_WAVES}"] * later
     survey = None if numbers is None else coordination.survey_of(numbers, first.units)
     sampling = Sampling(stages, lonely, list(dict.fromkeys(notes)))
     all_weights = None if everyone is None else pd.Series(everyone, index=data.index)
