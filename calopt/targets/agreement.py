@@ -124,7 +124,8 @@ def _of_population(shares: Margin, population: float, leader: Margin | None) -> 
     margin = shares.times(population)
     if isinstance(shares.amount, Derived) and shares.amount.centre is not None:
         margin = replace(margin, aims=shares.aims)  # it stays the distance from that centre
-    if margin.source is not None and margin.amount is None and margin.plain:
+    complete = margin.exact or (margin.plain and abs(shares.low.sum() - 1) < 1e-6)
+    if margin.source is not None and margin.amount is None and complete:
         whole = Overlap.of(Margin.read((), None, population), margin)
         margin = whole.scaled(margin)  # whatever their errors, the shares sum to one
     if leader is None or leader.source is None or leader.loadings is None:
