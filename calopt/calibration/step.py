@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.within_clusters import Clusters, lost_variance
-from calopt.convex.arrays import Floats
+from calopt.convex.arrays import Floats, Ints
 from calopt.errors import (
     CaloptError,
     ConvergenceError,
@@ -33,6 +33,18 @@ _LOOSE_HOUSEHOLDS = (
     "The rows of a household share a weight, but the standard errors take them as sampled apart. If "
     "households were sampled whole, give them as `clusters`."
 )
+
+# Groups take only their own estimates if that leaves less than this share of all pairs.
+_FEW = 0.25
+
+
+class Regressed(NamedTuple):
+    """The residuals and coefficients of one group, for some estimates or for all."""
+
+    group: int
+    columns: Ints | None
+    residual: Influence
+    coefficients: Floats
 
 
 def in_every_group(groups: Sequence[Group], work: Callable[[int], T], shown: str = "") -> list[T]:
@@ -161,9 +173,11 @@ class CalibrationStep(Measured):
 
     def pull_back_robustly(self, gradient: Influence) -> tuple[list[Influence], Influence]:
         found = self._regressed(gradient, True)
-        parts = [each.change(own) for each, (own, _) in zip(self._left_out, found, strict=True)]
-        change = self._together(parts).placed(self.positions(), len(draw_of(self).weights))
-        return self._through(gradient, found, True), change
+        parts = [self._left_out[x.group].change(x.residual) for x in found]
+        change = self._together(found, parts, gradient.shape[1])
+        return self._through(gradient, found, True), change.placed(
+            self.positions(), len(draw_of(self).weights)
+        )
 
     @property
     def scale(self) -> float:
@@ -194,23 +208,50 @@ class CalibrationStep(Measured):
             left_out.LeftOut.of(each, self.inputs[0], bool(self._clusters)) for each in self.solved
         ]
 
-    def _regressed(self, gradient: Influence, exact: bool) -> list[tuple[Influence, Floats]]:
-        """The residuals and the coefficients of each group."""
-        rows = (each.group.rows for each in self.solved)
-        parts = (gradient if own is None else gradient.take(own) for own in rows)
-        return [each.regress(part, exact) for each, part in zip(self.solved, parts, strict=True)]
+    def _regressed(self, gradient: Influence, exact: bool) -> list[Regressed]:
+        """Those of each group. Where most estimates are about few groups, each takes only its own."""
+        if self.groups[0].rows is None:
+            return [Regressed(0, None, *self.solved[0].regress(gradient, exact))]
+        used = (
+            None
+            if self._others or self._clusters
+            else gradient.support(self._codes, len(self.groups))
+        )
+        if used is None or not 0 < used.nnz < _FEW * np.prod(used.shape):
+            parts = (gradient.take(np.asarray(group.rows)) for group in self.groups)
+            return [
+                Regressed(k, None, *self.solved[k].regress(x, exact)) for k, x in enumerate(parts)
+            ]
+        found = []
+        for k in np.flatnonzero(np.diff(used.indptr)).tolist():
+            columns = used.indices[used.indptr[k] : used.indptr[k + 1]]
+            part = gradient.block(np.asarray(self.groups[k].rows), columns)
+            found.append(Regressed(k, columns, *self.solved[k].regress(part, exact)))
+        return found
 
-    def _together(self, pieces: Sequence[Influence]) -> Influence:
+    @cached_property
+    def _codes(self) -> Ints:
+        """The group of each row."""
+        pieces = [np.full(len(x.problem.weights), float(k)) for k, x in enumerate(self.solved)]
+        return self._joined(pieces).astype(np.intp)
+
+    def _together(
+        self, found: Sequence[Regressed], pieces: Sequence[Influence], width: int
+    ) -> Influence:
         if self.groups[0].rows is None:
             return pieces[0]
-        return Influence(written=self._joined([piece.array() for piece in pieces]))
+        if found[0].columns is None:
+            return Influence(written=self._joined([piece.array() for piece in pieces]))
+        places = ((np.asarray(self.groups[x.group].rows), np.asarray(x.columns)) for x in found)
+        return Influence.of_blocks(places, pieces, (self._count, width))
 
     def _through(
-        self, gradient: Influence, found: Sequence[tuple[Influence, Floats]], exact: bool
+        self, gradient: Influence, found: Sequence[Regressed], exact: bool
     ) -> list[Influence]:
         pieces, slopes, clusters = [], [], self._clusters
         terms: dict[Step, list[Term]] = {step: [] for step in self._others}
-        for each, (residual, coefficients) in zip(self.solved, found, strict=True):
+        for k, _, residual, coefficients in found:
+            each = self.solved[k]
             own, others = each.through(residual, coefficients, exact)
             pieces.append(own)
             for step, term in others:
@@ -223,7 +264,10 @@ class CalibrationStep(Measured):
                     if draw_of(x) is draw_of(self)
                 )
                 slopes.append(whole - own.totals(each.problem.weights) - sum(moved))
-        parts = [self._together(pieces), *(Influence(own) for own in terms.values())]
+        parts = [
+            self._together(found, pieces, gradient.shape[1]),
+            *(Influence(own) for own in terms.values()),
+        ]
         return [*parts, clusters.pull_back(np.array(slopes))] if clusters else parts
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from calopt.convex.arrays import Floats, divide
-from calopt.estimation.statistic import Statistic
+from calopt.estimation.statistic import Gradient, Statistic
 from calopt.variance import Influence, Replication
 from calopt.variance.linearization import Linearization
 from calopt.variance.replication.replays import miss_variance
@@ -60,9 +60,10 @@ class DesignCovariance(Covariance):
     ) -> None:
         self._statistic, self._values, self._replication = statistic, values, replication
 
-    def among(self, chosen: slice) -> Floats:
+    def among(self, chosen: slice, gradient: Gradient | None = None) -> Floats:
+        """`gradient` is that of the statistic, if it is at hand."""
         if self._replication is None:
-            covariance = self.linearization(chosen).covariance()
+            covariance = self.linearization(chosen, gradient).covariance()
         else:
             covariance = self._deviations[:, chosen].T @ self._deviations[:, chosen]
             if self._incomplete:
@@ -74,11 +75,13 @@ class DesignCovariance(Covariance):
         """Whether the replicates leave out some variance."""
         return miss_variance(*self._statistic.steps)
 
-    def linearization(self, chosen: slice = slice(None)) -> Linearization:
+    def linearization(
+        self, chosen: slice = slice(None), gradient: Gradient | None = None
+    ) -> Linearization:
         statistic = self._statistic
         gradients = {
             step: Influence.of_columns(terms, chosen)
-            for step, terms in statistic.gradient().items()
+            for step, terms in (gradient or statistic.gradient()).items()
         }
         averaged = any(draw.sampling.averages for draw in draws_behind(*statistic.steps))
         extents = statistic.extents() if averaged else []
@@ -90,7 +93,8 @@ class DesignCovariance(Covariance):
         runs = batches(self._statistic)
         if len(runs) == 1:
             return super().diagonal()
-        return np.concatenate([self.among(batch).diagonal() for batch in runs])
+        gradient = self._statistic.gradient() if self._replication is None else None
+        return np.concatenate([self.among(batch, gradient).diagonal() for batch in runs])
 
     def notes(self) -> list[str]:
         if self._replication is not None:

@@ -15,7 +15,7 @@ from calopt.calibration.posing.problem import Problem
 from calopt.calibration.result import Calibration, Request
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.solver import Solver
-from calopt.calibration.step import CalibrationStep
+from calopt.calibration.step import CalibrationStep, Regressed
 from calopt.convex.arrays import Floats, dense, divide, submatrix
 from calopt.convex.entropy import Entropy, Renyi
 from calopt.convex.matrix import Basis, ConstraintMatrix
@@ -117,9 +117,9 @@ class DebiasedStep(CalibrationStep):
         return solver.solve(self.solved[0].fit.solution.multipliers).weights
 
     def _through(
-        self, gradient: Influence, found: Sequence[tuple[Influence, Floats]], exact: bool
+        self, gradient: Influence, found: Sequence[Regressed], exact: bool
     ) -> list[Influence]:
-        out, [solved], [(residual, coefficients)] = (
+        out, [solved], [(_, _, residual, coefficients)] = (
             super()._through(gradient, found, exact),
             self.solved,
             found,

@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, PerRow, Table, dense, each_row, for_rows, marked
+from calopt.convex.arrays import (
+    Floats,
+    Ints,
+    PerRow,
+    Table,
+    dense,
+    diagonal_table,
+    each_row,
+    for_rows,
+    marked,
+)
 from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
 from calopt.convex.matrix.row_products import row_products
 
@@ -63,6 +74,47 @@ class Influence:
         own = [replace(term, coefficients=term.coefficients[:, chosen]) for term in terms]
         return cls([term for term in own if len(_used(term))] or own[:1])
 
+    @classmethod
+    def of_blocks(
+        cls,
+        places: Iterable[tuple[Ints, Ints]],
+        blocks: Sequence[Influence],
+        shape: tuple[int, int],
+    ) -> Influence:
+        """A matrix that is zero but for these blocks, each at its rows and columns."""
+        spots = [
+            (rows.repeat(len(columns)), np.tile(columns, len(rows))) for rows, columns in places
+        ]
+        values = np.concatenate([block.array().ravel() for block in blocks])
+        table = sparse.csr_array(
+            (values, tuple(map(np.concatenate, zip(*spots, strict=True)))), shape
+        )
+        return cls([Term(ConstraintMatrix.of([Stored(table)]), diagonal_table(np.ones(shape[1])))])
+
+    def block(self, rows: Ints, columns: Ints) -> Influence:
+        """Some rows and columns, written out."""
+        if self._written is not None:
+            return Influence(written=self._written[np.ix_(rows, columns)])
+        parts = (
+            Term(t.matrix.take(rows), t.coefficients[:, columns], for_rows(t.factor, rows))
+            for t in self._terms
+        )
+        return Influence(written=np.asarray(sum(part.array() for part in parts)))
+
+    def support(self, codes: Ints, count: int) -> Table:
+        """Sparse, groups of rows × columns: above zero wherever some entry may not be zero."""
+        groups = ConstraintMatrix.of([Coded(codes, count)])
+        if self._written is not None:
+            if self.shape[1] <= _WRITTEN_COLUMNS:
+                return sparse.csr_array(np.ones((count, self.shape[1])))
+            return sparse.csr_array(Coded(codes, count).to_sparse().T @ (self._written != 0))
+        found = sparse.csr_array((count, self.shape[1]))
+        for term in self._terms:
+            sizes = replace(term.matrix, blocks=tuple(x.absolute() for x in term.matrix.blocks))
+            held = groups.cross(sizes, np.abs(each_row(term.factor, len(codes))))
+            found = found + sparse.csr_array(held) @ abs(sparse.csr_array(term.coefficients))
+        return sparse.csr_array(found)
+
     def columns(self, chosen: slice) -> Influence:
         """The chosen columns."""
         if self._written is not None:
@@ -79,9 +131,18 @@ class Influence:
 
     def array(self) -> Floats:
         """The matrix written out."""
-        out = self._written
+        out, narrow = self._written, []
         for term in self._terms:
-            out = term.array() if out is None else out + term.array()
+            # Of a table of many questions, each term fills only the columns of its own.
+            wide = self.shape[1] > _WRITTEN_COLUMNS and sparse.issparse(term.coefficients)
+            if wide and len(used := _used(term)) > 0 and 2 * (used[-1] - used[0]) < self.shape[1]:
+                narrow.append((slice(used[0], used[-1] + 1), term))
+            else:
+                out = term.array() if out is None else out + term.array()
+        if narrow:
+            out = np.zeros(self.shape) if out is None else out.copy()
+            for own, term in narrow:
+                out[:, own] += replace(term, coefficients=term.coefficients[:, own]).array()
         assert out is not None
         return out
 

@@ -234,3 +234,31 @@ def test_the_units_of_supplied_replicates_show_through_rounding(rows):
     assert design.mean("y", by="c").table["se"].gt(0).all()
     census = calopt.second_phase(Design(rows, fpc=30, clusters="c"), rows["c"] < 9, clusters="c")
     assert census.mean("y", by="c").table["se"].isna().all()
+
+
+@pytest.mark.parametrize("linearization", ["design", "robust"])
+@pytest.mark.parametrize("entries", [0, 10**7])
+@pytest.mark.parametrize("homes", [None, "home"])
+def test_the_means_of_many_groups_are_those_of_each_on_its_own(
+    linearization, entries, homes, monkeypatch
+):
+    """Each group then takes only its own estimates, whether their derivatives are written out or not."""
+    monkeypatch.setattr("calopt.variance.influence._WRITTEN_ENTRIES", entries)
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": np.arange(720) // 2 % 12, "home": np.arange(720) // 2})
+    rows = rows.assign(
+        a=rng.choice(["p", "q"], 720), y=rng.normal(size=720), d=1.0 + rows["home"] % 5
+    )
+    options = {
+        "shares": {"a": {"p": 0.4, "q": 0.6}},
+        "linearization": linearization,
+        "same_within": homes,
+    }
+
+    def design(own):
+        return calopt.Design(own, "d", strata="g", clusters="home")
+
+    found = calopt.rake(design(rows), by="g", **options).mean("y", by=["g", "a"])
+    for g in (0, 7):
+        own = calopt.rake(design(rows[rows["g"] == g]), **options).mean("y", by="a")
+        assert_allclose(found.cov.iloc[2 * g : 2 * g + 2, 2 * g : 2 * g + 2], own.cov, 1e-8)
