@@ -27,7 +27,7 @@ from calopt.tables.copies import frozen, own
 from calopt.variance import Replication, draw_of
 from calopt.variance.replication.sets import ReplicateOptions
 from calopt.variance.sampling import Supplied
-from calopt.wording import check_choice, check_flag, number, plural, quote
+from calopt.wording import check_choice, check_flag, check_text, number, plural, quote
 
 _log = logging.getLogger(__name__)
 
@@ -115,6 +115,20 @@ class Design(Estimators):
         """The weights, on the index of the data."""
         state = self._state
         return pd.Series(state.weights, index=state.data.index, name="weight", copy=True)
+
+    def with_weights(self, name: str = "weight") -> pd.DataFrame | Lazy:
+        """The rows, with their weights in a new column. It is right whatever their index, on Dask too."""
+        rows = own(self._state.data)
+        rows[self._new_column(name)] = self._state.weights.copy()
+        return rows
+
+    def _new_column(self, name: str) -> str:
+        check_text("name", name)
+        if not name or name in self._held.data.columns:
+            raise InputError(
+                f"The data has a column {quote(name)}, or that is no name. Give another `name`."
+            )
+        return name
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -103,6 +103,12 @@ class PartitionedCalibration(Calibration):
         """A lazy Series on the index of the data."""
         return self._rows.map_partitions(self._weigher.column, meta=("weight", float))
 
+    def with_weights(self, name: str = "weight") -> Lazy:
+        """A lazy frame. Each partition gets the weights of its own rows, so no index is matched."""
+        rows: Lazy = self._design.data
+        meta = no_rows(rows).assign(**{self._new_column(name): 1.0})
+        return rows.map_partitions(partial(self._weigher.beside, name), meta=meta)
+
     @property
     def notes(self) -> tuple[str, ...]:
         return self._notes

@@ -176,6 +176,9 @@ class Weigher:
         weights = 0.0 if problem is None else self.weights(problem)
         return pd.Series(weights, frame.index, name="weight")
 
+    def beside(self, name: str, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.assign(**{name: self.column(frame).to_numpy()})
+
 
 def _sum_over(
     stored: Sequence[Delayed],

@@ -259,3 +259,18 @@ def test_sets_of_levels_and_free_levels_are_those_in_memory(poll):
         calopt.calibrate(
             dd.from_pandas(rows, 3), calopt.Targets(shares={"age": 50}, sds={"age": 17})
         )
+
+
+@pytest.mark.usefixtures("_in_one_thread")
+@pytest.mark.parametrize("persisted", [False, True])
+def test_the_rows_keep_their_own_weights_when_the_index_repeats(persisted):
+    rows = dd.from_pandas(DATA.assign(id=DATA.index), npartitions=4).reset_index(drop=True)
+    rows = rows.persist() if persisted else rows
+    found = calopt.calibrate(rows, WORK.targets, weights="d").with_weights("final")
+    found = (found.persist() if persisted else found)[["id", "final"]].compute()
+    expected = calopt.calibrate(DATA.set_axis(DATA.index % 7), WORK.targets, weights="d")
+    assert not found.index.is_unique
+    assert_allclose(found.sort_values("id")["final"], expected.weights, 1e-7)
+    assert expected.with_weights()["weight"].tolist() == expected.weights.tolist()
+    with pytest.raises(InputError, match="has a column 'd'"):
+        expected.with_weights("d")

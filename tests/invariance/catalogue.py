@@ -105,6 +105,7 @@ def designs(w):
                 O("effect", survey="panel"),
             ],
         ),
+        "Design.with_weights": Entry(O("zero order", self=design(w)), [O(name="final")]),
         "Design.trim": Entry(
             O(self=design(w, weights="uneven"), **CUT),
             [
