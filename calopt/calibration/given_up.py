@@ -12,7 +12,7 @@ from scipy import sparse
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
-from calopt.convex.arrays import Floats, Ints, divide, each_row
+from calopt.convex.arrays import Floats, Ints, dense, divide, each_row
 from calopt.convex.program import arguments_at, finite_multipliers, priced
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.dual import starting_flexibility
@@ -78,11 +78,27 @@ def _opposed_by(solved: SolvedGroup, columns: Ints) -> Iterator[str]:
             # Targets on other rows push both ways, and only what is left of that counts.
             against = against.clip(min=0) * max(against.sum(), 0) / (against.clip(min=0).sum() or 1)
         against[near] = direct.clip(min=0)
+        doubtful = against[-2] >= _LEAST_SHARE * against.sum()
+        if doubtful and importance[j] and (tied := _tied_to(solved, j)) is not None:
+            against[:-2], against[-2] = against[:-2] + tied * (against[-2] or 1), 0
         if not against.any():
             against[-1 if importance[j] else -2] = 1
+        alone *= not (sized and constant[j])
         against *= (1 - alone) / against.sum()
         against[-1] += alone
         yield _in_words(solved, against) if constraints.absolute[j] else "no row has it"
+
+
+def _tied_to(solved: SolvedGroup, column: int) -> Floats | None:
+    """The part of each target that holds, if those fix this one's total. The distance then does not."""
+    regression = solved.fitted_regression
+    basis, products = regression.basis, dense(regression.basis.gram[[column]])[0]
+    slopes = regression.factor.solve(products)
+    if not products[column] - products @ slopes < 1e-9 * products[column]:
+        return None
+    slopes = basis.restore(slopes)
+    parts = np.abs(slopes) * np.sqrt(basis.gram.diagonal()[: len(slopes)])
+    return np.asarray(parts / parts.sum())
 
 
 def _out_of_reach(fit: Fit, columns: Ints, sized: bool) -> Iterator[float]:

@@ -89,6 +89,10 @@ def described_as_balanced(
         stage.sizes, stage.sizes.sum(keepdims=True)
     )  # those of the strata are not known
     notes = [BALANCED, *[_WITHOUT_LANDING.format(some(unknown))] * bool(unknown)]
+    if levels := [x for x in totals if totals[x] is None and x not in unknown]:
+        notes.append(
+            f"The counts of {some(levels)} are taken as met, though each may be a unit or so off."
+        )
     return balanced(stage, values, np.outer(shares, np.concatenate(misses))), notes
 
 

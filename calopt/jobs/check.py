@@ -29,7 +29,7 @@ from calopt.targets.encoding.constraints import Constraints
 from calopt.targets.fitting import for_sample, on_columns
 from calopt.targets.margin import Margin
 from calopt.targets.targets import margins_of
-from calopt.wording import plural, quote, some
+from calopt.wording import plural, quote, some, some_of
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,14 @@ def findings_on(pipeline: Pipeline, thin: int) -> list[Finding]:
             _, groups = prepare(
                 design_state(pipeline.before(stage)), stage.targets.persons, options
             )
-            in_every_group(groups, lambda k: groups[k].pose())
+            problems = in_every_group(groups, lambda k: groups[k].pose())
+            for group, own in zip(groups, (x.constraints for x in problems), strict=True):
+                wanted = (own.joined("low") > 0) | (own.joined("high") < 0)
+                if empty := np.flatnonzero(wanted & (own.absolute == 0)).tolist():
+                    text = (
+                        f"No row has {some_of(empty, own.describe)}, which will be missed in full."
+                    )
+                    found.append(Finding("warning", group.named(text)))
     return found
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Table, divide, sum_by
+from calopt.convex.arrays import Floats, Ints, Table, diagonal_table, divide, sum_by
 from calopt.convex.matrix import ConstraintMatrix, Factor, Stored
 from calopt.variance.influence import Influence, Term
 
@@ -18,6 +18,9 @@ _SINGULAR = 1e-10
 
 # A unit is compared with at most so many that share a place.
 _MOST_TIED = 200
+
+# Any weights of the pairs give an estimator, so their scaling need not converge.
+_NEIGHBOURS, _SCALINGS = 3, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,7 @@ class Balance:
             [divide(sum_by(strata, weights * x, strata_count), sums) for x in values.T]
         )
         centred = (values - means[strata]) * (weights > 0)[:, None]
-        centred[np.abs(centred) <= 1e-9 * np.abs(values)] = (
+        centred[np.abs(centred) <= 1e-12 * np.abs(values)] = (
             0  # as of the size that π is in proportion to
         )
         own = sizes >= _UNITS_EACH * (width + 1)
@@ -95,10 +98,11 @@ class Balance:
 
 
 def neighbour_form(points: Floats, strata: Ints, weights: Floats) -> Table:
-    """Ω for half the squared difference of each unit from its nearest in the stratum, times 1 − π.
+    """Ω for the squared differences between each unit and its nearest three in the stratum.
 
-    That is the estimator of Grafström and Schelin (2014), with a finite population correction. Where
-    several units share a place, it takes the mean over them, so that the rows' order does not count.
+    As Stevens and Olsen (2003) have it, the pairs are weighted so that each unit counts in full, here
+    1 − π times. Otherwise one at the edge, which is nobody's nearest, would count by half. Units that
+    share a place are compared with one another, so that the rows' order does not count.
     """
     units = np.random.default_rng(0).permutation(np.flatnonzero(weights > 0))
     if not len(units):
@@ -107,36 +111,38 @@ def neighbour_form(points: Floats, strata: Ints, weights: Floats) -> Table:
         np.column_stack([strata, points])[units], axis=0, return_inverse=True, return_counts=True
     )
     units, codes = units[np.argsort(codes.ravel(), kind="stable")], np.sort(codes.ravel())
-    starts, own = np.cumsum(counts) - counts, np.arange(len(counts))
-    other = nearest(places[:, 1:], places[:, 0]) if len(places) > 1 else own
-    other = np.where((counts > 1) | (places[other, 0] != places[:, 0]), own, other)[codes]
-    number = np.minimum(counts[other] - (other == codes), _MOST_TIED)
-    first = np.arange(len(units)).repeat(number)
+    starts, own = np.cumsum(counts) - counts, np.arange(len(counts))[:, None]
+    near = nearest(places[:, 1:], places[:, 0], min(_NEIGHBOURS, len(places) - 1))
+    alone = (counts[:, None] <= _NEIGHBOURS) & (places[near, 0] == places[:, :1])
+    unit, k = np.nonzero(np.column_stack([counts > 1, alone])[codes])
+    other = np.hstack([own, near])[codes[unit], k]
+    number = np.minimum(counts[other] - (k == 0), _MOST_TIED)
+    pair = np.arange(len(unit)).repeat(number)
     # Round the other place from a start of its own; in its own place, from the next unit on.
     turn = (
-        np.arange(len(first))
-        - (np.cumsum(number) - number)[first]
-        + (first - starts[codes[first]])
-        + 1
+        np.arange(len(pair)) - (np.cumsum(number) - number - unit + starts[codes[unit]] - 1)[pair]
     )
-    second = starts[other[first]] + turn % counts[other[first]]
-    pairs, roots = (
-        np.tile(np.arange(len(first)), 2),
-        np.sqrt(weights[units[first]] / 2 / number[first]),
+    second = starts[other[pair]] + turn % counts[other[pair]]
+    links = sparse.csr_array(
+        (1 / number[pair], (units[unit[pair]], units[second])), (len(strata),) * 2
     )
-    entries = (np.append(roots, -roots), (pairs, units[np.append(first, second)]))
-    steps = sparse.csr_array(entries, (len(first), len(strata)))
-    return sparse.csr_array(steps.T @ steps)
+    links, scale = links + links.T, np.ones(len(strata))
+    for _ in range(_SCALINGS):
+        scale = np.sqrt(divide(scale * weights, links @ scale))
+    links = diagonal_table(scale) @ links @ diagonal_table(scale)
+    return sparse.csr_array(diagonal_table(links.sum(axis=1)) - links)
 
 
-def nearest(points: Floats, strata: Floats | Ints) -> Ints:
-    """For each of two or more points, the nearest other; one of its stratum, if that has another."""
+def nearest(points: Floats, strata: Floats | Ints, count: int) -> Ints:
+    """Points × the nearest so many others, with those of their own stratum first."""
     from scipy.spatial import KDTree
 
     if np.ptp(strata):  # a further axis sets the strata far apart
         points = np.column_stack([points, strata * (2 * np.ptp(points, axis=0).sum() + 1)])
-    tree, found = KDTree(points, balanced_tree=False), np.empty((len(points), 2), dtype=np.intp)
-    found[tree.indices] = tree.query(points[tree.indices], 2)[
-        1
-    ]  # in the tree's order, for the cache
-    return np.where(found[:, 0] == np.arange(len(points)), found[:, 1], found[:, 0])
+    tree, found = (
+        KDTree(points, balanced_tree=False),
+        np.empty((len(points), count + 1), dtype=np.intp),
+    )
+    # In the tree's order, for the cache.
+    found[tree.indices] = tree.query(points[tree.indices], range(1, count + 2))[1]
+    return np.where(found[:, 1:] == np.arange(len(points))[:, None], found[:, :1], found[:, 1:])

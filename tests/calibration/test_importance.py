@@ -350,3 +350,10 @@ def test_other_tolerances_and_automatic_bounds(poll):
     assert_allclose(found.mean("age").value, 49.5)
     notes = calibrate(poll, targets.relaxed(), weights="d", ratio_bounds="auto").notes
     assert any("leave no room for targets with an importance" in note for note in notes)
+
+
+def test_targets_that_fix_a_total_are_its_opponents_at_any_importance():
+    rows = pd.DataFrame({"x": [1.0, 2, 3, 4], "twin": [1.0, 2, 3, 4], "one": 1.0, "d": 10.0})
+    targets = Targets({"x": 130}, population=40) | Targets({"twin": 140, "one": 50}).relaxed()
+    found = calibrate(rows, targets, weights="d", entropy="chi2").misses.set_index("variable")
+    assert found["opposed_by"].to_dict() == {"one": "'(population)' (100%)", "twin": "'x' (100%)"}

@@ -109,3 +109,14 @@ def test_a_quantile_an_interval_in_toml_and_a_column_for_each_group(poll, tmp_pa
         poll, read("lands.csv", text, by="land"), weights="d", by="land"
     ).margins
     assert_allclose(found[["low", "importance"]], [[118.8, 2], [188.1, 3], [198, 2], [108.9, 3]])
+
+
+def test_check_warns_of_a_relaxed_target_without_rows(poll, command):
+    poll[["sex", "d"]].to_csv("poll.csv", index=False)
+    Path("targets.csv").write_text(
+        "variable,level,total,importance\nsex,f,300,1\nsex,m,300,1\nsex,x,9,1\n"
+    )
+    assert (
+        "No row has 'sex' = 'x'"
+        in command("check poll.csv --targets targets.csv --weights d").output
+    )

@@ -91,9 +91,24 @@ def test_the_formula_of_deville_and_tille_and_the_landing(frame):
 
 
 def test_the_formula_of_neighbours():
+    """Among four units, each is near all the others, and the variance is that of a simple sample."""
     rows = pd.DataFrame({"at": [0, 1, 5, 7.0], "y": [1, 3, 4, 9.0], "N": 8})
-    found = Design(rows, fpc="N", spread="at").total("y")
-    assert_allclose(found.se**2, 0.5 * 2**2 * (2**2 + 5**2))
+    assert_allclose(
+        Design(rows, fpc="N", spread="at").total("y").se, Design(rows, fpc="N").total("y").se
+    )
+
+
+def test_a_unit_at_the_edge_counts_in_full():
+    rows = pd.DataFrame({"at": np.r_[-30, np.arange(20.0) ** 1.1], "y": np.r_[7, np.zeros(20)]})
+    assert_allclose(Design(rows, spread="at").total("y").se, 7, 1e-3)
+
+
+def test_a_variable_far_from_zero_is_balanced_all_the_same(frame):
+    far, near = (
+        draw(frame.assign(far=frame["x0"] + 1e9), 60, balance=x, seed=0) for x in ("far", "x0")
+    )
+    assert far.data.index.equals(near.data.index)
+    assert_allclose(far.total("y").se, near.total("y").se, 1e-4)
 
 
 def test_a_spread_sample_takes_one_of_each_close_pair():

@@ -27,7 +27,7 @@ def by_cube(pi: Floats, values: Floats, strata: Ints, rng: np.random.Generator) 
         # Centred, and over its error without balance, a miss means the same in each column.
         a = x[open_] / chances
         centred = a - divide(sum_by(strata, variances * a, count), sums)[strata]
-        centred[np.abs(centred) <= 1e-9 * np.abs(a)] = 0
+        centred[np.abs(centred) <= 1e-12 * np.abs(a)] = 0
         columns[:, k] = centred / (np.sqrt(variances @ centred**2) or 1)
     columns = columns[:, np.append(True, columns[:, 1:].any(axis=0))]
     columns[:, 0] = np.abs(columns[:, 1:]).mean() if columns[:, 1:].size else 1
@@ -55,7 +55,7 @@ def by_pivots(pi: Floats, points: Floats, strata: Ints, rng: np.random.Generator
     while len(
         units := units[np.bincount(strata[units])[strata[units]] > 1] if len(units) else units
     ):
-        other, own = nearest(points[units], strata[units]), np.arange(len(units))
+        other, own = nearest(points[units], strata[units], 1)[:, 0], np.arange(len(units))
         paired = (other[other] == own) & (own < other)
         if paired.mean() < 0.05:  # as along a chain of growing gaps: any pairs that share no unit
             turn = rng.permutation(len(units))
