@@ -102,7 +102,19 @@ def check_solution(case, result, x, low, high):
     noise = 1e-13 * (np.abs(x) @ np.abs(multipliers)) / v
     with np.errstate(all="ignore"):
         least, most = (np.clip(a * link(entropy, u + e), lower, upper) for e in (-noise, noise))
-    assert (np.abs(w - np.clip(w, least, most)) <= 1e-5 * np.maximum(w, d)).all(), "not optimal"
+    if (np.abs(w - np.clip(w, least, most)) <= 1e-5 * np.maximum(w, d)).all():
+        return ""
+    # Where g is all but flat, a conic solver's multipliers do not give its weights. The gap then decides.
+    assert result.diagnostics.solver == "clarabel", "not optimal"
+    r, best, start = (
+        w / a,
+        np.clip(a * link(entropy, u), lower, upper) / a,
+        entropy.derivative(centre),
+    )
+    gap = np.sum(a * v * (entropy.value(r) - entropy.value(best) - u * (r - best)))
+    distance = np.sum(a * v * (entropy.value(r) - entropy.value(centre) - start * (r - centre)))
+    assert gap <= 1e-8 * distance, "not optimal"
+    return ", to a relative gap of 1e-8"
 
 
 def check_proof(case, error, x, low, high):
@@ -176,10 +188,10 @@ def outcome(seed):
         except calopt.InfeasibleError as error:
             assert spoiled, "a feasible problem was called infeasible"
             return kind, check_proof(case, error, x, low, high)
-        check_solution(case, result, x, low, high)
+        how = check_solution(case, result, x, low, high)
         if kind.startswith("infeasible"):  # HiGHS takes columns that agree to 1e-8 for equal
             kind = "infeasible to HiGHS, but the weights check out"
-        return kind, f"solved by {result.diagnostics.solver}"
+        return kind, f"solved by {result.diagnostics.solver}{how}"
     except Exception as error:
         if spoiled and "A Near target does not make up" in str(error):
             return kind, "refused: Near counts on another scale"

@@ -190,7 +190,7 @@ def test_a_search_that_runs_out_of_work_says_so(monkeypatch):
     assert "cut short" in str(failure(NESTED, nested(20)))
 
 
-@pytest.mark.parametrize("seed", [727, 777, 1017])
+@pytest.mark.parametrize("seed", [727, 777, 1017, 3967, 4913])
 def test_best_effort_is_the_least_change_where_fixed_totals_leave_no_room(seed):
     assert hard_problems.outcome(seed)[1] in ("proved", "proved, but the search was cut short")
 
@@ -221,3 +221,7 @@ def test_best_effort_gives_weights_where_neither_a_solution_nor_a_proof_is_found
 
 def test_high_prices_do_not_drown_the_distance():
     assert hard_problems.outcome(1406)[1] == "solved by newton"
+
+
+def test_best_effort_does_not_vouch_for_weights_far_out():
+    assert "may not be the least" in hard_problems.outcome(5501)[1]

@@ -21,6 +21,9 @@ _SIZE_COST = 100.0
 # A change counts as the least within this share of it, and this much a target that it moves.
 _SHARE, _TRIFLE = 1e-3, 1e-5
 
+# Once weights without bounds are so many times their usual size, the search can miss a gain.
+_FAR = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Change:
@@ -68,7 +71,7 @@ class Change:
         moved = int(np.sum(np.abs(self.problem.region.misses(least)) > _TRIFLE))
         return self.amount(totals) <= self.amount(least) * (1 + _SHARE) + _TRIFLE * max(moved, 1)
 
-    def doubt(self, totals: Floats, nearest: Stretch) -> str | None:
+    def doubt(self, weights: Floats, totals: Floats, nearest: Stretch) -> str | None:
         """The note on these totals, unless they are known to be as near as any."""
         if not self.is_least(totals, nearest.totals):
             ours, least = (
@@ -79,7 +82,8 @@ class Change:
                 'did not reach. With "kl" or "chi2", smaller ones may exist.'
             )
         cut_short = "The search for the least misses was cut short, so smaller ones may exist."
-        return None if nearest.finished else cut_short
+        far = np.abs(weights).sum() > _FAR * self.problem.region.typical.sum()
+        return None if nearest.finished and not far else cut_short
 
     def moved(self, program: Program, totals: Floats, noise: float = 0.0) -> Program:
         """With the targets that these totals miss put at them."""

@@ -50,7 +50,7 @@ _LEAST_GAP = 1e-8
 
 # The nearest targets leave no room: the weights that meet them lie on their bounds. Best effort keeps
 # them this share of their size away; the second, if the entropy is infinite there.
-_ROOM = (1e-6, 1e-4)
+_ROOM, _MORE_ROOM = 1e-6, 1e-4
 
 # Where that does not converge, the targets get an importance so high that it comes to the same. The lower
 # ones serve entropies that are too steep for that.
@@ -201,8 +201,10 @@ class Solver:
             Change.of(self.problem),
         )
         region = Region.of(program)
-        nearest = change.nearest(region.inset(_ROOM[int(self.problem.region.strict.any())]))
-        moved, sure = change.moved(program, nearest.totals), []
+        roomy = nearest = change.nearest(region.inset(_ROOM))
+        if self.problem.region.strict.any():
+            roomy = change.nearest(region.inset(_MORE_ROOM))
+        moved, sure = change.moved(program, roomy.totals), []
         if isinstance(backend, Newton):
             sure.append(Newton(interior=True))
 
@@ -217,7 +219,7 @@ class Solver:
             return self._checked(reached, limits, change.without_size(found), backend)
 
         def fits() -> Iterator[Fit | None]:
-            yield self.attempt(moved, backend) if nearest.finished else None
+            yield self.attempt(moved, backend) if roomy.finished else None
             yield from (at_a_price(importance, backend) for importance in _HIGH)
             yield from (self.attempt(moved, each) for each in sure)
             for importance, each in itertools.product(_LOWER, [backend, *sure]):
@@ -231,7 +233,9 @@ class Solver:
                     break
         fit = min(passed, key=lambda x: change.amount(x.totals), default=None)
         fit = fit or self.persist(self.attempt(moved, backend))
-        return replace(fit, pinned=nearest.pinned, not_least=change.doubt(fit.totals, nearest))
+        return replace(
+            fit, pinned=roomy.pinned, not_least=change.doubt(fit.weights, fit.totals, nearest)
+        )
 
     def _retry(
         self, again: Callable[[Options], Problem], **changes: Any
