@@ -133,7 +133,8 @@ def draw(
     drawn = selection.draw(population, sizes if within is None else [sizes, within], **options)
     added, design, notes = _described(drawn, weight_name, strata, clusters)
     if within is None:  # of a subsample, the rows do not tell the clusters' totals
-        covered = population.loc[np.asarray(design_state(drawn).description.everyone) != 0]
+        everyone = design_state(drawn).description.everyone
+        covered = population if everyone is None else population.loc[everyone.to_numpy() != 0]
         totals = {x: f"{x}={find(covered, x, 'balance').sum():.15g}" for x in amounts}
         guided = {
             "balance": [totals.get(x, x) for x in options["balance"]],

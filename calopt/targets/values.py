@@ -29,7 +29,8 @@ class Between:
         low, high = self._ends
         if not (low <= high and low < math.inf and high > -math.inf):
             raise InputError(f"{self} holds no number. Give the lower end first.")
-        if self.importance is not None and self.importance != math.inf:
+        endless = isinstance(self.importance, Real) and self.importance == math.inf
+        if self.importance is not None and not endless:
             check_number("The importance of Between", self.importance, closed=True)
 
     def __repr__(self) -> str:

@@ -131,7 +131,9 @@ def test_an_allocation_uses_the_costs_of_its_table_and_needs_no_s_for_one_unit()
     plan = calopt.allocate(table, budget=62)
     assert (plan.sizes.tolist(), plan.cost, len(plan.notes)) == ([20, 10, 1], 62, 1)
     assert calopt.allocate(table, budget=61, cost=1).sizes.tolist() == [30, 30, 1]
-    with pytest.raises(InputError, match="'W'.*Multiply"):
+    with pytest.raises(
+        InputError, match="'S' .sd. is missing"
+    ):  # as a share, that stratum has many units
         calopt.allocate(table.assign(W=[0.5, 0.4, 0.1]), 9, size="W")
     assert "fraction" in calopt.allocate(table.assign(mean=9), cv=5, cost=1).notes[0]
 
