@@ -86,7 +86,7 @@ class Search:
             cut = better
         if not (prove and math.isfinite(cut.cost)):
             return replace(cut, gap=1.0)
-        if total <= _MOST_PLACES:
+        if total <= _MOST_PLACES + 1:
             return self._closed(self._places, cut)
         length = self._shortest(register.grid(_BOUND_PLACES), cut.price, relaxed=True)[0][-1, -1]
         return replace(cut, gap=self._gap(cut, float(length)))
