@@ -133,3 +133,10 @@ def poll():
         "d": rng.uniform(1, 3, n),
     }
     return pd.DataFrame(rows).assign(y=lambda x: x["age"] / 9 + x["pay"] * (x["sex"] == "f"))
+
+
+@pytest.fixture
+def _in_one_thread():
+    """Dask without a pool of threads."""
+    with pytest.importorskip("dask").config.set(scheduler="sync"):
+        yield

@@ -58,9 +58,17 @@ def balance_of(solved: SolvedGroup) -> pd.DataFrame:
     fit, problem = solved.fit, solved.problem
     d, homes = problem.weights, problem.households
     units = [_Unit((d != 0) * 1.0, problem.populations[0], float(d.sum()), fit.total, problem)]
-    if homes is not None:
-        before, after = (float(w @ homes.share) for w in (d, fit.weights))
-        units.append(_Unit(homes.share, problem.populations[1], before, after, problem))
+    if any(margin.households for margin in problem.constraints.margins):
+        before, after = fit.add_up(_household_sums).tolist()
+        units.append(
+            _Unit(
+                homes.share if homes else units[0].share,
+                problem.populations[1],
+                before,
+                after,
+                problem,
+            )
+        )
     kinds, blocks, start = list[str](), [], 0
     counts = problem.constraints.matrix.totals(units[0].share)
     spreads = [m for m in problem.constraints.margins if kind_of(m) == "sd"]
@@ -87,14 +95,16 @@ def misses_of(solved: SolvedGroup) -> pd.DataFrame:
     return table if solved.problem.rows.prices is None else with_reasons(solved, table)
 
 
-def _in_memory(fit: Fit) -> bool:
-    return len(fit.weights) > 0
+def _household_sums(problem: Problem, weights: Floats) -> Floats:
+    """Σd and Σw, with each household counted once."""
+    assert problem.households is not None
+    return np.array([w @ problem.households.share for w in (problem.weights, weights)])
 
 
 def _rows(fit: Fit, place: int, cells: slice, counts: Floats, unit: _Unit) -> Floats | float:
     """The sample's rows in each cell, or its households; not those that are spread over the cells."""
     problem, margin = fit.problem, fit.problem.constraints.margins[place]
-    if not _in_memory(fit):
+    if not fit.in_memory:
         return np.nan
     known = next((x.patterns < 0 for x in problem.spreads if x.place == place), True)
     if margin.amount is None and known is True:
@@ -150,7 +160,7 @@ def _block(
         spread = target_sd(margin.name, spreads, unit.population or 1)
         if spread is None and not np.isnan(unit.sparse_sds[cells.start]):
             spread = unit.sparse_sds[cells]
-        elif spread is None and _in_memory(fit):
+        elif spread is None and fit.in_memory:
             column = problem.constraints.matrix.select(np.array([cells.start])).dot(np.ones(1))
             spread = weighted_sd(divide(column, unit.share), weights[0] * unit.share)
     unit_of_gaps = np.asarray(np.nan if spread is None else spread)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from calopt.calibration.all_groups import in_every_group
 from calopt.calibration.posing.groups import prepare
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import least_symmetric_width
 from calopt.calibration.result import Calibration, Request
 from calopt.calibration.solved_group import SolvedGroup
-from calopt.calibration.step import in_every_group
 from calopt.convex.entropy import Entropy
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend

@@ -34,7 +34,7 @@ def with_reasons(solved: SolvedGroup, misses: pd.DataFrame) -> pd.DataFrame:
         problem.constraints.joined("importances")[columns],
     )
     reasons = np.full(len(columns), "", dtype=object)
-    if solved.fit.optimal and paid.any():
+    if solved.fit.optimal and solved.fit.in_memory and paid.any():
         reasons[paid] = list(_opposed_by(solved, columns[paid]))
     importance = np.where(paid, importance, np.nan)
     price = importance * solved.fit.true_errors[columns]
@@ -64,7 +64,7 @@ def _opposed_by(solved: SolvedGroup, columns: Ints) -> Iterator[str]:
     resistances = [h * program.scale * x for x in (followed - program.offset, u - followed)]
     held, sums = np.array([matrix.totals(x) for x in resistances]), matrix.totals(h)
     on_all = np.append(-sums * multipliers, [x.sum() for x in resistances]) / h.sum()
-    sized = any(program.exact[margin].all() for margin in matrix.margins)
+    sized = matrix.margin_among(program.exact) is not None
     gram, importance = sparse.csr_array(matrix.gram(h)), constraints.joined("importances")
     constant = gram.diagonal() * h.sum() <= sums**2 * (1 + 1e-9)
     for j, alone in zip(columns.tolist(), _out_of_reach(fit, columns, sized), strict=True):

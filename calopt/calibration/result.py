@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,6 @@ from calopt.calibration.balance import (
 )
 from calopt.calibration.posing.groups import Group, prepare
 from calopt.calibration.posing.options import Options
-from calopt.calibration.posing.problem import Problem
 from calopt.calibration.prices import prices_of
 from calopt.calibration.rounding import Rounding
 from calopt.calibration.solved_group import SolvedGroup
@@ -28,7 +27,6 @@ from calopt.calibration.solving.fit import Fit
 from calopt.calibration.step import CalibrationStep, Measured
 from calopt.calibration.trimming import GivingUp
 from calopt.convex.arrays import Floats
-from calopt.convex.reductions import stiffness
 from calopt.design.bounds import Bounds, Pair, check_bounds_to_trim
 from calopt.design.design import Design, design_state
 from calopt.design.rescaling import Scaled
@@ -72,10 +70,9 @@ class Diagnostics:
     efficiency: float = np.nan
 
     @classmethod
-    def of(cls, fits: Sequence[Fit], optimal: bool) -> Diagnostics:
-        """Those of the groups together. Weights that are no `optimal` ones have no duality gap."""
+    def of(cls, fits: Sequence[Fit], sums: Sequence[Floats], optimal: bool) -> Diagnostics:
+        """Those of the groups, from each one's `tally`. Only `optimal` weights have a duality gap."""
         slowest = max((fit.solution for fit in fits), key=lambda found: found.iterations)
-        sums = [fit.add_up(partial(_tally, fit.tol)) for fit in fits]
         total, squares, lower, upper, negative, count, _ = np.sum(sums, axis=0)
         gaps = (fit.gap(size) for fit, (*_, size) in zip(fits, sums, strict=True))
         return cls(
@@ -90,13 +87,6 @@ class Diagnostics:
             history=slowest.history,
             efficiency=float(total**2 / (squares or 1) / count),
         )
-
-
-def _tally(tol: float, problem: Problem, w: Floats) -> Floats:
-    """Σw and Σw²; the rows at each bound, below zero and in all; and the divisor of the duality gap."""
-    held = problem.bounds.reached(w, problem.weights, tol)
-    counts = [*held, np.sum(w < 0), np.count_nonzero(problem.weights)]
-    return np.array([w.sum(), w @ w, *counts, stiffness(problem.program, problem.merged(w))])
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +190,8 @@ class Calibration(Design):
     def diagnostics(self) -> Diagnostics:
         """The solver's record and a summary of the weights."""
         optimal = self._solved[0].problem.instruments is None and self._solved[0].fit.optimal
-        return Diagnostics.of([each.fit for each in self._solved], optimal)
+        fits = [each.fit for each in self._solved]
+        return Diagnostics.of(fits, [fit.tally() for fit in fits], optimal)
 
     def trim(
         self,

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from calopt.calibration.posing.groups import Group
-from calopt.calibration.posing.problem import Follower, Problem
+from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solving.false_success import (
     VANISHING,
     VanishingError,
@@ -30,8 +30,12 @@ from calopt.convex.arrays import (
     each_row,
     sum_by,
 )
+from calopt.convex.batch import Batch
 from calopt.convex.matrix import Basis, ConstraintMatrix, Factor
 from calopt.convex.program import Program, flexibility, priced, ratios_at
+from calopt.convex.reductions import close_zero_targets
+from calopt.convex.solvers.backend import Settings
+from calopt.convex.solvers.together import from_nearby
 from calopt.errors import InfeasibleError, InputError, advice_of, advise
 from calopt.targets.encoding.spreading import Spread
 from calopt.targets.margin import Margin
@@ -138,7 +142,7 @@ class SolvedGroup:
             )
         notes += filter(None, [self.fit.not_least])
         notes += surprises(self.fit)
-        return [*self.group.common_notes, *map(self.group.named, notes)]
+        return self.group.with_notes(notes)
 
     def is_missed_in(self, replicate: Problem, weights: Floats) -> bool:
         """Whether a replicate's weights miss a target of its problem that these weights meet."""
@@ -154,10 +158,32 @@ class SolvedGroup:
         """The weights that solve this problem as a replicate poses it."""
         if not replicate.weights.any():
             raise InputError("No row has a weight above zero.")
-        solver, start = Solver(replicate, self.group.options), self.fit.solution.multipliers
+        if (found := self.replay_together([replicate])[0]) is not None:
+            return found
+        return Solver(replicate, self.group.options).solve(self.fit.solution.multipliers).weights
+
+    def replay_together(self, replicates: Sequence[Problem]) -> list[Floats | None]:
+        """The same for several at once, from the solution at hand. None where that is not enough."""
+        found: list[Floats | None] = [None] * len(replicates)
         if self._hessian is None:
-            return solver.solve(start).weights
-        return solver.solve_nearby(start, self._hessian).weights
+            return found
+        usual = [k for k, x in enumerate(replicates) if x.weights.min() >= 0 and x.weights.any()]
+        alike: dict[ConstraintMatrix, list[int]] = {}
+        for k in (j for j in usual if not close_zero_targets(replicates[j].program)[1].any()):
+            alike.setdefault(replicates[k].program.matrix, []).append(k)
+        options = self.group.options
+        settings = Settings(self.fit.tol, options.max_iter, self.fit.solution.multipliers)
+        for own in alike.values():
+            programs = [replicates[k].program for k in own]
+            batch = Batch.of_bases(programs[0], [program.base for program in programs])
+            aims, sizes = np.array([(program.low, program.sizes) for program in programs]).swapaxes(
+                0, 1
+            )
+            solutions = from_nearby(batch, aims, sizes, self._hessian, settings)
+            for j in np.flatnonzero(solutions.converged).tolist():
+                fit = Solver(replicates[own[j]], options).accepted(solutions.of(j))
+                found[own[j]] = None if fit is None else fit.weights
+        return found
 
     @cached_property
     def _hessian(self) -> Factor | None:
@@ -238,12 +264,9 @@ class SolvedGroup:
         """From those, the derivatives with respect to d and to the weights behind estimated targets."""
         problem, weights = self.problem, self.fit.weights
         fitted = exact or problem.instruments is not None
+        left = 0.0 if fitted or not problem.followers else residual.totals(weights)
         result = residual.scaled(divide(weights, problem.weights))
-        for follower in problem.followers:
-            first = not fitted and follower is problem.followers[0]
-            slope = self.by_size(follower, coefficients, residual.totals(weights) if first else 0.0)
-            unit = ConstraintMatrix.of([each_row(follower.unit, len(weights))])
-            result = result.plus(Term(unit, slope[None, :]))
+        result = with_sizes(problem, result, self.by_sizes(coefficients, left))
         slopes = [
             (s, dense(own.T @ coefficients)) for s, own in problem.constraints.sources.items()
         ]
@@ -254,15 +277,18 @@ class SolvedGroup:
                 result = result.plus(Term(unit, spread.by_size(by_value)))
         return result, [pair for source, own in slopes for pair in source.terms(own)]
 
-    def by_size(self, follower: Follower, coefficients: Floats, residuals: PerRow) -> Floats:
-        """The derivatives with respect to the size that some targets are shares of.
+    def by_sizes(self, coefficients: Floats, residuals: PerRow) -> list[Floats]:
+        """The derivatives with respect to each size that some targets are shares of.
 
         `residuals` is Σwe, which vanishes in the limit. With it, a mean under the "design" weights of the
         regression does not depend on Σd in any sample.
         """
         low, high = self.fit.program.low, self.fit.program.high
-        moving = np.where(low == high, low, self.fit.totals) * follower.targets
-        return np.asarray((moving @ coefficients + residuals) / follower.size)
+        moving = np.where(low == high, low, self.fit.totals)
+        return [
+            (moving * each.targets @ coefficients + (0 if k else residuals)) / each.size
+            for k, each in enumerate(self.problem.followers)
+        ]
 
     def _through_spreads(
         self, residual: Influence, coefficients: Table, exact: bool
@@ -288,6 +314,14 @@ class SolvedGroup:
             yield spread, slopes
 
 
+def with_sizes(problem: Problem, derivatives: Influence, slopes: Sequence[Floats]) -> Influence:
+    """Those with respect to d, with what d does through the sizes that have these slopes."""
+    for follower, slope in zip(problem.followers, slopes, strict=True):
+        unit = ConstraintMatrix.of([each_row(follower.unit, len(problem.weights))])
+        derivatives = derivatives.plus(Term(unit, slope[None, :]))
+    return derivatives
+
+
 def design_flexibility(program: Program, weights: Floats) -> Floats:
     """h at these weights, in every row that can move at all."""
     return flexibility(program, divide(weights, program.base), at_bounds=True)
@@ -302,7 +336,7 @@ def fitted_flexibility(program: Program, ratios: Floats) -> Floats:
 
 def _of_fixed_size(group: Group, solver_of: Callable[[Group], Solver]) -> Fit:
     """With the sum of the weights kept, vanishing is no way out, and the conflict shows."""
-    total = float(group.start.weights.sum())
+    total = group.start.size()
     counted = any(m.amount is None and not m.households for m in group.margins)
     size = Margin.read((), None, total if counted else 1.0, shares=not counted)
     note = f"{VANISHING} So it was taken as the sum of the input weights, {number(total)}."

@@ -2,37 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from calopt.calibration import left_out
+from calopt.calibration.all_groups import SolvedGroups, in_every_group
 from calopt.calibration.posing.groups import Group
+from calopt.calibration.posing.households import LOOSE_HOUSEHOLDS
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.within_clusters import Clusters, lost_variance
 from calopt.convex.arrays import Floats, Ints
-from calopt.errors import (
-    CaloptError,
-    ConvergenceError,
-    InfeasibleError,
-    InputError,
-    advice_of,
-    common_ways,
-    ways_out,
-)
-from calopt.progress import tracked
 from calopt.variance import Influence, Replication, Step, Term, Weights, draw_of
-
-T = TypeVar("T")
-
-_LOOSE_HOUSEHOLDS = (
-    "The rows of a household share a weight, but the standard errors take them as sampled apart. If "
-    "households were sampled whole, give them as `clusters`."
-)
 
 # Groups take only their own estimates if that leaves less than this share of all pairs.
 _FEW = 0.25
@@ -45,19 +29,6 @@ class Regressed(NamedTuple):
     columns: Ints | None
     residual: Influence
     coefficients: Floats
-
-
-def in_every_group(groups: Sequence[Group], work: Callable[[int], T], shown: str = "") -> list[T]:
-    """Do the work for every group, and only then raise for all those that failed."""
-    done, failed = [], []
-    for k, group in enumerate(tracked(groups, shown) if shown and groups[1:] else groups):
-        try:
-            done.append(work(k))
-        except CaloptError as error:
-            failed.append((group, error))
-    if failed:
-        raise _failure_of(failed, len(groups))
-    return done
 
 
 class Measured(Step):
@@ -84,33 +55,21 @@ class CalibrationStep(Measured):
 
     def __init__(self, before: Step, groups: Sequence[Group]) -> None:
         self.groups = groups
-        self.solved = in_every_group(groups, lambda k: SolvedGroup.of(groups[k]), "Groups")
-        self.notes = tuple(note for each in self.solved for note in each.notes)
-        if self._cuts_households(before):
-            self.notes += (_LOOSE_HOUSEHOLDS,)
+        self.solved = solved = SolvedGroups(groups)
+        self.notes = tuple(solved.notes())
+        if _cuts_households(solved.alone, before):
+            self.notes += (LOOSE_HOUSEHOLDS,)
         self._clusters = Clusters.of(before, groups)
         self.notes += tuple(
             self._clusters.notes if self._clusters else lost_variance(before, groups)
         )
         self._count = len(before.weights)
         self.writes_out = groups[0].rows is not None
-        sources = [source for each in self.solved for source in each.problem.constraints.sources]
+        sources = [source for each in solved.alone for source in each.problem.constraints.sources]
         self.replications = [each for source in sources for each in source.replications]
         self._others = dict.fromkeys(step for source in sources for step in source.steps)
-        super().__init__(
-            self._joined([each.fit.weights for each in self.solved]), [before, *self._others]
-        )
+        super().__init__(self._joined(solved.weights()), [before, *self._others])
         self.inputs += (self._clusters.step,) if self._clusters else ()
-
-    def _cuts_households(self, before: Step) -> bool:
-        homes = [(each.problem.households, each.group.rows) for each in self.solved]
-        if all(own is None for own, _ in homes):
-            return False
-        units = before.units()
-        return any(
-            own is not None and own.differing(units if rows is None else units[rows]).any()
-            for own, rows in homes
-        )
 
     def _joined(self, pieces: Sequence[Floats]) -> Floats:
         """The groups' rows put back in their places."""
@@ -155,6 +114,16 @@ class CalibrationStep(Measured):
             return count * solved.replay(self._counted_once(k, inputs, count))
 
         return self._joined(in_every_group(self.groups, replayed))
+
+    def replay_together(self, inputs: Sequence[Sequence[Floats]]) -> list[Floats]:
+        if self._clusters:
+            return super().replay_together(inputs)
+        by_group = []
+        for k, solved in enumerate(self.solved):
+            replicates = [self._replicate(k, own) for own in inputs]
+            pairs = zip(solved.replay_together(replicates), replicates, strict=True)
+            by_group.append([solved.replay(x) if found is None else found for found, x in pairs])
+        return [self._joined(pieces) for pieces in zip(*by_group, strict=True)]
 
     def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
         for k, count in (
@@ -232,7 +201,7 @@ class CalibrationStep(Measured):
     @cached_property
     def _codes(self) -> Ints:
         """The group of each row."""
-        pieces = [np.full(len(x.problem.weights), float(k)) for k, x in enumerate(self.solved)]
+        pieces = [np.full(len(x.start.weights), float(k)) for k, x in enumerate(self.groups)]
         return self._joined(pieces).astype(np.intp)
 
     def _together(
@@ -271,24 +240,12 @@ class CalibrationStep(Measured):
         return [*parts, clusters.pull_back(np.array(slopes))] if clusters else parts
 
 
-def _failure_of(failed: Sequence[tuple[Group, CaloptError]], count: int) -> CaloptError:
-    """One error for all the groups that failed, of the kind that should be put right first."""
-    if not failed[0][0].labels:
-        return failed[0][1]
-    names = "; ".join(group.name for group, _ in failed)
-    advice = [advice_of(error) for _, error in failed]
-    details = [f"{group.name}: {advice_of(error).cause}" for group, error in failed[:10]]
-    message = "\n\n".join(
-        [f"Calibration failed in {len(failed)} of {count} groups: {names}.", *details]
-    ) + ways_out(common_ways([each.ways for each in advice]))
-
-    def table(field: str) -> pd.DataFrame | None:
-        found = [(group, getattr(error, field, None)) for group, error in failed]
-        frames = [group.labelled(frame) for group, frame in found if frame is not None]
-        return pd.concat(frames, ignore_index=True) if frames else None
-
-    if any(isinstance(error, InputError) for _, error in failed):
-        return InputError(message)
-    if any(isinstance(error, InfeasibleError) for _, error in failed):
-        return InfeasibleError(message, table("conflict"), table("misses"), table("least_change"))
-    return ConvergenceError(message, table("misses"))
+def _cuts_households(solved: Sequence[SolvedGroup], before: Step) -> bool:
+    homes = [(each.problem.households, each.group.rows) for each in solved]
+    if all(own is None for own, _ in homes):
+        return False
+    units = before.units()
+    return any(
+        own is not None and own.differing(units if rows is None else units[rows]).any()
+        for own, rows in homes
+    )

@@ -14,7 +14,7 @@ import numpy as np
 
 from calopt.calibration.posing.clusters import last_of_whole_clusters
 from calopt.calibration.posing.groups import Group
-from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.convex.arrays import Floats, Ints, Mask, divide, sum_by
 from calopt.convex.matrix import Coded, ConstraintMatrix
 from calopt.tables import Groups
 from calopt.tables.columns import any_row
@@ -26,7 +26,7 @@ _WEIGHTLESS = (
     "Rows of weight zero count as sampled in their clusters, which makes the standard errors too large. "
     "Remove them; or give them their design weights, and adjust for their nonresponse."
 )
-_WITHIN = (
+WITHIN_CLUSTERS = (
     "Each group is within one sampled cluster, so its targets count as that cluster's own totals, and "
     "the variance between clusters stays."
 )
@@ -77,7 +77,7 @@ class Clusters:
     def notes(self) -> list[str]:
         draw = draw_of(self.step)
         gaps = draw.escapes_replicates() and not draw.weights.all()
-        return [_WITHIN, *[_WEIGHTLESS] * gaps]
+        return [WITHIN_CLUSTERS, *[_WEIGHTLESS] * gaps]
 
     def counts(self, weights: Floats) -> Floats:
         """c for each group, at these weights of its step."""
@@ -89,22 +89,26 @@ class Clusters:
         return Influence([Term(self.matrix, sums.array())])
 
 
+def in_one_unit(groups: Sequence[Group], alone: Mask) -> list[str]:
+    """The note on the groups that lie in one sampled unit, if any do."""
+    names = some([groups[k].name for k in np.flatnonzero(alone).tolist()], 3, quoted=False)
+    return [
+        f"The group {names} lies in one sampled unit. Its targets count as known, so the standard "
+        "errors lack much of its variance. Merge it with another."
+    ] * bool(alone.any())
+
+
 def lost_variance(before: Step, groups: Sequence[Group]) -> list[str]:
     """The notes on targets that fix a sampled cluster's totals, though they count as known."""
-    draw, live = draw_of(before), np.flatnonzero(before.weights)
-    count = len(draw.sampling.first.strata)
-    if draw.sampling.first.units is None or not draw.sampling.first.factors.any():
+    first = draw_of(before).sampling.first
+    if first.units is None or not first.factors.any():
         return []
+    count, live = len(first.strata), np.flatnonzero(before.weights)
     if groups[0].rows is not None:
         codes = np.zeros(len(before.weights), dtype=np.intp)
         for k, group in enumerate(groups):
             codes[group.rows] = k
-        alone = np.flatnonzero(within_one_unit(before, codes, len(groups), live))
-        names = some([groups[k].name for k in alone.tolist()], 3, quoted=False)
-        return [
-            f"The group {names} lies in one sampled unit. Its targets count as known, so the standard "
-            "errors lack much of its variance. Merge it with another."
-        ] * bool(len(alone))
+        return in_one_unit(groups, within_one_unit(before, codes, len(groups), live))
     data, notes = groups[0].start.data, []
     for margin in (m for m in groups[0].margins if len(m.levels) >= count > 1 and m.source is None):
         cells = Groups.of(data, list(margin.variables), "a target", before.weights != 0, True)

@@ -21,6 +21,7 @@ from calopt.cli.planning import allocate, stratify
 from calopt.cli.printing import in_syntax_of, show
 from calopt.cli.targets import targets
 from calopt.cli.weighting import calibrate, check, compare, volunteers
+from calopt.convex.kernel import IN_USE
 from calopt.errors import CaloptError, ConvergenceError, InfeasibleError
 from calopt.guesses import listening
 from calopt.version import __version__
@@ -123,7 +124,9 @@ class _Bar(logging.Handler):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="calopt")
+@click.version_option(
+    __version__, prog_name="calopt", message=f"%(prog)s, version %(version)s\nRow loops: {IN_USE}"
+)
 def main() -> None:
     """Survey calibration and sample allocation.
 

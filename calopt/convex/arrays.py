@@ -48,6 +48,16 @@ def for_rows(value: PerRow, rows: Ints | Mask | slice) -> PerRow:
     return value[rows] if isinstance(value, np.ndarray) else value
 
 
+def first_of(value: PerRow) -> float:
+    """That of the first row."""
+    return float(value.flat[0] if isinstance(value, np.ndarray) else value)
+
+
+def anywhere(flags: bool | np.bool_ | Mask) -> bool:
+    """Whether a condition on per-row values holds in some row."""
+    return bool(flags.any() if isinstance(flags, np.ndarray) else flags)
+
+
 def marked(rows: Ints, count: int) -> Mask:
     """True in these of `count` rows."""
     mask = np.zeros(count, dtype=bool)
@@ -58,6 +68,15 @@ def marked(rows: Ints, count: int) -> Mask:
 def each_row(value: PerRow, count: int) -> Floats:
     """A read-only array of `count` numbers."""
     return np.broadcast_to(np.asarray(value, dtype=float), (count,))
+
+
+def packed(values: Floats) -> Floats:
+    """The same numbers as doubles side by side in memory, as the kernel reads them."""
+    if type(values) is np.ndarray and values.dtype.char == "d":
+        flags = values.flags
+        if flags.c_contiguous and flags.aligned and values.dtype.isnative:
+            return values
+    return np.array(values, dtype=float, order="C")
 
 
 def divide(numerator: PerRow, denominator: Floats) -> Floats:

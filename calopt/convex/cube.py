@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from calopt.convex import kernel
 from calopt.convex.arrays import Floats, Ints, Mask, Table
 
 # The units of a block at first, and at most: its cost grows with their cube.
@@ -23,7 +24,10 @@ _ENUMERATED = 13
 
 # So many blocks of a group fly one after another.
 _IN_TURN = 12
-_DECIDED, _ZERO = 1e-9, 1e-11
+
+# A chance this near 0 or 1 is that.
+DECIDED = 1e-9
+_ZERO = 1e-11
 
 # Units are sorted by so many of their rarest columns.
 _KEYS = 8
@@ -54,7 +58,7 @@ def cube(
     kept = np.ones(table.shape[1], dtype=bool)
     while True:
         _fly(pi, table[:, np.flatnonzero(kept)], rng)
-        if not len(units := _undecided(pi, max(slack, _DECIDED))):
+        if not len(units := _undecided(pi, max(slack, DECIDED))):
             return pi
         if (
             closest
@@ -89,7 +93,7 @@ def fly_in_groups(pi: Floats, columns: Floats, groups: Ints, rng: np.random.Gene
         for chosen, every in ((flying & ~last, False), (last, True)):
             _fly_dense(pi, columns, units[chosen], places[chosen] % height, every, rng)
         left = pi[units]
-        decided = np.minimum(left, 1 - left) <= _DECIDED
+        decided = np.minimum(left, 1 - left) <= DECIDED
         pi[units[decided]] = left[decided].round()
         units = units[~decided & ~last]
 
@@ -133,7 +137,7 @@ def _land(pi: Floats, units: Ints, table: Table, held: Mask, rng: np.random.Gene
     return bool(found.success)
 
 
-def _undecided(pi: Floats, near: float = _DECIDED) -> Ints:
+def _undecided(pi: Floats, near: float = DECIDED) -> Ints:
     """Those units. The others get exactly 0 or 1."""
     decided = np.minimum(pi, 1 - pi) <= near
     pi[decided] = pi[decided].round()
@@ -212,8 +216,11 @@ def _directions(dense: Floats) -> Floats:
 
 def _walk(pi: Floats, directions: Floats, rng: np.random.Generator) -> None:
     """Each step decides one unit in every block, and takes it out of the remaining directions."""
-    blocks = np.arange(len(pi))
-    for last in reversed(range(directions.shape[1])):
+    blocks, chances = np.arange(len(pi)), rng.random((directions.shape[1], len(pi)))
+    if kernel.compiled is not None:
+        kernel.compiled.walk(pi, directions, directions.shape, chances, _ZERO)
+        return
+    for last, chance in zip(reversed(range(len(chances))), chances, strict=True):
         u = directions[:, last]
         u = np.where(np.abs(u) > _ZERO, u, 0)
         moves = np.asarray(u.any(axis=1))
@@ -221,7 +228,7 @@ def _walk(pi: Floats, directions: Floats, rng: np.random.Generator) -> None:
             forwards = np.where(u != 0, np.where(u > 0, 1 - pi, pi) / np.abs(u), np.inf)
             backwards = np.where(u != 0, np.where(u > 0, pi, 1 - pi) / np.abs(u), np.inf)
         ahead, behind = (np.where(moves, x.min(axis=1), 0) for x in (forwards, backwards))
-        onward = rng.random(len(pi)) * (ahead + behind) <= behind
+        onward = chance * (ahead + behind) <= behind
         unit = np.where(onward, forwards.argmin(axis=1), backwards.argmin(axis=1))
         np.clip(pi + np.where(onward, ahead, -behind)[:, None] * u, 0, 1, out=pi)
         # The direction that moves that unit most is the pivot, and the last one takes its place.

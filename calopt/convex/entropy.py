@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from calopt.convex.arrays import Floats, Ints, PerRow, for_rows
+from calopt.convex.kernel import Link
 from calopt.errors import InputError
 
 if TYPE_CHECKING:
@@ -89,6 +90,25 @@ def link(entropy: Entropy, u: Floats) -> Floats:
     if high < math.inf and u.max() >= high:
         w = np.where(u >= high, entropy.domain[1], w)
     return w
+
+
+def compiled_link(entropy: Entropy) -> tuple[Link, tuple[PerRow, ...]] | None:
+    """The form of a built-in entropy's g⁻¹ in the kernel, with its parameters."""
+    if not is_built_in(entropy):
+        return None
+    if isinstance(entropy, Renyi):
+        return (Link.POWER if entropy.alpha else Link.EXPONENTIAL), (entropy.alpha,)
+    if isinstance(entropy, Logit):
+        return Link.LOGIT, (entropy.low, entropy.below, entropy.q, entropy.rate)
+    if isinstance(entropy, PseudoHuber):
+        return Link.HUBER, (entropy.m,)
+    forms = {
+        "chi2": Link.LINEAR,
+        "cross": Link.CROSS,
+        "shifted_kl": Link.SHIFTED,
+        "sinh": Link.SINH,
+    }
+    return (forms[entropy.name], ()) if entropy.name in forms else None
 
 
 def excludes(entropy: Entropy, w: PerRow) -> bool:

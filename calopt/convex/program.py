@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Mask, PerRow, each_row, for_rows
-from calopt.convex.entropy import Entropy, entropy_of_rows, link, reaches_an_end
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, anywhere, each_row, for_rows, packed
+from calopt.convex.entropy import (
+    BY_NAME,
+    Entropy,
+    compiled_link,
+    entropy_of_rows,
+    link,
+    reaches_an_end,
+)
 from calopt.convex.matrix import ConstraintMatrix
 
 
@@ -59,9 +67,21 @@ class Program:
         return np.asarray((self.low == self.high) & (self.softness == 0) & ~priced(self))
 
     @cached_property
+    def _all_exact(self) -> bool:
+        return bool(self.exact.all())
+
+    @cached_property
     def _is_bounded(self) -> bool:
         low, high = self.entropy.domain
-        return bool(np.any(self.lower != low) or np.any(self.upper != high))
+        return anywhere(self.lower != low) or anywhere(self.upper != high)
+
+    @cached_property
+    def _link(self) -> tuple[object, ...] | None:
+        if (found := compiled_link(self.entropy)) is None:
+            return None
+        kind, parameters = found
+        terms = (self.offset, self.scale, self.lower, self.upper, *parameters, 0, 0, 0, 0)[:8]
+        return int(kind), *map(_for_kernel, terms)
 
     def weights(self, multipliers: Floats) -> Floats:
         """The weights that the multipliers imply."""
@@ -118,6 +138,18 @@ def is_bounded(program: Program) -> bool:
     return program._is_bounded
 
 
+def compiled_pass(program: Program) -> Callable[..., Floats] | None:
+    """`Compiled.evaluate` with the program's link, or None if NumPy must get r from x′λ."""
+    compiled = program.matrix.compiled
+    return partial(compiled.evaluate, program._link) if compiled and program._link else None
+
+
+def _for_kernel(value: PerRow) -> PerRow:
+    if not isinstance(value, np.ndarray):
+        return float(value)
+    return float(value.flat[0]) if value.size == 1 else packed(value)
+
+
 def priced(program: Program) -> Mask:
     """The targets that may be missed at a price."""
     if program.prices is None:
@@ -148,6 +180,8 @@ def aims_at(program: Program, multipliers: Floats, totals: Floats) -> Floats:
     A target whose multiplier has reached its price pulls no further than it has come.
     """
     low, high = program.low, program.high
+    if program._all_exact:
+        return low
     least, most = np.where(multipliers < 0, high, low), np.where(multipliers > 0, low, high)
     if program.prices is not None:
         least = np.where(multipliers >= program.prices[0], -math.inf, least)
@@ -163,8 +197,8 @@ def balanced(program: Program, multipliers: Floats, totals: Floats, give: Floats
     return np.clip(np.where(np.isnan(wanted), 0, wanted), *limits_of(program))
 
 
-def on_rows(program: Program, rows: slice) -> Program:
-    """The same targets on some of the rows, which share their memory with these."""
+def on_rows(program: Program, rows: slice | Ints) -> Program:
+    """The same targets on some of the rows. A slice of them shares its memory with these."""
     return replace(
         program,
         entropy=entropy_of_rows(program.entropy, rows),
@@ -196,7 +230,10 @@ def ratios_for(program: Program, u: Floats) -> Floats:
 
 def ratios_at(program: Program, multipliers: Floats) -> Floats:
     """The same for the u that the multipliers give."""
-    return ratios_for(program, arguments_at(program, multipliers))
+    if (compiled := compiled_pass(program)) is None:
+        return ratios_for(program, arguments_at(program, multipliers))
+    compiled(multipliers, None, r := np.empty(program.matrix.shape[0]))
+    return r
 
 
 def starting_ratios(program: Program) -> Floats:
@@ -219,8 +256,11 @@ def made_finite(program: Program, r: Floats) -> Floats:
 def evaluate(program: Program, multipliers: Floats) -> tuple[Floats, Floats]:
     """r and X′w at the multipliers; the totals are not finite if a weight is not."""
     with np.errstate(all="ignore"):
-        r = ratios_at(program, multipliers)
-        totals = program.matrix.totals(program.base * r)
+        if (compiled := compiled_pass(program)) is None:
+            r = ratios_at(program, multipliers)
+            totals = program.matrix.totals(program.base * r)
+        else:
+            totals = compiled(multipliers, program.base, r := np.empty(len(program.base)))
         if not np.isfinite(totals).all() and not program.base.all():
             r = made_finite(program, r)
             totals = program.matrix.totals(program.base * r)
@@ -233,7 +273,10 @@ def flexibility(program: Program, r: Floats, at_bounds: bool = False) -> Floats:
     It is zero for a row at a bound or, with `at_bounds`, only for a row that cannot move.
     """
     with np.errstate(all="ignore"):
-        h = program.base / program.entropy.curvature(r)
+        if program.entropy == BY_NAME["kl"]:  # which spares two divisions
+            h = program.base * r
+        else:
+            h = program.base / program.entropy.curvature(r)
         if isinstance(program.scale, np.ndarray) or program.scale != 1:
             h /= program.scale
         if is_bounded(program) or reaches_an_end(program.entropy):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Mask, divide, each_row
+from calopt.convex.arrays import Floats, Ints, Mask, divide, each_row, first_of
 from calopt.convex.entropy import derivative_range, excludes
 from calopt.convex.program import (
     Program,
@@ -29,21 +29,32 @@ def recentre(program: Program) -> tuple[Program, Floats]:
     −1 + x′λ, and lose six digits.
     """
     shift = np.zeros(len(program.low))
-    exact = program.exact
-    margin = next((columns for columns in program.matrix.margins if exact[columns].all()), None)
-    if margin is None or np.ptp(program.offset) or np.ptp(program.scale):
+    if (margin := exact_margin(program)) is None:
         return program, shift
     mean_ratio = np.array([program.low[margin].sum() / program.base.sum()])
-    low, high = program.entropy.domain
-    if np.ndim(low) or np.ndim(high) or not low < mean_ratio[0] < high:
+    if math.isnan(offset := float(centred_offsets(program, mean_ratio)[0])):
         return program, shift
-    with np.errstate(all="ignore"):
-        offset = float(program.entropy.derivative(mean_ratio)[0])
-    least, greatest = derivative_range(program.entropy)
-    if not least < offset < greatest:
-        return program, shift
-    shift[margin] = (offset - np.max(program.offset)) * np.max(program.scale)
+    shift[margin] = (offset - first_of(program.offset)) * first_of(program.scale)
     return replace(program, offset=offset), shift
+
+
+def exact_margin(program: Program) -> Ints | None:
+    """The columns of the first margin whose targets fix Σw, if one does."""
+    return program.matrix.margin_among(program.exact)
+
+
+def centred_offsets(program: Program, mean_ratios: Floats) -> Floats:
+    """The offset at which every r is each of these; NaN where no one number does that."""
+    (low, high), (least, greatest) = program.entropy.domain, derivative_range(program.entropy)
+    varies = any(np.ndim(x) and np.ptp(x) for x in (program.offset, program.scale))
+    if varies or np.ndim(low) or np.ndim(high):
+        return np.full(len(mean_ratios), np.nan)
+    with np.errstate(all="ignore"):
+        inside = (low < mean_ratios) & (mean_ratios < high)
+        if not inside.any():
+            return np.full(len(mean_ratios), np.nan)
+        offsets = program.entropy.derivative(np.where(inside, mean_ratios, mean_ratios[inside][0]))
+    return np.where(inside & (least < offsets) & (offsets < greatest), offsets, np.nan)
 
 
 def duality_gap(

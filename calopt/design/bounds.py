@@ -67,7 +67,7 @@ class Bounds:
     def of_rows(self, rows: Ints | slice) -> Bounds:
         return self.each(lambda sides: (for_rows(sides[0], rows), for_rows(sides[1], rows)))
 
-    def in_units(self, weight: float, mean: float) -> Bounds:
+    def in_units(self, weight: float, mean: PerRow) -> Bounds:
         """Where a final weight of 1, and the mean weight, are these numbers."""
         pairs = ((self.weight, weight), (self.mean, mean))
         return Bounds(self.ratio, *(x if x is OPEN else (x[0] * c, x[1] * c) for x, c in pairs))

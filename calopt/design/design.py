@@ -242,8 +242,12 @@ class Design(Estimators):
         replication = self._replicated()
         multipliers = self.replicate_multipliers
         kept = itertools.compress(replication.each(), ~replication.failed(state.step))
-        values = np.reshape([weights(state.step) for weights in kept], (-1, len(state.data))).T
-        table = pd.DataFrame(values, index=state.data.index, columns=multipliers.index, copy=False)
+        values = np.empty((len(multipliers), len(state.data)))
+        for row, weights in zip(values, kept, strict=True):
+            row[:] = weights(state.step)
+        table = pd.DataFrame(
+            values.T, index=state.data.index, columns=multipliers.index, copy=False
+        )
         attrs = {"method": replication.method, "multipliers": multipliers.tolist(), "df": state.df}
         table.attrs.update(attrs)
         if any(replicates.centred for replicates in replication.sets.values()):

@@ -23,7 +23,7 @@ from calopt.estimation.descriptive.indicators import (
     Variance,
 )
 from calopt.estimation.descriptive.quantiles import shares_below, woodruff
-from calopt.estimation.descriptive.sums import Sums
+from calopt.estimation.descriptive.sums import Sums, SumsOf
 from calopt.estimation.estimate import Estimate
 from calopt.estimation.state import EstimateState
 from calopt.estimation.statistic import numbered
@@ -57,48 +57,37 @@ class Estimators(Printable):
     def _analyse(self, work: Work, uses: Uses) -> EstimateState:
         """What `work` makes of these data, given as one or more designs."""
 
+    def _sums(
+        self, asked: SumsOf, by: Names | None, missing: str, confidence: float
+    ) -> EstimateState:
+        shares = asked.kind == "proportion"
+
+        def work(design: DesignState) -> EstimateState:
+            domains = design.domains(by, missing)
+            found = design.estimate(Sums(asked.kind, domains, asked.outcomes(domains)), confidence)
+            return replace(found, shares=shares)
+
+        return self._analyse(
+            work, Uses(levels=asked.names + as_list(by)) if shares else Uses(asked.names, by)
+        )
+
     def total(
         self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
     ) -> Estimate:
         """The population total of each numeric column, or the count of each level of another."""
-
-        def work(design: DesignState) -> EstimateState:
-            domains = design.domains(by, missing)
-            outcomes = [
-                domains.amount(name, relative=False)
-                if columns.is_numeric(columns.find(domains.data, name, "the estimate"))
-                else domains.category(name, relative=False)
-                for name in columns.as_list(y)
-            ]
-            return design.estimate(Sums("total", domains, outcomes), confidence)
-
-        return Estimate(self._analyse(work, Uses(sums=y, levels=by)))
+        return Estimate(self._sums(SumsOf("total", as_list(y)), by, missing, confidence))
 
     def mean(
         self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
     ) -> Estimate:
         """The population mean Σwy / Σw of each column."""
-
-        def work(design: DesignState) -> EstimateState:
-            domains = design.domains(by, missing)
-            outcomes = [domains.amount(name, relative=True) for name in columns.as_list(y)]
-            return design.estimate(Sums("mean", domains, outcomes), confidence)
-
-        return Estimate(self._analyse(work, Uses(sums=y, levels=by)))
+        return Estimate(self._sums(SumsOf("mean", as_list(y)), by, missing, confidence))
 
     def proportion(
         self, y: Names, *, by: Names | None = None, missing: str = "raise", confidence: float = 0.95
     ) -> Estimate:
         """The share of each level of each column; for 0/1 or True/False, the share of 1 or True."""
-
-        def work(design: DesignState) -> EstimateState:
-            domains = design.domains(by, missing)
-            outcomes = [domains.category(name, relative=True) for name in columns.as_list(y)]
-            return replace(
-                design.estimate(Sums("proportion", domains, outcomes), confidence), shares=True
-            )
-
-        return Estimate(self._analyse(work, Uses(levels=columns.as_list(y) + columns.as_list(by))))
+        return Estimate(self._sums(SumsOf("proportion", as_list(y)), by, missing, confidence))
 
     def ratio(
         self,
@@ -113,13 +102,7 @@ class Estimators(Printable):
         tops, bottoms = columns.as_list(y), columns.as_list(x)
         if len(bottoms) not in (1, len(tops)):
             raise InputError("Name one denominator, or one for each numerator.")
-
-        def work(design: DesignState) -> EstimateState:
-            domains = design.domains(by, missing)
-            outcomes = [domains.ratio(top, bottoms[k % len(bottoms)]) for k, top in enumerate(tops)]
-            return design.estimate(Sums("ratio", domains, outcomes), confidence)
-
-        return Estimate(self._analyse(work, Uses(sums=tops + bottoms, levels=by)))
+        return Estimate(self._sums(SumsOf("ratio", tops, bottoms), by, missing, confidence))
 
     def distribution(
         self,

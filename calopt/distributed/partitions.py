@@ -16,7 +16,10 @@ from calopt.convex.arrays import Floats, Table
 from calopt.design.description import Description
 from calopt.errors import InputError
 from calopt.extras import need
-from calopt.tables import Lazy, columns
+from calopt.tables import Categories, Lazy, columns
+from calopt.tables.labels import spelt
+from calopt.variance import Draw
+from calopt.variance.sampling import independent
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -48,7 +51,27 @@ def no_rows(data: dd.DataFrame) -> pd.DataFrame:
 
 def lazily(function: Callable[..., object], parts: Iterable[Delayed]) -> list[Delayed]:
     """The function of each part, not yet computed."""
-    return list(map(need("dask", "A Dask DataFrame").delayed(function), parts))
+    delayed = need("dask", "A Dask DataFrame").delayed
+    shared = delayed(_Shared(function), traverse=False)
+    return [delayed(_Shared.call)(shared, part) for part in parts]
+
+
+class _Shared:
+    """A function that stands in the graph once, however much it holds and however many tasks call it."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.function = function
+
+    def call(self, part: object) -> object:
+        return self.function(part)
+
+
+def frame_of(parts: Sequence[Delayed], empty: pd.DataFrame, divisions: object = None) -> Lazy:
+    """A frame of these partitions, whose types stay as they are. `empty` has its columns."""
+    dask, dd = need("dask", "A Dask DataFrame"), need("dask.dataframe", "A Dask DataFrame")
+    meta = need("dask.dataframe.utils", "A Dask DataFrame").clear_known_categories(empty)
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(list(parts), meta, divisions, verify_meta=False)
 
 
 def map_reduce(
@@ -85,6 +108,31 @@ def distinct_labels(data: dd.DataFrame, names: Sequence[Hashable]) -> pd.DataFra
 
     parts = narrowed(data, names).to_delayed()
     return map_reduce(distinct, parts, lambda *frames: distinct(pd.concat(frames)))
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Frames with the same columns, one below another. Categories that differ are joined."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    out = pd.DataFrame(index=range(sum(map(len, frames))))
+    for name in frames[0]:
+        own = [frame[name] for frame in frames]
+        types = {x.cat.categories.dtype if x.dtype == "category" else None for x in own}
+        if len(types) == 1 and None not in types:
+            out[name] = pd.api.types.union_categoricals(own, ignore_order=True)
+        else:
+            out[name] = pd.concat(own, ignore_index=True)
+    return out
+
+
+def as_text(column: pd.Series) -> np.ndarray:
+    """Its labels as text, which means the same in every partition, whatever their types."""
+    found = Categories.of(column)
+    return np.array([*map(spelt, found.labels.tolist()), ""], dtype=object)[found.codes]
+
+
+def plain_draw(data: pd.DataFrame, weights: Floats) -> Draw:
+    """A first step for rows whose variance is taken elsewhere."""
+    return Draw(weights, independent(0.0, len(weights)), data)
 
 
 def named_by(description: Description, *options: str) -> list[Hashable]:

@@ -3,38 +3,37 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Protocol, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from calopt.calibration.posing.groups import Group
+from calopt.calibration.posing import importance
+from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
 from calopt.calibration.solving.fit import Fit
 from calopt.calibration.solving.infeasible import unexplained
 from calopt.calibration.solving.solver import Solver
 from calopt.convex.arrays import Floats, PerRow, Table
 from calopt.convex.feasibility.region import MARGIN, Region
-from calopt.convex.matrix import Basis, Coded
+from calopt.convex.matrix import Basis
 from calopt.convex.program import (
     Program,
     evaluate,
     flexibility,
-    on_rows,
     ratios_at,
     starting_ratios,
 )
-from calopt.convex.reductions import close_zero_targets, gap_of_targets, recentre
+from calopt.convex.reductions import gap_of_targets, recentre
 from calopt.convex.solvers.backend import Backend
 from calopt.convex.solvers.dual import Dual, Point, starting_flexibility
 from calopt.convex.solvers.newton import descend
-from calopt.design.bounds import OPEN, Bounds
-from calopt.distributed.partitions import add_each, design_weights, lazily, map_reduce
-from calopt.errors import InfeasibleError
-from calopt.extras import need
+from calopt.distributed.lockstep import by_group, sum_over
+from calopt.distributed.partitions import add_each, map_reduce
+from calopt.distributed.pieces import Piece, Stored, Weigher
+from calopt.errors import CaloptError, InfeasibleError
 from calopt.targets.encoding.constraints import Constraints
 
 if TYPE_CHECKING:
@@ -78,6 +77,7 @@ class PartitionedDual(Dual):
         return False  # the weights must follow from the multipliers alone
 
     def refutation(self, direction: Floats) -> Floats | None:
+        direction = np.where(self._region.free, 0, direction)
         excess = self._reduce(lambda rows: Region.of(rows).excess(direction), max)
         y = self._region.levelled(direction, excess)
         if not 0 < (norm := float(np.abs(y) @ self.program.sizes)) < np.inf:
@@ -91,101 +91,25 @@ def _add_quietly(first: Floats, second: Floats) -> Floats:
         return first + second
 
 
-def pose_partition(group: Group, frame: pd.DataFrame) -> Problem | None:
-    """The problem of one partition of the group's rows; None if none of them has a weight."""
-    assert group.start.description is not None
-    if not (d := design_weights(group.start.description, frame)).any():
-        return None
-    problem = replace(group, start=replace(group.start, data=frame, weights=d)).pose()
-    # Only a count is sure to have one sign in the other partitions too.
-    amounts = problem.constraints.flags([m.amount is not None for m in problem.constraints.margins])
-    upper = close_zero_targets(replace(problem.rows, softness=amounts.astype(float)))[0].upper
-    return replace(problem, rows=replace(problem.rows, upper=upper), again=None)
+def outlines_of(stored: Sequence[Delayed]) -> dict[int, Problem | CaloptError]:
+    """That of each group, or the first error of its pieces."""
+
+    def measure(own: Stored) -> dict[int, Problem | CaloptError]:
+        return {**{k: piece.outline() for k, piece in own.pieces.items()}, **own.errors}
+
+    return map_reduce(measure, stored, partial(by_group, lambda _: _together))
 
 
-def _recoded(problem: Problem, narrow: bool = False) -> Problem:
-    """With its codes in the narrowest type, to store; or in the widest, to work on."""
-    blocks = tuple(
-        replace(b, codes=b.codes.astype(np.min_scalar_type(b.cells) if narrow else np.intp))
-        if isinstance(b, Coded)
-        else b
-        for b in problem.rows.matrix.blocks
-    )
-    matrix = replace(problem.rows.matrix, blocks=blocks)
-    rows = replace(problem.rows, matrix=matrix)
-    constraints = replace(problem.constraints, matrix=matrix)
-    return replace(problem, rows=rows, constraints=constraints)
-
-
-class _Stored:
-    """A partition's problem as it stays on its worker, with narrow codes."""
-
-    def __init__(self, group: Group, frame: pd.DataFrame) -> None:
-        posed = pose_partition(group, frame)
-        self.problem = posed and _recoded(posed, narrow=True)
-
-    def __sizeof__(self) -> int:
-        """Dask reads this to decide what to keep in memory."""
-        own = self.problem
-        holders = (own, own.rows, *own.rows.matrix.blocks) if own else ()
-        arrays = {
-            id(x): x for each in holders for x in vars(each).values() if type(x) is np.ndarray
-        }
-        return sum(array.nbytes for array in arrays.values())
-
-    def outline(self) -> Problem | None:
-        """The problem with one row, which shows the shape of all and has all their weight."""
-        if (own := self.problem) is None:
-            return None
-        first = int(np.argmax(own.weights > 0))
-        own = replace(own, rows=on_rows(own.rows, slice(first, first + 1)), domain=OPEN)
-        weights = own.weights.sum(keepdims=True)
-        return _recoded(replace(own, weights=weights, bounds=Bounds(), asked=Bounds()))
-
-
-def _together(first: Problem, second: Problem) -> Problem:
-    """The outline of both."""
+def _together(first: Problem | CaloptError, second: Problem | CaloptError) -> Problem | CaloptError:
+    if isinstance(first, CaloptError) or isinstance(second, CaloptError):
+        return first if isinstance(first, CaloptError) else second
     ours, theirs = first.constraints, second.constraints
     sums = replace(ours, before=ours.before + theirs.before)
     sums = replace(sums, absolute=ours.absolute + theirs.absolute)
     notes = tuple(dict.fromkeys([*first.notes, *second.notes]))
-    return replace(first, weights=first.weights + second.weights, constraints=sums, notes=notes)
-
-
-@dataclass(frozen=True, eq=False)
-class Weigher:
-    """What a worker needs to give a partition its weights.
-
-    Attributes:
-        changes: To its program: the sizes of the targets over all rows, and any recentred offset.
-    """
-
-    group: Group
-    changes: Mapping[str, Any]
-    multipliers: Floats
-
-    def program(self, problem: Problem) -> Program:
-        return replace(problem.rows, **self.changes)
-
-    def weights(self, problem: Problem) -> Floats:
-        weights = self.program(problem).weights(self.multipliers)
-        return problem.bounds.enforce(weights, problem.weights)
-
-    def column(self, frame: pd.DataFrame) -> pd.Series[float]:
-        problem = pose_partition(self.group, frame)
-        weights = 0.0 if problem is None else self.weights(problem)
-        return pd.Series(weights, frame.index, name="weight")
-
-    def beside(self, name: str, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.assign(**{name: self.column(frame).to_numpy()})
-
-
-def _sum_over(
-    stored: Sequence[Delayed],
-    measure: Callable[[Problem], T],
-    merge: Callable[[T, T], T] = operator.add,
-) -> T:
-    return map_reduce(lambda own: own.problem and measure(_recoded(own.problem)), stored, merge)
+    rows = replace(first.rows, base=first.rows.base + second.rows.base)
+    weights = first.weights + second.weights
+    return replace(first, rows=rows, weights=weights, constraints=sums, notes=notes)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -194,35 +118,42 @@ class PartitionedFit(Fit):
 
     weigher: Weigher
     stored: Sequence[Delayed]
+    place: int
 
     def add_up(self, measure: Callable[[Problem, Floats], Floats]) -> Floats:
         weigher = self.weigher
-        return _sum_over(self.stored, lambda problem: measure(problem, weigher.weights(problem)))
+        return sum_over(self.stored, self.place, lambda x: measure(x.problem, weigher.weights(x)))
 
-    def gap(self, stiffness: float) -> float:
+    def gap(self, size: float) -> float:
         """At the multipliers that the workers use: the outline's one row cannot recentre them."""
         gap = gap_of_targets(self.program, self.weigher.multipliers, self.totals)
-        return abs(gap) / (stiffness or 1)
+        return abs(gap) / (size or 1)
 
 
 @dataclass(frozen=True, eq=False)
 class PartitionedSolver(Solver):
     """Newton's method on the outline of a problem, without fallbacks or a search for proofs."""
 
-    group: Group
     stored: Sequence[Delayed]
+    place: int
     otherwise: ClassVar[str] = f"to learn more, {_IN_PANDAS}"
 
     @classmethod
-    def of(cls, frames: Sequence[Delayed], group: Group) -> PartitionedSolver:
-        stored = need("dask", "A Dask DataFrame").persist(*lazily(partial(_Stored, group), frames))
-        problem: Problem = map_reduce(_Stored.outline, stored, _together)
-        own, rows, growth = problem.constraints, problem.rows, problem.growth or 1
+    def of(
+        cls, outline: Problem | CaloptError, options: Options, stored: Sequence[Delayed], place: int
+    ) -> PartitionedSolver:
+        """For the group at that place, whose outline has the sums of all its pieces."""
+        if isinstance(outline, CaloptError):
+            raise outline
+        own, rows, growth = outline.constraints, outline.rows, outline.growth or 1
         whole = Constraints.measured(own.margins, rows.matrix, own.before, own.absolute, growth)
         whole.refuse_empty(merging=False)
-        base = problem.weights if group.options.method == "ds" else rows.base
-        rows = replace(rows, base=base, sizes=whole.sizes)
-        return cls(replace(problem, rows=rows, constraints=whole), group.options, group, stored)
+        rows = replace(rows, sizes=whole.sizes)
+        if rows.prices is not None and outline.divisors is not None:
+            divisors = importance.divisors(whole, outline.weights, None, growth)
+            rows = replace(rows, prices=rows.prices * outline.divisors / divisors)
+            outline = replace(outline, divisors=divisors)
+        return cls(replace(outline, rows=rows, constraints=whole), options, stored, place)
 
     def attempt(self, program: Program, backend: Backend, start: Floats | None = None) -> Fit:
         changes: dict[str, PerRow] = {"sizes": program.sizes}
@@ -230,17 +161,18 @@ class PartitionedSolver(Solver):
         if self.options.method == "ds" and self.options.scale is None:  # one row tells of all
             centred, shift = recentre(program)
             changes["offset"] = centred.offset
-        weigher = Weigher(self.group, changes, shift)
+        weigher = Weigher(changes, shift)
 
         def reduce(measure: Callable[[Program], T], merge: Callable[[T, T], T] = operator.add) -> T:
-            return _sum_over(self.stored, lambda problem: measure(weigher.program(problem)), merge)
+            return sum_over(self.stored, self.place, lambda x: measure(weigher.program(x)), merge)
 
         found = descend(PartitionedDual(centred, settings.tol, reduce), settings)
         weigher = replace(weigher, multipliers=found.multipliers)
-        sums: Floats = _sum_over(self.stored, partial(_totals, weigher))
+        sums: Floats = sum_over(self.stored, self.place, partial(_totals, weigher))
         return PartitionedFit(
             self.problem, program, replace(found, multipliers=found.multipliers + shift), backend.name,
-            settings.tol, found.weights, sums[1:], sums[0], weigher=weigher, stored=self.stored,
+            settings.tol, found.weights, sums[1:], sums[0],
+            weigher=weigher, stored=self.stored, place=self.place,
         )  # fmt: skip
 
     def stands(self, fit: Fit) -> bool:
@@ -256,7 +188,7 @@ class PartitionedSolver(Solver):
         return fit
 
 
-def _totals(weigher: Weigher, problem: Problem) -> Floats:
+def _totals(weigher: Weigher, piece: Piece) -> Floats:
     """Σw, and then X′w."""
-    weights = weigher.weights(problem)
-    return np.append(weights.sum(), problem.rows.matrix.totals(weights))
+    weights = weigher.weights(piece)
+    return np.append(weights.sum(), piece.problem.rows.matrix.totals(weights))

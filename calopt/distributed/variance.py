@@ -1,134 +1,227 @@
-"""The sampling variance of a sum over partitions.
+"""The sampling covariance of sums over partitions.
 
-The units of a stratum count in its formula only by their number, their sum and their sum of squares.
-So the workers add those up, and two stand-ins with the same three go to the usual `Stage`.
+A first pass counts the units of each stratum, and stand-ins for them make the usual `Stage`. That gives
+each stratum's factor h. The workers then add up Σ h t t′ over their units, and Σ h t in each stratum.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from calopt.convex.arrays import Floats, Mask, sum_by
+from calopt.convex.arrays import Floats, Ints, Mask, divide, sum_by
 from calopt.design.description import Description, population_counts, sampled_fractions
 from calopt.distributed.partitions import (
     FAN_IN,
+    add_each,
+    as_text,
     design_weights,
+    frame_of,
     lazily,
     map_reduce,
     named_by,
     narrowed,
 )
-from calopt.extras import need
-from calopt.tables import Groups
-from calopt.tables.labels import spelt
+from calopt.tables import Groups, Lazy
 from calopt.variance import Influence
 from calopt.variance.lonely import LONELY
 from calopt.variance.sampling import Sampling, Stage
 
 if TYPE_CHECKING:
-    import dask.dataframe as dd
+    from dask.delayed import Delayed
+
+# The influence values of a partition: those of some rows after others. None is all rows.
+Influences: TypeAlias = Callable[[pd.DataFrame], Iterable[tuple[Ints | None, Influence]]]
 
 # Units are alike if they agree in these. The last two decide whether they give degrees of freedom.
 _KIND = ["stratum", "population", "live", "certain"]
-_CLUSTER = ["stratum", "cluster", "population"]
-_NO_CLUSTERS = pd.DataFrame(columns=_CLUSTER[:2], dtype=object).assign(
-    population=0.0, live=0.0, total=0.0
-)
+_CLUSTER = ["stratum", "cluster"]
+
+DESCRIBED = ("weights", "probabilities", "strata", "clusters", "fpc")
 
 
 @dataclass(frozen=True, eq=False)
-class SumVariance:
-    """With its degrees of freedom, the units that have no weight, and whether one has it all."""
+class UnitsOfRows:
+    """The first-stage units of one partition. Their labels are text, which means the same in all.
 
-    variance: Floats
+    Attributes:
+        codes: For each row, its cluster or, without any, its stratum.
+        labels: For each of those, its `stratum` and any `cluster`.
+        probabilities: Under Poisson sampling, π of each row; else zero.
+    """
+
+    codes: Ints
+    labels: pd.DataFrame
+    probabilities: Floats
+
+    @classmethod
+    def of(cls, description: Description, frame: pd.DataFrame) -> UnitsOfRows:
+        strata, clusters = (named_by(description, x) for x in ("strata", "clusters"))
+        groups = Groups.of(frame, strata + clusters, "strata or clusters")
+        outer = Groups.of(groups.labels, strata, "strata")
+        texts = [as_text(column) for _, column in outer.labels.items()]
+        names = [
+            ", ".join(f"{name} = {own[k]!r}" for name, own in zip(outer.labels, texts, strict=True))
+            for k in range(len(outer))
+        ]
+        labels = pd.DataFrame({"stratum": np.array(names, dtype=object)[outer.codes]}, dtype=object)
+        if clusters:
+            keys = zip(*(as_text(column) for _, column in groups.labels.items()), strict=True)
+            labels["cluster"] = pd.Series(list(map(repr, keys)), dtype=object)
+        pi = np.zeros(len(frame))
+        if description.sampling:
+            pi = description.reciprocals(frame, design_weights(description, frame))
+        return cls(groups.codes, labels, pi)
+
+    @property
+    def clustered(self) -> bool:
+        return "cluster" in self.labels
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedSampling:
+    """How the rows of a Dask DataFrame were drawn.
+
+    Attributes:
+        strata: Their names.
+        factors: h, for each.
+        shares: 1/Σh over the units of each; zero if they were drawn independently.
+        weightless: The number of units that have no weight.
+        most_clusters: In one partition.
+    """
+
+    description: Description
+    strata: pd.Index
+    factors: Floats
+    shares: Floats
     df: int
     weightless: int
-    one_unit: bool
+    most_clusters: int
+
+    @classmethod
+    def of(cls, data: Lazy, description: Description) -> PartitionedSampling:
+        parts = narrowed(data, named_by(description, *DESCRIBED)).to_delayed()
+        measure: Callable[[pd.DataFrame], pd.DataFrame | None] = partial(_kinds, description)
+        if named_by(description, "clusters"):
+            found = lazily(partial(_clusters, description), parts)
+            empty = _no_clusters(["population", "live", "beside"])
+            parts = _by_cluster(found, empty, [*_CLUSTER, "population"], "max")
+            measure = _counted
+        kinds = map_reduce(measure, parts, _joined)
+        strata, labels = pd.factorize(kinds["stratum"])
+        n, population, live, pi = (kinds[x].to_numpy(float) for x in ("units", *_KIND[1:]))
+        describe = [label or "the sample" for label in labels].__getitem__
+        if fpc := named_by(description, "fpc"):
+            sizes = sum_by(strata, n, len(labels))
+            pi = sampled_fractions(fpc[0], population, strata, sizes, describe)[strata]
+        poisson = description.sampling is not None  # its factors 1 − π are in the values
+        stage = Stage(None, strata, len(labels), pi, describe, independent=poisson, repeats=n)
+        if stage.lonely.any():
+            raise stage.refuse(without=LONELY)
+        h, shares = stage.spread_factors
+        factors = divide(sum_by(strata, h, len(labels)), sum_by(strata, n, len(labels)))
+        if poisson:
+            factors, shares = np.ones(len(labels)), 0 * shares
+        df, weightless = Sampling([stage]).degrees_of_freedom(live > 0), round(n @ (1 - live))
+        most = int(kinds["beside"].max())
+        return cls(description, pd.Index(labels), factors, shares, df, weightless, most)
+
+    def varies_in(self, stratum: Hashable) -> bool:
+        """Whether its units were left to chance."""
+        return bool(self.factors[self.strata.get_indexer(pd.Index([stratum]))[0]] > 0)
+
+    def covariance(self, parts: Sequence[Delayed], influences: Influences, width: int) -> Floats:
+        """That of the column sums. A cluster's sums meet on one worker, wherever its rows are."""
+        measure = partial(self._of_rows, influences)
+        if named_by(self.description, "clusters"):
+            empty = _no_clusters([f"t{k}" for k in range(width)])
+            totals = lazily(partial(self._of_clusters, influences, empty), parts)
+            parts, measure = _by_cluster(totals, empty, _CLUSTER, "sum"), partial(self._of_totals)
+        squares, sums = map_reduce(measure, parts, add_each)
+        return np.asarray(squares - Influence(written=sums).gram(self.shares))
+
+    def _moments(self, totals: Influence, strata: Ints) -> tuple[Floats, Floats]:
+        h = self.factors[strata]
+        return totals.gram(h), totals.scaled(h).sum_by(strata, len(self.strata)).array()
+
+    def _of_rows(self, influences: Influences, frame: pd.DataFrame) -> tuple[Floats, Floats] | None:
+        found = None
+        if len(frame):
+            units = UnitsOfRows.of(self.description, frame)
+            strata = self.strata.get_indexer(pd.Index(units.labels["stratum"]))[units.codes]
+            for rows, values in influences(frame):
+                own = slice(None) if rows is None else rows
+                more = self._moments(
+                    values.scaled(np.sqrt(1 - units.probabilities[own])), strata[own]
+                )
+                found = more if found is None else add_each(found, more)
+        return found
+
+    def _of_clusters(
+        self, influences: Influences, empty: pd.DataFrame, frame: pd.DataFrame
+    ) -> pd.DataFrame:
+        if not len(frame):
+            return empty
+        units, names = UnitsOfRows.of(self.description, frame), empty.columns[len(_CLUSTER) :]
+        totals = np.zeros((len(units.labels), len(names)))
+        for rows, values in influences(frame):
+            held, codes = np.unique(units.codes[slice(None) if rows is None else rows], False, True)
+            totals[held] += values.sum_by(codes, len(held)).array()
+        return pd.concat([units.labels, pd.DataFrame(totals, columns=names)], axis=1)
+
+    def _of_totals(self, clusters: pd.DataFrame) -> tuple[Floats, Floats] | None:
+        if not len(clusters):
+            return None
+        totals = Influence(written=clusters.drop(columns=_CLUSTER).to_numpy(dtype=float))
+        return self._moments(totals, self.strata.get_indexer(pd.Index(clusters["stratum"])))
 
 
-def variance_of_sum(
-    data: dd.DataFrame,
-    description: Description,
-    influence: Callable[[pd.DataFrame], Floats],
-    needed: Sequence[Hashable],
-) -> SumVariance:
-    """That of the influence values, which rest on the `needed` columns."""
-    names = named_by(description, "weights", "probabilities", "strata", "clusters", "fpc")
-    parts = narrowed(data, [*needed, *names]).to_delayed()
-    measure: Callable[[pd.DataFrame], pd.DataFrame | None] = partial(_sums, description, influence)
-    if named_by(description, "clusters"):
-        # A cluster's partial sums meet on one worker, whichever partitions hold its rows.
-        gather = need("dask.dataframe", "A Dask DataFrame").from_delayed
-        sums = gather(lazily(measure, parts), meta=_NO_CLUSTERS, verify_meta=False).groupby(
-            _CLUSTER
-        )
-        whole = sums.agg({"live": "max", "total": "sum"}, split_out=-(-len(parts) // FAN_IN))
-        parts, measure = whole.reset_index().to_delayed(), partial(_by_kind, certain=False)
-    return _from_kinds(description, map_reduce(measure, parts, _joined))
+def _no_clusters(names: Sequence[str]) -> pd.DataFrame:
+    types = dict.fromkeys(_CLUSTER, object) | dict.fromkeys(names, float)
+    return pd.DataFrame(columns=list(types)).astype(types)
 
 
-def _sums(
-    description: Description, influence: Callable[[pd.DataFrame], Floats], frame: pd.DataFrame
-) -> pd.DataFrame | None:
-    """Those of a partition's clusters or, without any, of its kinds of row."""
-    strata, clusters, fpc = (named_by(description, x) for x in ("strata", "clusters", "fpc"))
+def _by_cluster(
+    parts: Sequence[Delayed], empty: pd.DataFrame, keys: list[str], how: str
+) -> list[Delayed]:
+    grouped = frame_of(parts, empty).groupby(keys)
+    return list(grouped.agg(how, split_out=-(-len(parts) // FAN_IN)).reset_index().to_delayed())
+
+
+def _by_row(description: Description, frame: pd.DataFrame) -> tuple[UnitsOfRows, pd.DataFrame]:
+    units, fpc = UnitsOfRows.of(description, frame), named_by(description, "fpc")
+    population = population_counts(frame, fpc[0]) if fpc else np.inf
+    live: Mask = design_weights(description, frame) > 0
+    return units, pd.DataFrame(
+        {"stratum": units.codes, "population": population, "live": live * 1.0}
+    )
+
+
+def _clusters(description: Description, frame: pd.DataFrame) -> pd.DataFrame:
     if not len(frame):
-        return _NO_CLUSTERS if clusters else None
-    d, rows = design_weights(description, frame), pd.DataFrame({"total": influence(frame)})
-    pi = description.reciprocals(frame, d) if description.sampling else np.zeros(len(d))
-    groups = Groups.of(frame, strata + clusters, "strata or clusters")
-    rows = rows.assign(
-        stratum=groups.codes,
-        population=population_counts(frame, fpc[0]) if fpc else np.inf,
-        live=(d > 0) * 1.0,
-        total=rows["total"] * np.sqrt(1 - pi),
-    )
-    if clusters:
-        sums = rows.groupby(_KIND[:2], as_index=False).agg({"live": "max", "total": "sum"})
-    else:
-        sums = _by_kind(rows, pi >= 1)
-    # Labels as text mean the same in every partition, whatever their types.
-    keys = [
-        [spelt(x) for x in key] for key in groups.labels.to_numpy(dtype=object)[sums["stratum"]]
-    ]
-    pairs = (zip(strata, key, strict=False) for key in keys)
-    sums["stratum"] = [", ".join(f"{name} = {x!r}" for name, x in own) for own in pairs]
-    return sums.assign(cluster=list(map(repr, keys)))[list(_NO_CLUSTERS)] if clusters else sums
+        return _no_clusters(["population", "live", "beside"])
+    units, rows = _by_row(description, frame)
+    found = rows.groupby(_KIND[:2], as_index=False).max()
+    labels = units.labels.take(found.pop("stratum").to_numpy()).reset_index(drop=True)
+    return pd.concat([labels, found.assign(beside=float(len(units.labels)))], axis=1)
 
 
-def _by_kind(units: pd.DataFrame, certain: Mask | bool) -> pd.DataFrame:
-    units = units.assign(certain=certain, units=1.0, squares=units["total"] ** 2)
-    return units.groupby(_KIND, as_index=False)[["units", "total", "squares"]].sum()
+def _kinds(description: Description, frame: pd.DataFrame) -> pd.DataFrame | None:
+    if not len(frame):
+        return None
+    units, rows = _by_row(description, frame)
+    kinds = _counted(rows.assign(beside=0), units.probabilities >= 1)
+    return kinds.assign(stratum=units.labels["stratum"].to_numpy()[kinds["stratum"]])
 
 
-def _joined(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat([first, second]).groupby(_KIND, as_index=False).sum()
+def _counted(units: pd.DataFrame, certain: Mask | bool = False) -> pd.DataFrame:
+    return _joined(units.assign(certain=certain, units=1.0))
 
 
-def _from_kinds(description: Description, kinds: pd.DataFrame) -> SumVariance:
-    strata, labels = pd.factorize(kinds["stratum"])
-    n, total, squares, population, live, pi = (
-        kinds[x].to_numpy(float) for x in ("units", "total", "squares", *_KIND[1:])
-    )
-    describe = [label or "the sample" for label in labels].__getitem__
-    if fpc := named_by(description, "fpc"):
-        sizes = sum_by(strata, n, len(labels))
-        pi = sampled_fractions(fpc[0], population, strata, sizes, describe)[strata]
-    poisson = description.sampling is not None  # its factors 1 − π are in the values
-    strata, pi, repeats = strata.repeat(2), pi.repeat(2), n.repeat(2) / 2
-    stage = Stage(None, strata, len(labels), pi, describe, independent=poisson, repeats=repeats)
-    if stage.lonely.any():
-        raise stage.refuse(without=LONELY)
-    spread = np.sqrt(np.maximum(squares - total**2 / n, 0) / n)
-    values = (total / n).repeat(2) + np.outer(spread, [-1, 1]).ravel()
-    sampling = Sampling([stage])
-    covariance = sampling.covariance(Influence(written=values[:, None]))
-    df = sampling.degrees_of_freedom(live.repeat(2) > 0)
-    one_unit = n @ live == 1 and (pi[::2] < 1) @ live > 0
-    return SumVariance(covariance, df, round(n @ (1 - live)), bool(one_unit))
+def _joined(*kinds: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat(kinds).groupby(_KIND, as_index=False).agg({"units": "sum", "beside": "max"})

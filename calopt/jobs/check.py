@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from calopt.calibration.all_groups import in_every_group
 from calopt.calibration.posing.group_targets import group_of
 from calopt.calibration.posing.groups import prepare
 from calopt.calibration.posing.missing_levels import without_labels
 from calopt.calibration.posing.options import Options
-from calopt.calibration.step import in_every_group
 from calopt.convex.arrays import Floats, Mask
 from calopt.design.design import Design, design_state
 from calopt.errors import InputError

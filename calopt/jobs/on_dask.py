@@ -14,9 +14,10 @@ from calopt.files.folder import Folder
 from calopt.files.output import check_new_columns
 from calopt.guesses import warn
 from calopt.jobs.execution import Results
-from calopt.jobs.pipeline import Pipeline
+from calopt.jobs.pipeline import Pipeline, estimate_of
 from calopt.jobs.record import results_of
 from calopt.jobs.steps import described
+from calopt.tables import columns
 
 
 def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
@@ -37,14 +38,29 @@ def execute_on_dask(pipeline: Pipeline, scheduler: str | None) -> Results:
     folder, name = Folder.at(source), job.output.weight_name
     if out:
         check_new_columns(source, folder.names, [name])
-    roles, stage = pipeline.roles_on(folder.names), pipeline.calibration
-    types = folder.types([*roles.numeric, *(x.outcome for x in job.estimates)], roles.labels)
+    if any(wanted.change_from for wanted in job.estimates):
+        raise unsupported("`change_from`")
+    roles = pipeline.roles_on(folder.names) + pipeline.roles_in_estimates(folder.names)
+    stage, own = (
+        pipeline.calibration,
+        folder.no_rows(folder.types([], [*roles.labels, *roles.either])),
+    )
+    coded = {columns.spelling(own, name) for name in roles.labels}
+    amounts = [
+        name
+        for name in roles.either
+        if columns.spelling(own, name) not in coded
+        and columns.is_numeric(columns.find(own, name, "an estimate"))
+    ]
+    types = folder.types(numeric := [*roles.numeric, *amounts], [*roles.labels, *roles.either])
     readers = (partial(x.read, part, types) for x in folder.files for part in x.parts)
     with connected(scheduler):
         data = from_parts(readers, folder.no_rows(types))
         design = Design(data, **described(job.design, folder.names))
         weighted = calibrate(design, stage.targets.persons, **stage.options_on(folder.names))
-        estimates = [weighted.mean(x.outcome, **x.given("outcome")) for x in job.estimates]
+        estimates = [
+            estimate_of(weighted, x, x.outcome in numeric, folder.names) for x in job.estimates
+        ]
         if out:
             with folder.draft_of(out) as draft:
                 copies = ((partial(x.copy_with, draft, name), len(x.parts)) for x in folder.files)

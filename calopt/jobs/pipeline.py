@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -75,6 +75,18 @@ class Pipeline:
         own = (stage.roles(known) for stage in self.stages)
         return sum(own, Roles()) + roles_in_design(self.job.design, known) + sides
 
+    def roles_in_estimates(self, known: Collection[Hashable]) -> Roles:
+        """The columns that the estimates read."""
+        roles = Roles()
+        for wanted in self.job.estimates:
+            roles.labels += columns_in(wanted.by, known)
+            if wanted.statistic in ("proportion", "crosstab"):
+                roles.labels += wanted.columns
+            elif wanted.statistic not in (None, "total"):
+                roles.numeric += wanted.columns
+            roles.either.append(wanted.outcome)
+        return roles
+
     @cached_property
     def table(self) -> FileTable:
         roles = self.roles_on(None)
@@ -99,15 +111,7 @@ class Pipeline:
 
     @cached_property
     def _roles(self) -> tuple[list[Hashable], list[Hashable]]:
-        roles = self.roles_on(self.table.names)
-        for wanted in self.job.estimates:
-            roles.labels += self._columns(wanted.by)
-            names = [wanted.outcome, *filter(None, [wanted.over])]
-            if wanted.statistic in ("proportion", "crosstab"):
-                roles.labels += names
-            elif wanted.statistic not in (None, "total"):
-                roles.numeric += names
-            roles.either.append(wanted.outcome)
+        roles = self.roles_on(self.table.names) + self.roles_in_estimates(self.table.names)
         if self.job.comparison and self.job.comparison.outcome:
             roles.numeric.append(self.job.comparison.outcome)
         return self.settled(roles)
@@ -201,19 +205,9 @@ class Pipeline:
     def estimate(self, wanted: Wanted) -> Estimate:
         name = self.table.column(wanted.outcome).name
         numeric = name in {self.table.column(x).name for x in self._roles[0]}
-        estimator = getattr(
-            self.weighted, statistic := wanted.statistic or ("mean" if numeric else "proportion")
-        )
-        names = [wanted.outcome, *filter(None, [wanted.over])]
-        given = wanted.given("outcome", "over", "statistic", "change_from", "design_effect") | {
-            "by": self._columns(wanted.by) or None
-        }
-        estimate: Estimate = estimator(*names, **given)
-        if wanted.design_effect:
-            state = estimate_state(estimate)
-            effects = state.design_effects(wanted.design_effect == "with_replacement")
-            return type(estimate)(replace(state, effects=effects))
+        estimate = estimate_of(self.weighted, wanted, numeric, self.table.names)
         if wanted.change_from:
+            statistic = wanted.statistic_for(numeric)
             same = wanted.model_copy(update={"change_from": None, "statistic": statistic})
             return change(estimate, self.earlier[wanted.change_from].estimate(same))
         return estimate
@@ -277,3 +271,17 @@ class Pipeline:
         for part in whole:
             part.attrs = {}
         return pd.concat(whole, axis=1)
+
+
+def estimate_of(
+    design: Design, wanted: Wanted, numeric: bool, known: Collection[Hashable]
+) -> Estimate:
+    """That of one design, whose sample has these columns. `numeric` is about the outcome."""
+    given = wanted.given("outcome", "over", "statistic", "change_from", "design_effect")
+    given["by"] = columns_in(wanted.by, known) or None
+    estimate: Estimate = getattr(design, wanted.statistic_for(numeric))(*wanted.columns, **given)
+    if not wanted.design_effect:
+        return estimate
+    state = estimate_state(estimate)
+    effects = state.design_effects(wanted.design_effect == "with_replacement")
+    return type(estimate)(replace(state, effects=effects))

@@ -240,6 +240,13 @@ class Wanted(Section):
     change_from: str | None = None
     design_effect: Literal["usual", "with_replacement"] | None = None
 
+    @property
+    def columns(self) -> list[str]:
+        return [self.outcome, *filter(None, [self.over])]
+
+    def statistic_for(self, numeric: bool) -> str:
+        return self.statistic or ("mean" if numeric else "proportion")
+
     @pydantic.model_validator(mode="after")
     def _complete(self) -> Wanted:
         if (self.over is None) == (self.statistic in ("ratio", "crosstab")):

@@ -10,7 +10,7 @@ from calopt.convex.matrix import ConstraintMatrix
 from calopt.convex.program import Program
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.newton import Newton
-from calopt.convex.solvers.replays import Signed
+from calopt.convex.solvers.signed import Signed
 
 # g⁻¹(u) = 1/(1 + exp(−4u)), so the coefficients of the logit are four times the multipliers.
 PROBABILITY = Logit(0.0, 1.0, centre=0.5)

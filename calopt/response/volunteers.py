@@ -106,7 +106,7 @@ class DebiasedStep(CalibrationStep):
                 ours[name], theirs[name] = each.columns(self._entropy, inputs)
         reference = replace(self._reference, data=pd.DataFrame(theirs))
         margins: list[Margin] = [*self._plain.margins, *estimated([reference], list(theirs), None)]
-        start = replace(self._plain.start, data=self._plain.start.data.assign(**ours))
+        start = replace(self._plain.start, sample=self._plain.start.sample.assign(**ours))
         return replace(self._plain, start=start, margins=margins)
 
     def _posed(self, k: int, weights: Weights) -> Problem:
@@ -115,6 +115,9 @@ class DebiasedStep(CalibrationStep):
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         solver = Solver(self._replicate(0, inputs), self._plain.options)
         return solver.solve(self.solved[0].fit.solution.multipliers).weights
+
+    def replay_together(self, inputs: Sequence[Sequence[Floats]]) -> list[Floats]:
+        return Step.replay_together(self, inputs)
 
     def _through(
         self, gradient: Influence, found: Sequence[Regressed], exact: bool

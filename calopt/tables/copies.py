@@ -26,6 +26,8 @@ def own(data: Data) -> Data:
 
 def frozen(value: object) -> Any:
     """The value, with copies of all the containers in it."""
+    if value is None or type(value) in (float, int, str, bool):
+        return value
     value = from_arrow(value) if hasattr(value, "columns") else value
     if isinstance(value, pd.DataFrame):
         return own(value)

@@ -260,6 +260,11 @@ class Margin:
         return (*own, *(name for name, _ in self.among))
 
     @property
+    def columns_key(self) -> Hashable:
+        """The same for margins that have the same columns in the constraint matrix."""
+        return self.variables, self.amount, self.levels
+
+    @property
     def labels(self) -> list[Hashable]:
         """The level of each cell as it was given: None, a label, or a tuple of labels."""
         if isinstance(self.amount, Derived):

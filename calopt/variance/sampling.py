@@ -161,7 +161,7 @@ class Stage:
         return np.full(self.count, self.form is None) if self.unformed is None else self.unformed
 
     @cached_property
-    def _spread(self) -> tuple[Floats, Floats]:
+    def spread_factors(self) -> tuple[Floats, Floats]:
         """That formula's factor for each unit, and the reciprocal of their sum in each stratum."""
         h = self.factors * (divide(self.sizes, self.sizes - 1) * self._usual)[self.strata]
         return h, divide(1.0, sum_by(self.strata, h, self.count))
@@ -189,7 +189,7 @@ class Stage:
         out = np.zeros((totals.shape[1],) * 2)
         residuals, out = (totals, out) if self.balance is None else self.balance.split(totals)
         if self._usual.any():
-            out += residuals.spread(self.strata, *self._spread)
+            out += residuals.spread(self.strata, *self.spread_factors)
         if self.form is not None:
             t = totals.scaled(np.sqrt(self.reach)).array()
             out += t.T @ (self.form @ t)
@@ -223,7 +223,7 @@ class Stage:
         t = sparse.csr_array(self._summed(columns))
         if self.independent:
             return np.asarray(self.factors @ (t * t))
-        h, shares = self._spread
+        h, shares = self.spread_factors
         sums = _sums(self.strata, self.count) @ diagonal_table(h) @ t
         out = h @ (t * t) - shares @ (sums * sums)
         if self.form is not None:

@@ -78,6 +78,10 @@ class Step(ABC):
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         """The result for other input weights, in which a row may count several times or not at all."""
 
+    def replay_together(self, inputs: Sequence[Sequence[Floats]]) -> list[Floats]:
+        """The results for several replicates. If it raises, each is replayed on its own."""
+        return [self.replay(own) for own in inputs]
+
     @abstractmethod
     def pull_back(self, gradient: Influence) -> list[Influence]:
         """From derivatives with respect to the result, those with respect to each input."""

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import calopt
 from benchmarks import workloads
-from calopt import Between, Design, InputError, Near, Targets
+from calopt import Between, Design, InputError, Targets
 from calopt.distributed.solver import PartitionedDual
 
 WORK = workloads.make(3000, (2, 5, 12), numeric=1)
@@ -26,12 +26,6 @@ SHARES = {
     level: total / sum(WORK.targets["c1"].values()) for level, total in WORK.targets["c1"].items()
 }
 CLUSTERED = {"strata": "h", "clusters": "psu", "fpc": "size"}
-
-
-@pytest.fixture
-def _in_one_thread():
-    with dask.config.set(scheduler="sync"):
-        yield
 
 
 def assert_alike(found, expected):
@@ -85,9 +79,9 @@ def test_partitions_give_the_same_weights_and_errors(described, targets, options
 @pytest.mark.parametrize(
     ("described", "options", "error", "message"),
     [
-        ({}, {"same_within": "psu"}, InputError, "`same_within` is not available"),
+        ({}, {"merge": 5}, InputError, "`merge` is not available"),
         ({}, {"ratio_bounds": "auto"}, InputError, "auto.* is not available"),
-        ({}, {"targets": {"x0": Near(9, 1)}}, InputError, "Near"),
+        ({}, {"targets": Targets.of(Design(DATA, "d"), "c0")}, InputError, "An estimated target"),
         ({"clusters": ["h", "psu"]}, {}, InputError, "More than one stage"),
         ({"lonely": "average"}, {}, InputError, "`lonely`"),
         ({}, {"targets": {"c0": {"L000": 5}}}, InputError, "no target for 'L001'"),
@@ -124,7 +118,7 @@ def test_the_results_are_of_the_usual_classes_and_refuse_what_needs_the_rows():
         lambda: calopt.calibrate(weighted, WORK.targets),
         lambda: Targets.of(weighted, "c0"),
         lambda: weighted.quantile("y"),
-        lambda: weighted.mean("y", by="c0"),
+        lambda: weighted.crosstab("c1", "c0"),
         lambda: weighted.mean("y").influence,
         lambda: calopt.derive(np.log, weighted.mean("y")),
         lambda: weighted.trim(weight_bounds=(None, 50)),

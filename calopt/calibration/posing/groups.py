@@ -60,6 +60,10 @@ class Group:
         """The text after the group's name, if it has one."""
         return f"{self.name}: {text}" if self.labels else text
 
+    def with_notes(self, own: Sequence[str]) -> list[str]:
+        """All that is to be said here, if these are the notes on its own problem."""
+        return [*self.common_notes, *map(self.named, own)]
+
     def pose(self) -> Problem:
         if not self.margins:
             raise InputError("It has no targets. Give it some, or remove its rows.")
@@ -140,11 +144,7 @@ def _split(start: Start, before: Step, targets: GivenTargets, options: Options) 
     units = [np.ones(len(live))]
     if options.same_within is not None:
         homes = Households.of(start.data, options.same_within, start.weights)
-        if (split_up := homes.differing(groups.codes)).any():
-            raise InputError(
-                f"The rows of {homes.name(split_up)} lie in several groups of `by`, and cannot share "
-                "a weight. Use one calibration, with the groups in its cross-tables."
-            )
+        homes.refuse_split_by(groups.codes)
         units.append(homes.share)
     finder, index = (
         GroupTargets(groups, before, options),
@@ -161,13 +161,42 @@ def _split(start: Start, before: Step, targets: GivenTargets, options: Options) 
         {} if start.phase is None or options.method != "gec" else index.positions(start.phase.data)
     )
     result, whole = [], _by_row(options, partial(_as_array, start.data))
-    for k, rows in enumerate(groups.members()):
-        own = replace(whole, by=None, stage=None, frame=frames.get(k), debias_total=totals.get(k))
-        data, d, outer = start.data.iloc[rows], start.weights[rows], for_rows(start.outer, rows)
-        part = replace(start, data=data, weights=d, outer=outer, first_rows=first.get(k))
-        labels = groups.labels.iloc[k : k + 1].to_dict("records")[0]
-        result.append(Group(labels, rows, part, by_group[k], _by_row(own, partial(_cut, rows))))
+    own = whole = replace(whole, by=None, stage=None, frame=None, debias_total=None)
+    differ = frames or totals or any(isinstance(x, np.ndarray) for x in _given_by_row(whole))
+    named = groups.labels.to_dict("records")
+    for k, (rows, labels) in enumerate(zip(groups.members(), named, strict=True)):
+        if differ:
+            own = replace(whole, frame=frames.get(k), debias_total=totals.get(k))
+            own = _by_row(own, partial(_cut, rows))
+        d, outer = start.weights[rows], for_rows(start.outer, rows)
+        part = replace(start, rows=rows, weights=d, outer=outer, first_rows=first.get(k))
+        result.append(Group(labels, rows, part, by_group[k], own))
     return [replace(result[0], common_notes=notes), *result[1:]]
+
+
+def joined(groups: Sequence[Group]) -> tuple[Start, Options]:
+    """The rows of groups with like margins, one group after another, and their options."""
+    first, sample = groups[0], groups[0].start.sample
+    given = _given_by_row(first.options)
+    names = [*(x for m in first.margins for x in m.columns), *(x for x in given if x is not None)]
+    used = {columns.spelling(sample, name) for name in names}
+    named = [k for k, name in enumerate(sample.columns) if name in used]
+    start = replace(
+        first.start,
+        sample=sample.iloc[:, named or [0]],
+        rows=_end_to_end([group.rows for group in groups]),
+        weights=_end_to_end([group.start.weights for group in groups]),
+        outer=_end_to_end([group.start.outer for group in groups]),
+    )
+    if not any(isinstance(x, np.ndarray) for x in given):
+        return start, first.options
+    values = map(_end_to_end, zip(*(_given_by_row(x.options) for x in groups), strict=True))
+    return start, _by_row(first.options, lambda *_: next(values))
+
+
+def _end_to_end(values: Sequence[Any]) -> Any:
+    """Arrays joined; of anything else, which is the same in all groups, the first."""
+    return np.concatenate(values) if isinstance(values[0], np.ndarray) else values[0]
 
 
 def _with_gaps(
@@ -179,15 +208,24 @@ def _with_gaps(
     margins = [margin for given in sets for margin in given.margins]
     kept = [*columns.as_list(options.by), *columns.as_list(options.same_within)]
     data, notes, gaps = without_labels(start.data, margins, options.missing_levels, kept)
-    return replace(start, data=data, gaps=gaps), tuple(notes)
+    return replace(start, sample=data, gaps=gaps), tuple(notes)
+
+
+def _pairs(options: Options) -> dict[str, Sequence[Column | None]]:
+    found = {x: getattr(options, x) for x in ("ratio_bounds", "weight_bounds", "mean_bounds")}
+    return {name: pair for name, pair in found.items() if isinstance(pair, tuple | list)}
+
+
+def _given_by_row(options: Options) -> list[Column | None]:
+    """The options that may hold a value for every row."""
+    return [options.scale, *(side for pair in _pairs(options).values() for side in pair)]
 
 
 def _by_row(options: Options, change: Callable[[Column | None, str], Column | None]) -> Options:
-    """The options, with a change to each that may hold a value for every row."""
+    """The options, with a change to each of those in that order."""
     changes: dict[str, Any] = {"scale": change(options.scale, "scale")}
-    for name in ("ratio_bounds", "weight_bounds", "mean_bounds"):
-        if isinstance(pair := getattr(options, name), tuple | list):
-            changes[name] = tuple(change(side, name) for side in pair)
+    for name, pair in _pairs(options).items():
+        changes[name] = tuple(change(side, name) for side in pair)
     return replace(options, **changes)
 
 

@@ -20,6 +20,11 @@ from calopt.targets.margin import Margin
 from calopt.variance import Influence, Step
 from calopt.wording import quote, some
 
+LOOSE_HOUSEHOLDS = (
+    "The rows of a household share a weight, but the standard errors take them as sampled apart. If "
+    "households were sampled whole, give them as `clusters`."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Households:
@@ -66,6 +71,14 @@ class Households:
         """The members whose value is not that of their household's example."""
         other = values[self.example][self.groups.codes]
         return np.asarray((np.abs(values - other) > rtol * np.abs(other)) & (self.members > 0))
+
+    def refuse_split_by(self, groups: Ints) -> None:
+        """Raise unless each household lies in one of the groups that its rows have."""
+        if (split_up := self.differing(groups)).any():
+            raise InputError(
+                f"The rows of {self.name(split_up)} lie in several groups of `by`, and cannot share "
+                "a weight. Use one calibration, with the groups in its cross-tables."
+            )
 
     def name(self, rows: Mask) -> str:
         """The households of some rows, for a message."""

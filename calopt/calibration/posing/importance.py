@@ -42,13 +42,13 @@ def _own(margin: Margin, d: Floats, growth: float) -> Floats:
     return np.asarray(np.abs(ends) * (2 if made and made.kind == "sd" else 1))
 
 
-def unit_of_distance(entropy: Entropy, method: str, base: Floats, size: float) -> float:
-    """What the distance is divided by, for weights that sum to `size`.
+def unit_of_distance(entropy: Entropy, method: str, base: float, size: float) -> float:
+    """What the distance is divided by, for weights that sum to `size` and a `base` of Σa.
 
     Under "ds" that is Σd, once d is scaled to the population. The other methods have a distance in the
     units of G(w), and Σ a r̄² g′(r̄) makes it about half the mean of (Δw/w̄)² too.
     """
-    mean, (low, high) = size / float(base.sum()), entropy.domain
+    mean, (low, high) = size / base, entropy.domain
     if method == "ds" or isinstance(entropy, Logit) or not low < mean < high:
         return size * (1 if method == "ds" else mean)
     with np.errstate(all="ignore"):
@@ -56,14 +56,13 @@ def unit_of_distance(entropy: Entropy, method: str, base: Floats, size: float) -
     return size * (factor if 0 < factor < math.inf else 1)
 
 
-def softness(entropy: Entropy, method: str, d: Floats, growth: float) -> float:
-    """s/se² of a `Near` target, such that the distance is about ½ Σ (Δw/w̄)² for the mean weight w̄.
+def softness(entropy: Entropy, method: str, mean: float, growth: float) -> float:
+    """s/se² of a `Near` target, such that the distance is about ½ Σ (Δw/w̄)² for the `mean` weight w̄.
 
     Under "ds", the distance is divided by w̄ once d is scaled to the population. Scaling d by γ divides
     it by γ·g′(γ)/g′(1), exactly so for Rényi's entropies; "logit" is tied to d by its bounds. The other
     methods have a distance in the units of G(w), which is divided by w̄²·g′(w̄).
     """
-    mean = float(growth * d.sum() / np.count_nonzero(d))
     at, (low, high) = growth if method == "ds" else mean, entropy.domain
     if (method == "ds" and isinstance(entropy, Logit)) or not low < at < high:
         return 1 / mean

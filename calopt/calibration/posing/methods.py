@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from calopt.convex.arrays import Floats, Ints, Mask, PerRow, marked
 from calopt.convex.entropy import Entropy, Logit, excludes
-from calopt.convex.matrix import ConstraintMatrix
+from calopt.convex.matrix import Block, ConstraintMatrix
 from calopt.design.bounds import OPEN, Bounds, Sides, intersect
 from calopt.design.description import Description
 from calopt.errors import InputError
@@ -26,11 +28,20 @@ METHODS = ("ds", "gec", "bregman")
 DEBIASING = "(debiasing)"
 
 
+class Whole(NamedTuple):
+    """Σd, the number of rows that have a weight, and Σd with each household counted once."""
+
+    persons: float
+    rows: float
+    households: float
+
+
 @dataclass(frozen=True, eq=False)
 class Start:
     """The rows to calibrate.
 
     Attributes:
+        sample: The frame that holds them.
         weights: d.
         description: How they were drawn, if d is still the design weight.
         phase: The step that kept them, if they are a second phase or respondents.
@@ -38,12 +49,14 @@ class Start:
         first_rows: Then, the first phase's rows of the same group, or None for all.
         kept: The bounds of the calibration that is being trimmed, if one is.
         notes: How those were chosen.
-        whole: If these rows are one partition of the sample, Σd over all.
+        whole: If these rows are in one partition, the sums over all.
         unit: What a final weight of 1 is before `sum_to` scales it, if some bound needs that.
         gaps: The values that were blanked in each column, as `missing_levels`.
+        rows: Their positions in the sample, unless they are all of it.
+        coded: The columns of margins that were coded for several groups at once, by `columns_key`.
     """
 
-    data: pd.DataFrame
+    sample: pd.DataFrame
     weights: Floats
     description: Description | None
     phase: Thinning | None = None
@@ -51,9 +64,21 @@ class Start:
     first_rows: Ints | None = None
     kept: Bounds | None = None
     notes: tuple[str, ...] = ()
-    whole: float | None = None
+    whole: Whole | None = None
     unit: float = 1.0
     gaps: Mapping[Hashable, Sequence[Hashable]] = field(default_factory=dict)
+    rows: Ints | None = None
+    coded: Mapping[Hashable, Block | Floats] = field(default_factory=dict)
+
+    @cached_property
+    def data(self) -> pd.DataFrame:
+        return self.sample if self.rows is None else self.sample.iloc[self.rows]
+
+    def size(self, shares: Floats | None = None) -> float:
+        """Σd over the whole sample; of households, if each row's share of its own is given."""
+        if self.whole is not None:
+            return self.whole.persons if shares is None else self.whole.households
+        return float(self.weights.sum() if shares is None else self.weights @ shares)
 
 
 @dataclass(frozen=True, eq=False)

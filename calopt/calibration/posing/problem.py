@@ -13,7 +13,7 @@ from calopt.calibration.posing import importance, methods
 from calopt.calibration.posing.entropies import choose_entropy
 from calopt.calibration.posing.households import Households
 from calopt.calibration.posing.instruments import Instrumented
-from calopt.calibration.posing.methods import Start
+from calopt.calibration.posing.methods import Start, Whole
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.tolerances import Tolerance, widened
 from calopt.convex.arrays import Floats, Mask, PerRow, divide, each_row
@@ -111,8 +111,8 @@ class Problem:
         in_memory, known = start.whole is None, margins
         coder = Coder(data, live, options.missing == "spread", options.merge, in_memory)
         if options.method == "gec":
-            size = methods.debiased_population(start, margins, options.frame, options.debias_total)
-            known = [*size, *margins]
+            given = (options.frame, options.debias_total)
+            known = [*methods.debiased_population(start, margins, *given), *margins]
         parts, persons, homes = _columns(coder, known, start, households, options)
 
         asked = Bounds.read(
@@ -136,8 +136,9 @@ class Problem:
             if start.phase is not None and options.frame is None and options.debias_total is None:
                 debiasing = methods.first_phase_debiasing(start, entropy, options.scale)
             else:
-                given = (options.scale, options.frame, options.debias_total)
-                total = methods.debiasing_total(start, entropy, *given, persons.population)
+                total = methods.debiasing_total(
+                    start, entropy, options.scale, *given, persons.population
+                )
                 debiasing = Margin.read((), methods.DEBIASING, total)
             parts.append((debiasing, methods.debiasing_column(data, d / start.outer, entropy, v)))
 
@@ -146,14 +147,17 @@ class Problem:
             constraints.refuse_empty()
         low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
         softness, prices, divisors = se, None, None
+        if se.any() or priced:
+            whole = start.whole or Whole(d.sum(), float(np.count_nonzero(d)), math.nan)
+            size = (growth or 1) * whole.persons
         if se.any():
+            mean = size / whole.rows
             softness = se**2 * importance.softness(
-                entropy, options.method, d * grown, (growth or 1) / grown
+                entropy, options.method, mean, (growth or 1) / grown
             )
         if priced:
-            unit = importance.unit_of_distance(
-                entropy, options.method, rows.base, (growth or 1) * d.sum()
-            )
+            base = whole.rows if start.whole else float(rows.base.sum())  # not read under "ds"
+            unit = importance.unit_of_distance(entropy, options.method, base, size)
             divisors = importance.divisors(constraints, d, households, growth or 1)
             prices = unit * constraints.joined("importances") / divisors
         program = Program(
@@ -267,6 +271,8 @@ def _columns(
     found, in_memory = list[Agreed](), start.whole is None
     for unit in (None, households):
         own = [m for m in margins if m.households == bool(found)]
+        if found and not own:
+            return parts, found[0], Agreed([], None, None, False, [])
         own, share = with_derived(own, coder, *rules[:2]), unit.share if unit else 1.0
         if found[0].population if found else any(m.households and m.fixes_size for m in margins):
             # The other unit sets the scale, and shares of a subgroup need no size.
@@ -275,7 +281,7 @@ def _columns(
             ]
             own = [replace(m, shares=False) if m in centred else m for m in own]
         try:
-            agreed = agree(own, start.whole or float(d @ unit.share if unit else d.sum()), *rules)
+            agreed = agree(own, start.size(unit.share if unit else None), *rules)
         except InputError:
             # Sums fall short when a level has no target, and that is the better thing to say.
             for margin in (m for m in own if m.variables):
@@ -283,7 +289,10 @@ def _columns(
             raise
         first = len(parts)
         for given in agreed.margins:
-            spread, given = len(coder.spreads), replace(given, households=bool(found))
+            spread, given = len(coder.spreads), replace(given, households=True) if found else given
+            if start.coded:
+                parts.append((given, start.coded[given.columns_key]))
+                continue
             margin, part = coder.code(given, agreed.population, agreed.leader)
             part = unit.once_each(margin, part) if unit else part
             if len(coder.spreads) > spread:

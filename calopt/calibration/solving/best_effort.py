@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from calopt.calibration.posing.problem import Problem
+from calopt.calibration.solving.fit import Fit
 from calopt.convex.arrays import Floats
 from calopt.convex.feasibility.least_change import Stretch, stretch
 from calopt.convex.feasibility.region import Region
 from calopt.convex.program import Program, Solution, central_ratios, limits_of
-from calopt.convex.reductions import recentre, stiffness
+from calopt.convex.reductions import close_zero_targets, recentre, stiffness
+from calopt.convex.solvers.backend import Backend, Settings
+from calopt.convex.solvers.newton import Newton
 from calopt.targets.margin import POPULATION
 from calopt.wording import number
+
+T = TypeVar("T", Program, Region)
 
 # The population size is the last thing that anyone would change.
 _SIZE_COST = 100.0
@@ -23,6 +31,69 @@ _SHARE, _TRIFLE = 1e-3, 1e-5
 
 # Once weights without bounds are so many times their usual size, the search can miss a gain.
 _FAR = 1000
+
+# The nearest targets leave no room: the weights that meet them lie on their bounds. Best effort keeps
+# them this share of their size away; the second, if the entropy is infinite there.
+_ROOM, _MORE_ROOM = 1e-6, 1e-4
+
+# Where that does not converge, the targets get an importance so high that it comes to the same. The lower
+# ones serve entropies that are too steep for that.
+_HIGH, _LOWER = (1e8, 1e11), (1e5, 1e2, 1.0)
+
+
+class Solving(Protocol):
+    """What a best effort needs of `Solver`."""
+
+    @property
+    def problem(self) -> Problem: ...
+    def settings(self, backend: Backend, start: Floats | None) -> Settings: ...
+    def attempt(self, program: Program, backend: Backend) -> Fit: ...
+    def solved(self, program: Program, backend: Backend, start: Floats | None) -> Solution: ...
+    def checked(
+        self, program: Program, limits: Floats, solution: Solution, backend: Backend
+    ) -> Fit: ...
+    def persist(self, fit: Fit) -> Fit: ...
+
+
+def best_effort(solver: Solving, backend: Backend) -> Fit:
+    """The fit to targets that are changed as little as leaves the weights some room."""
+    program, limits = close_zero_targets(solver.problem.program)
+    change, region = Change.of(solver.problem), Region.of(program)
+    roomy = nearest = change.nearest(region.inset(_ROOM))
+    if solver.problem.region.strict.any():
+        roomy = change.nearest(region.inset(_MORE_ROOM))
+    moved = change.moved(program, roomy.totals)
+    sure = [Newton(interior=True)] * isinstance(backend, Newton)
+
+    def at_a_price(importance: float, backend: Backend) -> Fit | None:
+        dear = change.at_a_price(program, importance)
+        found, tol = solver.solved(dear, backend, None), solver.settings(backend, None).tol
+        with np.errstate(all="ignore"):
+            totals = dear.matrix.totals(found.weights)
+            if not dear.errors(totals, found.multipliers).max() <= tol:
+                return None
+        reached = change.moved(program, totals[: len(limits)], tol)
+        return solver.checked(reached, limits, change.without_size(found), backend)
+
+    def fits() -> Iterator[Fit | None]:
+        # Rounding can decide whether the first converges. The second then gives the same weights.
+        yield from (solver.attempt(moved, x) for x in (backend, *sure) if roomy.finished)
+        yield from (at_a_price(importance, backend) for importance in _HIGH)
+        yield from (solver.attempt(moved, each) for each in sure if not roomy.finished)
+        for importance, each in itertools.product(_LOWER, [backend, *sure]):
+            yield None if passed else at_a_price(importance, each)
+
+    passed: list[Fit] = []
+    for found in fits():
+        if found is not None and found.passed:
+            passed.append(found)
+            if change.is_least(found.totals, nearest.totals):
+                break
+    fit = min(passed, key=lambda x: change.amount(x.totals), default=None)
+    fit = fit or solver.persist(solver.attempt(moved, backend))
+    return replace(
+        fit, pinned=roomy.pinned, not_least=change.doubt(fit.weights, fit.totals, nearest)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +125,14 @@ class Change:
         """The totals that can be reached by the least sum of relative changes to the targets."""
         if not self.size:
             return stretch(region, self.costs)
-        low, high, sizes = (
-            np.append(x, self.size) for x in (region.low, region.high, region.sizes)
-        )
-        matrix = region.matrix.extended([np.ones(len(region.lower))])
-        sized = replace(region, matrix=matrix, low=low, high=high, sizes=sizes)
-        found = stretch(sized, np.append(self.costs, self.size_cost))
+        found = stretch(self._with_size(region), np.append(self.costs, self.size_cost))
         return replace(found, totals=found.totals[:-1])
+
+    def _with_size(self, own: T) -> T:
+        """With the size as a last target."""
+        low, high, sizes = (np.append(x, self.size) for x in (own.low, own.high, own.sizes))
+        matrix = own.matrix.extended([np.ones(own.matrix.shape[0])])
+        return replace(own, matrix=matrix, low=low, high=high, sizes=sizes)
 
     def amount(self, totals: Floats) -> float:
         """That sum, for these totals."""
@@ -100,15 +172,8 @@ class Change:
         prices = np.minimum([greatest, -least], own)
         if not self.size:
             return replace(program, prices=prices)
-        low, high, sizes = (
-            np.append(x, self.size) for x in (program.low, program.high, program.sizes)
-        )
         return replace(
-            program,
-            matrix=program.matrix.extended([np.ones(len(program.base))]),
-            low=low,
-            high=high,
-            sizes=sizes,
+            self._with_size(program),
             softness=np.append(program.softness, 0),
             prices=np.column_stack([prices, np.full(2, price * self.size_cost / self.size)]),
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pandas as pd
 from calopt.calibration.posing.problem import Problem
 from calopt.convex.arrays import Floats, Mask, divide
 from calopt.convex.program import Program, Solution, priced
-from calopt.convex.reductions import duality_gap
+from calopt.convex.reductions import duality_gap, stiffness
 from calopt.errors import ConvergenceError
 from calopt.wording import number
 
@@ -54,8 +54,16 @@ class Fit:
         """A measure of the rows and their weights that adds up over sets of rows, wherever they are."""
         return measure(self.problem, self.weights)
 
-    def gap(self, stiffness: float) -> float:
-        return duality_gap(self.program, self.solution, self.totals, stiffness)
+    def tally(self) -> Floats:
+        """Σw and Σw²; the rows at each bound, below zero and in all; and the divisor of the gap."""
+        return self.add_up(partial(_tally, self.tol))
+
+    @property
+    def in_memory(self) -> bool:
+        return len(self.weights) > 0
+
+    def gap(self, size: float) -> float:
+        return duality_gap(self.program, self.solution, self.totals, size)
 
     @cached_property
     def errors(self) -> Floats:
@@ -91,6 +99,12 @@ class Fit:
             target=aimed, reached=self.totals, error=errors
         )
         return table[errors > self.tol].sort_values("error", ascending=False, kind="stable")
+
+
+def _tally(tol: float, problem: Problem, w: Floats) -> Floats:
+    held = problem.bounds.reached(w, problem.weights, tol)
+    counts = [*held, np.sum(w < 0), np.count_nonzero(problem.weights)]
+    return np.array([w.sum(), w @ w, *counts, stiffness(problem.program, problem.merged(w))])
 
 
 def not_converged(fit: Fit, other_solver: str = "try another solver") -> ConvergenceError:

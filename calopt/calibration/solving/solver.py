@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -14,7 +13,7 @@ import numpy as np
 from calopt.calibration.posing.instruments import Instrumented
 from calopt.calibration.posing.options import Options
 from calopt.calibration.posing.problem import Problem
-from calopt.calibration.solving.best_effort import Change
+from calopt.calibration.solving.best_effort import best_effort
 from calopt.calibration.solving.false_success import (
     VANISHING,
     VanishingError,
@@ -28,14 +27,12 @@ from calopt.calibration.solving.infeasible import explain
 from calopt.convex.arrays import Floats
 from calopt.convex.entropy import excludes
 from calopt.convex.feasibility.conflicts import SMALL, refute
-from calopt.convex.feasibility.region import Region
-from calopt.convex.matrix import Factor
 from calopt.convex.program import Program, Solution
 from calopt.convex.reductions import close_zero_targets, duality_gap
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.conic import Conic
 from calopt.convex.solvers.newton import Newton
-from calopt.convex.solvers.replays import Signed, Warm
+from calopt.convex.solvers.signed import Signed
 from calopt.errors import CaloptError, InfeasibleError, InputError
 from calopt.wording import some
 
@@ -47,14 +44,6 @@ _FALLBACK_ROWS = 100_000
 # Weights that a solver did not derive from its multipliers must be this close to optimal, if the
 # tolerance is smaller.
 _LEAST_GAP = 1e-8
-
-# The nearest targets leave no room: the weights that meet them lie on their bounds. Best effort keeps
-# them this share of their size away; the second, if the entropy is infinite there.
-_ROOM, _MORE_ROOM = 1e-6, 1e-4
-
-# Where that does not converge, the targets get an importance so high that it comes to the same. The lower
-# ones serve entropies that are too steep for that.
-_HIGH, _LOWER = (1e8, 1e11), (1e5, 1e2, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +69,11 @@ class Solver:
             if (proof := self.refute(fit)) is None:
                 fit = self.persist(fit)
                 if not fit.passed and self.options.best_effort and self.options.max_iter is None:
-                    fit = self._best_effort(backend)  # weights may exist, but out of reach
+                    fit = best_effort(self, backend)  # weights may exist, but out of reach
             elif can_vanish(fit):
                 raise VanishingError(VANISHING)
             elif self.options.best_effort:
-                fit = self._best_effort(backend)
+                fit = best_effort(self, backend)
             else:
                 raise self.explain(fit, proof, backend)
             if not fit.passed:
@@ -93,25 +82,29 @@ class Solver:
                 raise not_converged(fit, self.otherwise)
         return self._in_earnest(fit, backend)
 
-    def solve_nearby(self, start: Floats, hessian: Factor) -> Fit:
-        """`solve`, for a problem close to one that has these multipliers and this Hessian."""
-        if self.problem.weights.min() >= 0:
-            fit = self.attempt(self.problem.program, Warm(hessian), start)
-            if self.stands(fit):
-                return self._in_earnest(fit, Newton())
-        return self.solve(start)
+    def measured(self, solution: Solution) -> Fit:
+        """The fit of a solution that was found in a batch, where no target is zero."""
+        program = self.problem.program
+        return self.checked(program, np.zeros(len(program.low)), solution, Newton())
+
+    def accepted(self, solution: Solution) -> Fit | None:
+        """The same if it passes every check. It may still raise, as `solve` would."""
+        return (
+            self._in_earnest(fit, Newton()) if self.stands(fit := self.measured(solution)) else None
+        )
 
     def attempt(self, program: Program, backend: Backend, start: Floats | None = None) -> Fit:
         """What one backend makes of the program."""
         program, limits = close_zero_targets(program)
-        return self._checked(program, limits, self._solved(program, backend, start), backend)
+        return self.checked(program, limits, self.solved(program, backend, start), backend)
 
-    def _solved(self, program: Program, backend: Backend, start: Floats | None) -> Solution:
+    def solved(self, program: Program, backend: Backend, start: Floats | None) -> Solution:
+        """Its answer, not yet checked."""
         solution = backend.solve(program, self.settings(backend, start))
         native = isinstance(backend, Newton | Instrumented | Signed)
         return solution if native else _within_bounds(program, solution, backend)
 
-    def _checked(
+    def checked(
         self, program: Program, limits: Floats, solution: Solution, backend: Backend
     ) -> Fit:
         """The final weights, measured. `limits` are the multipliers that `close_zero_targets` gave."""
@@ -193,49 +186,6 @@ class Solver:
                 raise not_converged(doubted, self.otherwise)
         refuse_erasure(fit)
         return fit
-
-    def _best_effort(self, backend: Backend) -> Fit:
-        """The fit to targets that are changed as little as leaves the weights some room."""
-        (program, limits), change = (
-            close_zero_targets(self.problem.program),
-            Change.of(self.problem),
-        )
-        region = Region.of(program)
-        roomy = nearest = change.nearest(region.inset(_ROOM))
-        if self.problem.region.strict.any():
-            roomy = change.nearest(region.inset(_MORE_ROOM))
-        moved, sure = change.moved(program, roomy.totals), []
-        if isinstance(backend, Newton):
-            sure.append(Newton(interior=True))
-
-        def at_a_price(importance: float, backend: Backend) -> Fit | None:
-            dear = change.at_a_price(program, importance)
-            found, tol = self._solved(dear, backend, None), self.settings(backend, None).tol
-            with np.errstate(all="ignore"):
-                totals = dear.matrix.totals(found.weights)
-                if not dear.errors(totals, found.multipliers).max() <= tol:
-                    return None
-            reached = change.moved(program, totals[: len(limits)], tol)
-            return self._checked(reached, limits, change.without_size(found), backend)
-
-        def fits() -> Iterator[Fit | None]:
-            yield self.attempt(moved, backend) if roomy.finished else None
-            yield from (at_a_price(importance, backend) for importance in _HIGH)
-            yield from (self.attempt(moved, each) for each in sure)
-            for importance, each in itertools.product(_LOWER, [backend, *sure]):
-                yield None if passed else at_a_price(importance, each)
-
-        passed: list[Fit] = []
-        for found in fits():
-            if found is not None and found.passed:
-                passed.append(found)
-                if change.is_least(found.totals, nearest.totals):
-                    break
-        fit = min(passed, key=lambda x: change.amount(x.totals), default=None)
-        fit = fit or self.persist(self.attempt(moved, backend))
-        return replace(
-            fit, pinned=roomy.pinned, not_least=change.doubt(fit.weights, fit.totals, nearest)
-        )
 
     def _retry(
         self, again: Callable[[Options], Problem], **changes: Any

@@ -11,7 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Table, chunks, dense, diagonal_table, sum_by
+from calopt.convex import kernel
+from calopt.convex.arrays import Floats, Ints, Table, chunks, dense, diagonal_table, packed, sum_by
 from calopt.convex.matrix.sparse_gram import gram_of
 
 # A table with at most this many cells is always stored dense.
@@ -89,6 +90,20 @@ class Coded:
         table = sparse.csr_array(entries, shape=(n, self.cells), copy=True)
         return table if self.levels is None else table @ sparse.csr_array(self.levels)
 
+    def for_kernel(self) -> tuple[object, ...] | None:
+        """Its arrays as the kernel reads them, if it can."""
+        levels = self.levels
+        if not 0 < self.cells <= kernel.MOST_CELLS:
+            return None
+        if levels is not None and levels.shape[0] * levels.shape[1] > _SMALL_TABLE:
+            return None
+        return (
+            np.ascontiguousarray(self.codes, dtype=np.int16),
+            self.cells,
+            None if self.values is None else packed(self.values),
+            None if levels is None else packed(dense(levels)),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Stored:
@@ -137,6 +152,12 @@ class Stored:
 
     def to_sparse(self) -> Table:
         return sparse.csr_array(self.table)
+
+    def for_kernel(self) -> tuple[object, ...] | None:
+        """The same. It reads no sparse table, and a dense one only if that lies column by column."""
+        table = self.table
+        fits = type(table) is np.ndarray and table.dtype == float and table.strides[0] == 8
+        return (None, 0, table, None) if fits and table.shape[1] and table.flags.aligned else None
 
 
 Block: TypeAlias = Coded | Stored

@@ -9,11 +9,14 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Table, dense
+from calopt.convex import kernel
+from calopt.convex.arrays import Floats, Ints, Mask, Table, dense
+from calopt.convex.kernel.passes import Compiled
 from calopt.convex.matrix.blocks import Block, Coded, Stored, cross, crosses
 
 # Margins share a joint code of at most this many cells, so that the table of two such codes
@@ -39,8 +42,11 @@ class ConstraintMatrix:
     margins: tuple[Ints, ...] = ()
 
     @classmethod
-    def of(cls, parts: Sequence[Block | Floats]) -> ConstraintMatrix:
-        """The parts side by side; a one-dimensional array is a numeric column."""
+    def of(cls, parts: Sequence[Block | Floats], rows: int | None = None) -> ConstraintMatrix:
+        """The parts side by side; a one-dimensional array is a numeric column.
+
+        `rows` is the usual number in one product, if products will not be taken over all.
+        """
         blocks: list[tuple[Block, Ints]] = []
         margins: list[tuple[Coded, Ints]] = []
         numeric: list[tuple[Floats, int]] = []
@@ -57,7 +63,7 @@ class ConstraintMatrix:
             else:
                 blocks.append((part, np.arange(start, start + width)))
             start += width
-        blocks += [_joint_code(group) for group in _group_margins(margins)]
+        blocks += [_joint_code(group) for group in _group_margins(margins, rows)]
         if numeric:
             columns, places = zip(*numeric, strict=True)
             blocks.append((Stored(np.array(columns, dtype=float).T), np.array(places)))
@@ -68,13 +74,41 @@ class ConstraintMatrix:
         stored, positions = zip(*blocks, strict=True)
         return cls(stored, positions, tuple(places for _, places in margins))
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
         return self.blocks[0].shape[0], sum(len(places) for places in self.positions)
 
+    @property
+    def compiled(self) -> Compiled | None:
+        """The same for the kernel, or None if NumPy must take the products."""
+        return None if kernel.compiled is None else self._for_kernel
+
+    @cached_property
+    def _for_kernel(self) -> Compiled | None:
+        blocks, cells = [], []
+        for block, places in zip(self.blocks, self.positions, strict=True):
+            cells += [block.cells] if isinstance(block, Coded) else [1] * len(places)
+            if len(cells) > kernel.MOST_PIECES or (arrays := block.for_kernel()) is None:
+                return None
+            blocks.append((*arrays, np.ascontiguousarray(places, dtype=np.intp)))
+        pairs = (sum(cells) ** 2 - sum(x * x for x in cells)) // 2
+        return Compiled(tuple(blocks), *self.shape, pairs)
+
+    @property
+    def compiled_gram(self) -> Compiled | None:
+        """The same if the kernel takes X′ diag(h) X too, which it does in dense tables."""
+        own = self.compiled
+        return own if own and max(own.width**2, own.pair_cells) <= _DENSE_ENTRIES else None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"blocks": self.blocks, "positions": self.positions, "margins": self.margins}
+
     def dot(self, v: Floats) -> Floats:
         """X v, for a vector or for a few vectors side by side."""
+        if v.ndim == 1 and (compiled := self.compiled):
+            compiled.evaluate(kernel.IDENTITY, v, None, out := np.empty(compiled.rows))
+            return out
         out = self.blocks[0].dot(v[self.positions[0]])
         for block, places in zip(self.blocks[1:], self.positions[1:], strict=True):
             out += block.dot(v[places])
@@ -82,6 +116,8 @@ class ConstraintMatrix:
 
     def totals(self, w: Floats) -> Floats:
         """X′w."""
+        if compiled := self.compiled:
+            return compiled.totals(w)
         out = np.empty(self.shape[1])
         for block, places in zip(self.blocks, self.positions, strict=True):
             out[places] = block.totals(w)
@@ -93,6 +129,8 @@ class ConstraintMatrix:
 
     def cross(self, other: ConstraintMatrix, h: Floats) -> Table:
         """X′ diag(h) Y, where Y is `other`."""
+        if other is self and (compiled := self.compiled_gram):
+            return compiled.grams(h)
         if other is self:
             tables = crosses(self.blocks, h)
             tables |= {(j, i): table.T for (i, j), table in tables.items() if i != j}
@@ -111,6 +149,10 @@ class ConstraintMatrix:
             if (absolute := block.absolute()) is not block:
                 out[places] = absolute.totals(w)
         return out
+
+    def margin_among(self, chosen: Mask) -> Ints | None:
+        """The first of its margins that has only chosen columns."""
+        return next((columns for columns in self.margins if chosen[columns].all()), None)
 
     def take(self, rows: Ints | slice) -> ConstraintMatrix:
         """The chosen rows."""
@@ -140,11 +182,13 @@ class ConstraintMatrix:
         return sparse.csr_array(table[:, np.argsort(np.concatenate(self.positions))])
 
 
-def _group_margins(margins: list[tuple[Coded, Ints]]) -> list[list[tuple[Coded, Ints]]]:
+def _group_margins(
+    margins: list[tuple[Coded, Ints]], rows: int | None
+) -> list[list[tuple[Coded, Ints]]]:
     """Groups of margins whose joint code is small, filled first-fit from the largest margin."""
     groups: list[list[tuple[Coded, Ints]]] = []
     for margin, places in sorted(margins, key=lambda pair: -pair[0].cells):
-        limit = min(_JOINT_CELLS, max(16, math.isqrt(len(margin.codes))))
+        limit = min(_JOINT_CELLS, max(16, math.isqrt(rows or len(margin.codes))))
         for group in groups:
             plain = margin.levels is None and group[0][0].levels is None
             if plain and margin.cells * math.prod(each.cells for each, _ in group) <= limit:
@@ -159,18 +203,29 @@ def _joint_code(group: list[tuple[Coded, Ints]]) -> tuple[Coded, Ints]:
     """One block for several margins, so that a pass over the rows serves them all."""
     first, places = group[0]
     if len(group) == 1:
-        return replace(first, codes=first.codes.astype(np.intp, copy=False)), places
+        return replace(first, codes=_working_codes(first.codes, first.cells)), places
     codes = first.codes.astype(np.int16)
     for margin, _ in group[1:]:
         codes *= margin.cells
-        codes += margin.codes.astype(np.int16, copy=False)
-    sizes = [margin.cells for margin, _ in group]
-    cells = math.prod(sizes)
-    digits = np.unravel_index(np.arange(cells), sizes)
-    levels = np.hstack([np.eye(size)[digit] for size, digit in zip(sizes, digits, strict=True)])
-
-    block = Coded(codes.astype(np.intp), cells, levels=levels)
+        np.add(codes, margin.codes, out=codes, casting="unsafe")
+    levels = _joint_levels(tuple(margin.cells for margin, _ in group))
+    block = Coded(_working_codes(codes, len(levels)), len(levels), levels=levels)
     return block, np.concatenate([places for _, places in group])
+
+
+def _working_codes(codes: Ints, cells: int) -> Ints:
+    """Narrow for the kernel. NumPy would widen them again for every product."""
+    narrow = kernel.compiled is not None and cells <= kernel.MOST_CELLS
+    return codes.astype(np.int16 if narrow else np.intp, copy=False)
+
+
+@lru_cache(64)
+def _joint_levels(sizes: tuple[int, ...]) -> Floats:
+    """The cells of a joint code × the levels of its margins."""
+    digits = np.unravel_index(np.arange(math.prod(sizes)), sizes)
+    levels = np.hstack([np.eye(size)[digit] for size, digit in zip(sizes, digits, strict=True)])
+    levels.flags.writeable = False
+    return levels
 
 
 def _assemble(pieces: list[tuple[Ints, Ints, Table]], shape: tuple[int, int]) -> Table:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,16 @@ class Factor:
         for gone, left, reciprocals, shares in reversed(self._eliminated):
             x[gone] = (b[gone].T * reciprocals).T - shares @ x[left]
         return np.asarray((x.T * self._scale).T)
+
+    def solve_each(self, rows: Floats) -> Floats:
+        """The same for each row. One product of few columns would wake the BLAS threads for nothing."""
+        if len(self.kept) > _DENSE_SIZE:
+            return self.solve(rows.T).T
+        return np.asarray(np.einsum("ij,jk->ik", rows, self._inverse))
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return np.array([self.solve(unit) for unit in np.eye(len(self.kept))])
 
     @property
     def stayed_sparse(self) -> bool:

@@ -21,6 +21,7 @@ from calopt.convex.program import (
     arguments_at,
     balanced,
     central_ratios,
+    compiled_pass,
     evaluate,
     flexibility,
     limits_of,
@@ -110,6 +111,9 @@ class Dual:
 
     def at(self, multipliers: Floats) -> Point | None:
         """The point with these multipliers, or None if a weight would be infinite."""
+        if compiled_pass(self.program) is not None:
+            point = Point(multipliers, *evaluate(self.program, multipliers))
+            return point if np.isfinite(point.totals).all() else None
         ratios, totals = np.empty(len(self.program.base)), np.zeros(len(multipliers))
         for rows, piece in self._pieces:
             ratios[rows], own = evaluate(piece, multipliers)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,7 +56,7 @@ class Domains:
         self,
         data: pd.DataFrame,
         step: Step,
-        by: Names | None,
+        by: Names | Groups | None,
         live: Mask | None,
         missing: str,
         shares: PerRow = 1.0,
@@ -63,7 +64,11 @@ class Domains:
         check_choice("missing", missing, ["raise", "omit"])
         self.step, self.advice = step, _MISSING_ADVICE
         self.data, self.omit, self.shares, self._live = data, missing == "omit", shares, live
-        self.groups = Groups.of(data, by, "by", live, self.omit, _MISSING_ADVICE)
+        self.groups = (
+            by
+            if isinstance(by, Groups)
+            else Groups.of(data, by, "by", live, self.omit, _MISSING_ADVICE)
+        )
         self.codes, self.count = self.groups.codes, len(self.groups)
 
     def whole(self) -> Domains:
@@ -111,11 +116,16 @@ class Domains:
         """A variable with a count or share for each level; one of 0s and 1s has a single one."""
         column = columns.find(self.data, name, "the estimate")
         levels = Categories.of(column, sort=True)
-        if not isinstance(column.dtype, pd.CategoricalDtype) and set(levels.labels) <= {0, 1}:
+        if self.is_indicator(column, levels.labels):
             return self.amount(name, relative)
         counted = self._present(name, levels.codes >= 0).astype(float)
         levels = replace(levels, codes=np.maximum(levels.codes, 0))
         return Outcome(name, counted, counted, counted if relative else None, levels)
+
+    @staticmethod
+    def is_indicator(column: pd.Series, values: Iterable[Hashable]) -> bool:
+        """Whether a column that has these values has a single level."""
+        return not isinstance(column.dtype, pd.CategoricalDtype) and set(values) <= {0, 1}
 
     def crossed(self, first: Hashable, second: Hashable) -> tuple[Outcome, list[pd.Index]]:
         """The cells of two variables as the levels of one; and the levels of each, under its name."""
@@ -159,6 +169,36 @@ class Domains:
                 frame = frame.assign(level=np.tile(levels.to_numpy(dtype=object), self.count))
             frames.append(frame)
         return pd.concat(frames, ignore_index=True)
+
+
+@dataclass(frozen=True, eq=False)
+class SumsOf:
+    """What is asked for: a `"total"`, `"mean"`, `"proportion"` or `"ratio"` of each of some columns."""
+
+    kind: str
+    tops: list[Hashable]
+    bottoms: Sequence[Hashable] = ()
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [*self.tops, *self.bottoms]
+
+    def by_level(self, column: pd.Series) -> bool:
+        """Whether its values are categories."""
+        return self.kind == "proportion" or (
+            self.kind == "total" and not columns.is_numeric(column)
+        )
+
+    def outcomes(self, domains: Domains) -> list[Outcome]:
+        if self.kind == "ratio":
+            return list(map(domains.ratio, self.tops, itertools.cycle(self.bottoms)))
+        found = (columns.find(domains.data, name, "the estimate") for name in self.tops)
+        return [
+            (domains.category if self.by_level(column) else domains.amount)(
+                name, self.kind != "total"
+            )
+            for name, column in zip(self.tops, found, strict=True)
+        ]
 
 
 class Sums(Statistic):

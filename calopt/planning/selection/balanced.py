@@ -6,11 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, divide, sum_by
-from calopt.convex.cube import cube, fly_in_groups
+from calopt.convex.cube import DECIDED, cube, fly_in_groups
 from calopt.convex.matrix import Coded
 from calopt.variance.balance import nearest
-
-_DECIDED = 1e-9
 
 
 def by_cube(pi: Floats, values: Floats, strata: Ints, rng: np.random.Generator) -> Floats:
@@ -67,5 +65,5 @@ def by_pivots(pi: Floats, points: Floats, strata: Ints, rng: np.random.Generator
         more, less = np.minimum(both, 1), np.maximum(both - 1, 0)
         wins = rng.random(len(i)) * (more - less) < pi[i] - less
         pi[i], pi[j] = np.where(wins, more, less), np.where(wins, less, more)
-        units = units[np.minimum(pi[units], 1 - pi[units]) > _DECIDED]
+        units = units[np.minimum(pi[units], 1 - pi[units]) > DECIDED]
     return pi.round()

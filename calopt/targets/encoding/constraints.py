@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, Mask, Table
+from calopt.convex.arrays import Floats, Ints, Mask, PerRow, Table
 from calopt.convex.matrix import Block, ConstraintMatrix
 from calopt.errors import InputError
 from calopt.targets.margin import Derived, Margin, Matrix
@@ -66,11 +66,8 @@ class Constraints:
         low, high, se = (_joined(margins, field) for field in ("low", "high", "se"))
         hard = (se == 0) & np.isinf(_joined(margins, "importances"))
         empty = (absolute == 0) & ((low > 0) | (high < 0)) & hard
-        aimed = np.abs(np.clip(growth * before, low, high))
-        # A total that is zero, or whose terms can cancel, is measured against the sum of its terms.
-        own = (np.abs(before) == absolute) & (aimed > 0) & (se == 0)
-        sizes = np.maximum(aimed, growth * absolute * np.where(own, _SMALLEST_SIZE, 1))
-        return cls(margins, matrix, before, absolute, np.where(sizes > 0, sizes, 1), empty)
+        sizes = sizes_of(before, absolute, growth, low, high, se == 0)
+        return cls(margins, matrix, before, absolute, sizes, empty)
 
     def joined(self, field: str) -> Floats:
         """`low`, `high`, `se` or `importances` of every target."""
@@ -169,6 +166,22 @@ class Constraints:
         """Raise if a target has no sample rows. `merging` tells whether the caller has that option."""
         if problems := self.empty_levels(merging):
             raise InputError(" ".join(problems))
+
+
+def sizes_of(
+    before: Floats,
+    absolute: Floats,
+    growth: PerRow,
+    low: Floats,
+    high: Floats,
+    firm: Mask | bool = True,
+) -> Floats:
+    """What the error of each target is measured against. A `Near` target is not `firm`."""
+    aimed = np.abs(np.clip(growth * before, low, high))
+    # A total that is zero, or whose terms can cancel, is measured against the sum of its terms.
+    own = (np.abs(before) == absolute) & (aimed > 0) & firm
+    sizes = np.maximum(aimed, growth * absolute * np.where(own, _SMALLEST_SIZE, 1))
+    return np.where(sizes > 0, sizes, 1)
 
 
 def _joined(margins: Sequence[Margin], field: str) -> Floats:

@@ -28,6 +28,9 @@ _IF_ONE_FAILS = (
     "to understate the variance."
 )
 
+# Replicates are replayed in blocks of at most so many, and of at most so many weights.
+_BLOCK, _BLOCK_WEIGHTS = 128, 1_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Replays:
@@ -113,18 +116,48 @@ class Replication:
                     short.add(r)
         return known[step]
 
+    def _in_block(
+        self, replicates: ReplicateSet, numbers: range, short: set[int], step: Step
+    ) -> dict[int, dict[Step, Floats]]:
+        """The results of the steps in each of these replicates, as far as they succeed together."""
+        known: dict[int, dict[Step, Floats]] = {r: {} for r in numbers}
+        for each in self._to_replay(replicates, step) if len(numbers) > 1 else ():
+            inputs = {
+                r: [self._weights(replicates, r, known[r], short, parent) for parent in each.inputs]
+                for r in numbers
+            }
+            inputs = {r: own for r, own in inputs.items() if not any(np.isnan(w[0]) for w in own)}
+            try:
+                results = each.replay_together(list(inputs.values())) if inputs else []
+            except CaloptError:
+                break  # one by one, it shows which of them fail
+            for (r, own), result in zip(inputs.items(), results, strict=True):
+                known[r][each] = result
+                if each.falls_short(own, result):
+                    short.add(r)
+        return known
+
+    def _to_replay(self, replicates: ReplicateSet, step: Step) -> list[Step]:
+        """The steps up to this one that the replicates move, and whose results are not kept."""
+        if step in replicates.members or (replicates.token, step) in self.replays:
+            return []
+        if not any(draw in replicates.members for draw in ancestry(step)):
+            return []
+        earlier = (x for parent in step.inputs for x in self._to_replay(replicates, parent))
+        return [*dict.fromkeys(earlier), step]
+
     def _replay(self, step: Step) -> None:
-        number, behind = 0, ancestry(step)
+        number = 0
         for replicates in self.sets.values():
             count, short = len(replicates.multipliers), set[int]()
-            moved = step not in replicates.members and any(
-                draw in behind for draw in replicates.members
-            )
-            if moved and (replicates.token, step) not in self.replays:
+            if self._to_replay(replicates, step):
                 weights = np.empty((count, len(step.weights)))
+                size = max(min(_BLOCK_WEIGHTS // len(step.weights), _BLOCK), 1)
                 for r in tracked(range(count), "Replicates"):
+                    if r % size == 0:
+                        block = self._in_block(replicates, range(count)[r : r + size], short, step)
                     try:
-                        weights[r] = self._weights(replicates, r, {}, short, step)
+                        weights[r] = self._weights(replicates, r, block.pop(r), short, step)
                     except CaloptError as error:
                         if not self.drop:
                             # The ways out of one replicate's problem need not be those of all.

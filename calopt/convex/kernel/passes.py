@@ -1,0 +1,125 @@
+"""The kernel's passes over the rows, shared out among threads.
+
+The rows of a large problem are cut into parts by their number alone, and the sums of the parts are
+added in their order. So no result depends on how many threads there are.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from threading import Thread
+from typing import NamedTuple
+
+import numpy as np
+
+from calopt.convex import kernel
+from calopt.convex.arrays import Floats, Ints, packed
+
+# A part has at least so many rows, or starting its thread would cost more than it saves.
+_ROWS_A_PART, _MOST_PARTS = 50_000, 8
+
+
+class Compiled(NamedTuple):
+    """A constraint matrix as the kernel reads it.
+
+    The passes take the `spans` of a `Batch` and give a result for each member; or else one for all rows.
+
+    Attributes:
+        pair_cells: The size of the tables of every two blocks, which `grams` needs.
+    """
+
+    blocks: tuple[object, ...]
+    rows: int
+    width: int
+    pair_cells: int
+
+    def totals(self, w: Floats, spans: Ints | None = None) -> Floats:
+        """X′w."""
+        w = packed(w)
+        return self._sum(
+            lambda own, _, out: kernel.compiled.totals(self.blocks, own, w, out), spans
+        )
+
+    def grams(self, h: Floats, spans: Ints | None = None) -> Floats:
+        """X′ diag(h) X."""
+        h = packed(h)
+        return self._sum(
+            lambda own, _, out: kernel.compiled.grams(self.blocks, own, h, out), spans, square=True
+        )
+
+    def evaluate(
+        self,
+        link: tuple[object, ...],
+        multipliers: Floats,
+        base: Floats | None,
+        ratios: Floats | None,
+        spans: Ints | None = None,
+    ) -> Floats:
+        """Writes r to any `ratios`, and gives X′(a·r) for any `base` a."""
+        multipliers, base = packed(multipliers), None if base is None else packed(base)
+
+        def work(own: Ints | None, members: slice, out: Floats) -> None:
+            at = multipliers[members] if spans is not None else multipliers
+            if spans is None and own is not None:
+                at = np.tile(at, len(own))
+            kernel.compiled.evaluate(self.blocks, own, base, link, at, ratios, out)
+
+        return self._sum(work, spans)
+
+    def _sum(
+        self,
+        work: Callable[[Ints | None, slice, Floats], None],
+        spans: Ints | None,
+        square: bool = False,
+    ) -> Floats:
+        shape = (self.width,) * (1 + square)
+        rows = self.rows if spans is None else int((spans[:, 1] - spans[:, 0]).sum())
+        fitting = rows // max(_ROWS_A_PART, square * self.pair_cells // 2)
+        parts = min(1 << max(fitting.bit_length() - 1, 0), _MOST_PARTS)
+        if spans is None and parts == 1:
+            work(None, slice(None), out := np.zeros(shape))
+            return out
+        own = spans
+        if own is None:
+            ends = np.arange(parts + 1) * rows // parts
+            own = np.column_stack([ends[:-1], ends[1:], 0 * ends[1:]])
+        own, out = np.ascontiguousarray(own, dtype=np.intp), np.zeros((len(own), *shape))
+        count = max(min(parts, len(own), thread_count()), 1)
+        shares = [slice(k * len(own) // count, (k + 1) * len(own) // count) for k in range(count)]
+        _at_once(lambda members: work(own[members], members, out[members]), shares)
+        with np.errstate(all="ignore"):
+            return out if spans is not None else np.asarray(out.sum(axis=0))
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so, as on a Dask worker."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return max(min(cores, int(asked)), 1) if asked.isdecimal() else cores
+
+
+def _at_once(work: Callable[[slice], None], shares: list[slice]) -> None:
+    """No thread outlives the call, so a process may fork at any other time."""
+    errors: list[Exception] = []
+
+    def guarded(share: slice) -> None:
+        try:
+            work(share)
+        except Exception as error:
+            errors.append(error)
+
+    started = []
+    for share in shares[1:]:
+        try:
+            (thread := Thread(target=guarded, args=(share,))).start()
+            started.append(thread)
+        except RuntimeError:  # no thread can start, as when the interpreter exits
+            guarded(share)
+    guarded(shares[0])
+    for thread in started:
+        thread.join()
+    if errors:
+        raise errors[0]
