@@ -23,7 +23,7 @@ def _scaled(work, weights):
     return weights * (sum(work.targets["c0"].values()) / weights.sum())
 
 
-def rimpy(work):
+def rimpy(work, by=None):
     """It takes no design weights, and so solves a smaller problem. Codes are its fastest input."""
     import polars
     import rimpy
@@ -32,6 +32,9 @@ def rimpy(work):
     if isinstance(data["c0"].dtype, pd.CategoricalDtype):
         data = data.apply(lambda column: column.cat.codes.astype("int64"))
         shares = _shares(work, lambda level: int(level[1:]))
+    if by:
+        frame = polars.from_pandas(data.assign(**{by: work.data[by]}))
+        return lambda: rimpy.rake_by(frame, shares, by=by, convergence_threshold=TOL)["weight"]
     frame = polars.from_pandas(data)
     return lambda: _scaled(work, rimpy.rake(frame, shares, convergence_threshold=TOL)["weight"])
 

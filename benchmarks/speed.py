@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 
 import calopt
 from benchmarks import peers, workloads
@@ -35,7 +36,7 @@ def ours(work, **options):
     )
 
 
-def contest(title, work, tools, others=(), r=None, runs=7):
+def contest(title, work, tools, others=(), r=None, runs=7, error=largest_error):
     """Rows of the table. Times are compared with that of the first tool."""
     absent = []
     for name, prepare in dict(others).items():
@@ -58,7 +59,7 @@ def contest(title, work, tools, others=(), r=None, runs=7):
             name,
             f"{seconds:.3g}",
             f"{seconds / base:.1f}",
-            f"{largest_error(work, w):.0e}",
+            f"{error(work, w):.0e}",
             f"{peaks[name]:.0f}",
         ]
         for name, (seconds, w) in found.items()
@@ -97,15 +98,59 @@ def replicates():
     cluster = np.arange(len(work.data)) % 1000
     work = replace(work, data=work.data.assign(cluster=cluster, stratum=cluster // 10))
 
-    def run():
+    def run(**options):
         design = calopt.Design(work.data, "d", strata="stratum", clusters="cluster")
-        return calopt.rake(
-            design.replicate("bootstrap", 200), work.targets, tol=1e-8
-        ).replicate_weights
+        replicated = design.replicate("bootstrap", 200)
+        return calopt.rake(replicated, work.targets, tol=1e-8, **options).replicate_weights
 
-    return contest(
-        "`replicates`", work, {"calopt": run}, {"svy": partial(peers.svy, replicates=200)}, runs=3
-    )
+    tools = {"calopt": run, "calopt, bounds": partial(run, ratio_bounds=(0.5, 2))}
+    return contest("`replicates`", work, tools, {"svy": partial(peers.svy, replicates=200)}, runs=5)
+
+
+def groups():
+    data, shares = workloads.groups()
+
+    def run():
+        return calopt.rake(data, shares=shares, weights="d", by="g", tol=1e-8).weights
+
+    def error(work, weights):
+        """In the shares of any group."""
+        w = pd.Series(np.asarray(weights))
+        w = w / w.groupby(data["g"]).transform("sum")
+        found = (w.groupby([data["g"], data[x]], observed=True).sum().unstack() for x in shares)
+        return max((x / pd.Series(shares[x.columns.name]) - 1).abs().max(axis=None) for x in found)
+
+    work, others = workloads.Workload(data, shares), {"rimpy": partial(peers.rimpy, by="g")}
+    return contest("`groups`", work, {"calopt": run}, others, error=error)
+
+
+def tenfold(title, prepare, small):
+    """The time of a job, and of the same at ten times the size."""
+    found = race({f"{size:,}": prepare(size) for size in (small, 10 * small)}, 5, budget=15)
+    base = found[f"{small:,}"][0]
+    return [[title, name, f"{t:.3g}", f"{t / base:.1f}", "", ""] for name, (t, _) in found.items()]
+
+
+def by_group():
+    def prepare(count):
+        data, shares = workloads.groups(count)
+
+        def run():
+            raked = calopt.rake(data, shares=shares, weights="d", by="g", tol=1e-8)
+            return raked.margins, raked.mean("y", by="g").table
+
+        return run
+
+    return tenfold("Raking, margins and means, by groups", prepare, 100)
+
+
+def questions():
+    def prepare(count):
+        work, names = workloads.questions(count), [f"q{j}" for j in range(count)]
+        design = calopt.Design(work.data, "d", strata="h", clusters="psu")
+        return lambda: calopt.rake(design, work.targets).proportion(names, by="c1").table
+
+    return tenfold("`questions`, by 8 domains", prepare, 10)
 
 
 def business():
@@ -169,7 +214,20 @@ def importing():
 
 CASES = {
     case.__name__: case
-    for case in (poll, panel, text, labour, replicates, business, domains, growth, importing)
+    for case in (
+        poll,
+        panel,
+        text,
+        groups,
+        labour,
+        replicates,
+        by_group,
+        questions,
+        business,
+        domains,
+        growth,
+        importing,
+    )
 }
 
 

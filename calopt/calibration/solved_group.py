@@ -135,7 +135,9 @@ class SolvedGroup:
         notes = [*self.problem.notes, *self.problem.chosen]
         if self.fit.pinned is not None and (count := int(self.missed.sum())):
             notes.append(f"BEST EFFORT: the weights miss {plural(count, 'target')}; see `misses`.")
-        elif len(errors := self.fit.true_errors[self.missed & priced(self.problem.rows)]):
+        elif self.problem.rows.prices is not None and len(
+            errors := self.fit.true_errors[self.missed & priced(self.problem.rows)]
+        ):
             notes.append(
                 f"GIVEN UP: the weights miss {plural(len(errors), 'target')} of {len(self.missed):,}, by "
                 f"up to {number(100 * errors.max(), 3)}%; see `misses`."

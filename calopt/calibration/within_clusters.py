@@ -50,6 +50,8 @@ class Clusters:
     @classmethod
     def of(cls, before: Step, groups: Sequence[Group]) -> Clusters | None:
         """Those of the last stage that has every group within one, unless all were certain."""
+        if groups[0].rows is None:
+            return None
         draw, positions = draw_of(before), before.positions()
         stages, rows = (
             draw.sampling.stages,

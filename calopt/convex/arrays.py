@@ -81,7 +81,7 @@ def packed(values: Floats) -> Floats:
 
 def divide(numerator: PerRow, denominator: Floats) -> Floats:
     """numerator / denominator, and zero where the denominator is zero."""
-    out = np.zeros(np.broadcast_shapes(np.shape(numerator), denominator.shape))
+    out = np.zeros(np.broadcast(numerator, denominator).shape)
     np.divide(numerator, denominator, out=out, where=denominator != 0)
     return out
 

@@ -113,6 +113,8 @@ def compiled_link(entropy: Entropy) -> tuple[Link, tuple[PerRow, ...]] | None:
 
 def excludes(entropy: Entropy, w: PerRow) -> bool:
     """Whether `w` is a finite end of the domain at which G is infinite, so that no weight lies there."""
+    if entropy == BY_NAME["kl"]:
+        return False
     with np.errstate(all="ignore"):
         return bool(np.isfinite(w).all() and np.isposinf(entropy.value(np.atleast_1d(w))).any())
 

@@ -99,6 +99,8 @@ class Program:
         A soft target allows t − sλ, where its pull and the entropy's are in balance. One with a price
         allows any miss if its multiplier is that price, and must else lie where its multiplier holds it.
         """
+        if self._all_exact:
+            return np.fmin(np.abs(totals - self.low) / self.sizes, math.inf)
         soft = self.softness > 0
         reached = totals + self.softness * np.where(soft, multipliers, 0)
         errors = np.abs(reached - np.clip(reached, self.low, self.high)) / self.sizes
@@ -142,6 +144,11 @@ def compiled_pass(program: Program) -> Callable[..., Floats] | None:
     """`Compiled.evaluate` with the program's link, or None if NumPy must get r from x′λ."""
     compiled = program.matrix.compiled
     return partial(compiled.evaluate, program._link) if compiled and program._link else None
+
+
+def link_in_kernel(program: Program) -> tuple[object, ...] | None:
+    """The form of its g⁻¹, its o, v and bounds, and the entropy's parameters; None unless built in."""
+    return program._link
 
 
 def _for_kernel(value: PerRow) -> PerRow:

@@ -111,6 +111,8 @@ def close_zero_targets(program: Program) -> tuple[Program, Floats]:
     infinite multipliers, and zero for every other target.
     """
     limits = np.zeros(len(program.low))
+    if program.low.all() and program.high.all():
+        return program, limits
     hard = (program.softness == 0) & ~priced(program)
     candidates = hard & ((program.high == 0) | (program.low == 0))
     if not candidates.any() or np.any(np.less(program.lower, 0)):

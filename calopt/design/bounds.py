@@ -43,6 +43,8 @@ class Bounds:
         live: Mask | None,
         mean: Pair | None = None,
     ) -> Bounds:
+        if ratio is None and weight is None and mean is None:
+            return cls()
         pairs = {"ratio_bounds": ratio, "weight_bounds": weight, "mean_bounds": mean}
         found = cls(*(_sides(data, pair, name, live) for name, pair in pairs.items()))
         if np.min(found.mean[0]) > 1 or np.max(found.mean[1]) < 1:

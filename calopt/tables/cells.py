@@ -105,6 +105,8 @@ def sums_among(
     the label that the last cell has on every axis.
     """
     none = np.zeros(len(levels), dtype=bool)
+    if len(variables) == 1 and not any(str(x).strip().casefold() in SUMS for (x,) in levels):
+        return none
     corner = set(levels[-1]) - {""}
     corner = corner if len(corner) == 1 < len(variables) else set()
     by_axis = zip(variables, zip(*levels, strict=True), strict=True)

@@ -28,13 +28,13 @@ def frozen(value: object) -> Any:
     """The value, with copies of all the containers in it."""
     if value is None or type(value) in (float, int, str, bool):
         return value
+    if type(value) is dict or isinstance(value, Mapping):
+        return {key: x if type(x) is float else frozen(x) for key, x in value.items()}
     value = from_arrow(value) if hasattr(value, "columns") else value
     if isinstance(value, pd.DataFrame):
         return own(value)
     if isinstance(value, np.ndarray | pd.Series | pd.api.extensions.ExtensionArray):
         return value.copy()
-    if isinstance(value, Mapping):
-        return {key: frozen(item) for key, item in value.items()}
     if isinstance(value, list):
         return [frozen(item) for item in value]
     return tuple(frozen(item) for item in value) if isinstance(value, tuple) else value

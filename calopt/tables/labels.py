@@ -10,6 +10,7 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,13 @@ def spelt(label: Hashable) -> str:
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return unicodedata.normalize("NFC", str(label))
+
+
+def listed(labels: pd.Index) -> list[Hashable]:
+    """They as Python objects. For text in Arrow, pandas takes several times as long."""
+    held: Any = labels.array
+    arrow = isinstance(held, pd.arrays.ArrowStringArray)
+    return list(held.__arrow_array__().to_pylist() if arrow else labels.tolist())
 
 
 def _trimmed(label: Hashable) -> str:

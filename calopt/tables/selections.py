@@ -27,7 +27,9 @@ _DELIMITERS = (";", "|", "\n", "\t", ",")
 
 def is_selection(level: Hashable) -> bool:
     """Whether it is `SELECTED`, or such as "(has tv)"."""
-    return is_word(level, SELECTED) or (isinstance(level, str) and bool(_HAS.fullmatch(level)))
+    if not (isinstance(level, str) and "(" in level):
+        return False
+    return is_word(level, SELECTED) or bool(_HAS.fullmatch(level))
 
 
 def chosen(data: pd.DataFrame, name: Hashable, level: Hashable, live: Mask | None) -> Floats:

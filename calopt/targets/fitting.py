@@ -23,7 +23,7 @@ def for_sample(margin: Margin, data: pd.DataFrame) -> Margin:
     """Less each level such as "Total" that adds up the others, unless the sample has it."""
     if isinstance(margin.amount, Matrix):
         return margin
-    if margin.selects or margin.free.any():
+    if margin.selects or margin.has_free:
         kept = _with_fitting_labels(on_columns(margin, list(data.columns)), data)
         kept = kept if margin.published is None else _with_blanks(kept, data)
         sums = np.zeros(len(kept.low), dtype=bool)
@@ -32,11 +32,10 @@ def for_sample(margin: Margin, data: pd.DataFrame) -> Margin:
     else:
         kept = _with_fitting_labels(on_columns(margin, list(data.columns)), data)
         sums = _published_sums(kept, data)
-    notes = [
-        *kept.notes,
-        *columns.on_other_names(quote(margin.name), margin.names, margin.columns, data),
-    ]
-    if sums.any():
+    notes = list(kept.notes)
+    if margin.names:
+        notes += columns.on_other_names(quote(margin.name), margin.names, margin.columns, data)
+    if np.count_nonzero(sums):
         dropped = some([kept.labels[k] for k in np.flatnonzero(sums)], 20)
         note = f"In {quote(kept.name)}, {dropped} was taken for the sum of other levels"
         if margin.published is not None:

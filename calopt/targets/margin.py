@@ -160,6 +160,9 @@ class Margin:
         shares: bool = False,
     ) -> Margin:
         """The margin for a number, or for a mapping, Series or frame from levels to numbers."""
+        if len(variables) == 1 and (values := _plain_numbers(given)) is not None:
+            assert isinstance(given, dict)
+            return cls(variables, amount, tuple(zip(given)), values, values, 0 * values, shares)
         name = quote(_name(variables, amount))
         cells, names = cells_of(given, variables, amount)
         if not cells:
@@ -271,10 +274,14 @@ class Margin:
             return [self.amount.level]
         return [self.statistic.label] if self.statistic else list(map(label_of, self.levels))
 
-    @property
+    @cached_property
     def free(self) -> Mask:
         """The cells whose total may be anything."""
         return np.asarray(np.isinf(self.low) & np.isinf(self.high))
+
+    @property
+    def has_free(self) -> bool:
+        return not self.plain and bool(self.free.any())
 
     @property
     def middles(self) -> Floats:
@@ -296,7 +303,9 @@ class Margin:
     @cached_property
     def plain(self) -> bool:
         """Whether every target is one number."""
-        return bool((self.low == self.high).all() and not self.se.any())
+        return (
+            self.low is self.high or bool((self.low == self.high).all())
+        ) and not np.count_nonzero(self.se)
 
     @cached_property
     def exact(self) -> bool:
@@ -339,6 +348,14 @@ class Margin:
         low, high, se = (x * factor for x in (self.low, self.high, self.se))
         aims = None if self.aims is None else self.aims * factor
         return replace(self, low=low, high=high, se=se, loadings=loadings, aims=aims)
+
+
+def _plain_numbers(given: object) -> Floats | None:
+    """The values of the usual table, a dictionary from single labels to finite numbers from zero up."""
+    if type(given) is not dict or not given or any(isinstance(key, tuple) for key in given):
+        return None
+    usual = all(type(x) in (float, int, np.float64) and 0 <= x < 1e300 for x in given.values())
+    return np.array(list(given.values()), dtype=float) if usual else None
 
 
 def _name(variables: tuple[Hashable, ...], amount: Hashable | None) -> Hashable:

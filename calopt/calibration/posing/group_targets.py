@@ -53,7 +53,8 @@ class Given:
 
 def without_groups(given: GivenTargets, households: bool) -> Given:
     """Those of a calibration without `by`."""
-    for margin in (m for m in margins_of(given) if m.group):
+    margins = margins_of(given)
+    for margin in (m for m in margins if m.group):
         (name, label), *_ = margin.group
         way = f'by="{name}"; or read those of one, with column="{label}"'
         way = (
@@ -65,7 +66,7 @@ def without_groups(given: GivenTargets, households: bool) -> Given:
             f"The targets of {quote(margin.name)} are given for each {quote(name) if name else 'sheet'}. "
             f"Pass {way}."
         )
-    return Given(margins_of(given), households)
+    return Given(margins, households)
 
 
 def group_of(margin: Margin, groups: Groups) -> Hashable:

@@ -120,7 +120,8 @@ class Problem:
         )
         if options.mean_bounds is not None and persons.population is None:
             raise open_size("`mean_bounds`")
-        units = (start.unit, float((persons.population or 0) / np.count_nonzero(d)))
+        count = len(d) if live is None else int(np.count_nonzero(live))
+        units = (start.unit, (persons.population or 0) / count)
         asked = asked.in_units(*units)
         if households is not None:
             asked = households.tightest(asked)
@@ -148,7 +149,7 @@ class Problem:
         low, high, se = (constraints.joined(field) for field in ("low", "high", "se"))
         softness, prices, divisors = se, None, None
         if se.any() or priced:
-            whole = start.whole or Whole(d.sum(), float(np.count_nonzero(d)), math.nan)
+            whole = start.whole or Whole(d.sum(), count, math.nan)
             size = (growth or 1) * whole.persons
         if se.any():
             mean = size / whole.rows
@@ -203,12 +204,17 @@ class Problem:
             return values
         return values[self.households.groups.codes] * self.households.part_of(self.rows.base)
 
+    @cached_property
+    def _is_own_base(self) -> bool:
+        return self.rows.base is self.weights and bool(self.weights.all())
+
     def reweighted(self, weights: Floats, others: Weights) -> Problem:
         """The problem when each row counts weights/d times. Its bounds count as often.
 
         `others` gives the weights of the designs that targets were estimated from.
         """
-        rows = replace(self.rows, base=self.rows.base * divide(weights, self.weights))
+        base = weights if self._is_own_base else self.rows.base * divide(weights, self.weights)
+        rows = replace(self.rows, base=base)
         for source, loadings in self.constraints.sources.items():
             change = loadings @ (source.totals_at(others) - source.totals)
             rows = replace(rows, low=rows.low + change, high=rows.high + change)

@@ -128,13 +128,13 @@ def _relaxed_size(problem: Problem) -> tuple[Margin, float] | None:
 def surprises(fit: Fit) -> Iterator[str]:
     """The notes on what a user would not expect of weights that passed."""
     problem, constraints = fit.problem, fit.problem.constraints
-    gaps = np.abs(fit.totals - np.clip(fit.totals, problem.rows.low, problem.rows.high))
-    if far := np.flatnonzero(divide(gaps, constraints.joined("se")) > _FAR).tolist():
-        yield (
-            f"The weights stay more than {_FAR} standard errors from "
-            f"{some_of(far, constraints.describe)}. A smaller se pulls harder."
-        )
     if problem.rows.softness.any():
+        gaps = np.abs(fit.totals - np.clip(fit.totals, problem.rows.low, problem.rows.high))
+        if far := np.flatnonzero(divide(gaps, constraints.joined("se")) > _FAR).tolist():
+            yield (
+                f"The weights stay more than {_FAR} standard errors from "
+                f"{some_of(far, constraints.describe)}. A smaller se pulls harder."
+            )
         yield (
             "An `se` only says how hard its target pulls, and the variances take the value as known. "
             "If it is the error of a published estimate, give it as `published_se`."
@@ -174,6 +174,8 @@ def surprises(fit: Fit) -> Iterator[str]:
 
 def _too_low(ratio: float, problem: Problem, weights: Floats) -> Floats:
     """The rows with w/d below −ratio; and those within it of zero, unless their count is zero."""
+    if weights.min() >= ratio * problem.weights.max():
+        return np.zeros(2)
     floor, constraints = ratio * problem.weights, problem.constraints
     if not (low := weights < floor).any():
         return np.zeros(2)

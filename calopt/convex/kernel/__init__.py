@@ -6,6 +6,7 @@ arrays of zeros that the caller gives:
     totals(blocks, spans, w, out)       X′w
     grams(blocks, spans, h, out)        X′ diag(h) X
     evaluate(blocks, spans, a, link, λ, r, out)     r = clip(g⁻¹(o + Xλ/v)), and X′(a·r)
+    raked(blocks, a, link, t, sizes, goal, λ, r, history)   all steps of a small raking
     walk(π, directions, shape, chances, zero)       the flight of the cube method
 
 `passes.py` calls the first three.

@@ -39,6 +39,7 @@ INLINE const double *in_run(PerRow given, Py_ssize_t at, Py_ssize_t n, double *r
     return room;
 }
 
+#define EACH_LANE for (int j = 0; j < lanes; j++)
 #define EACH(formula) for (Py_ssize_t i = 0; i < n; i++) u[i] = (formula)
 
 INLINE void power(double alpha, Py_ssize_t n, double *restrict u) {
@@ -130,35 +131,50 @@ static int as_factors(const Matrix *x, const Link *link, double *table) {
     return small;
 }
 
-/* Raking in one loop, for so many pieces and bounds that are the same in all rows. r goes to `u`. */
-INLINE void rake_by(int pieces, const Matrix *x, const Link *link, const double *restrict factors,
-                    double start, const double *restrict base, Py_ssize_t at, Py_ssize_t n,
-                    double *restrict u, double *restrict sums) {
+/* Raking in one loop, for so many pieces and for bounds that are the same in all rows. With several
+ * `lanes`, as many members work on the same rows, and their factors and sums stand side by side.
+ */
+INLINE void rake_by(int pieces, int lanes, const Matrix *x, const Link *link, const double *restrict factors,
+                    const double *const *bases, double *const *ratios, Py_ssize_t at, Py_ssize_t n,
+                    double *restrict sums) {
     const uint16_t *codes[MOST_FUSED];
     Py_ssize_t first[MOST_FUSED], cells[MOST_FUSED];
-    double least = link->lower.all, most = link->upper.all;
+    const double *base[LANES];
+    double *out[LANES], r[LANES], own[LANES];
+    double start = exponential(link->offset.all), least = link->lower.all, most = link->upper.all;
     for (int k = 0; k < pieces; k++)
         codes[k] = x->pieces[k].codes + at, first[k] = x->pieces[k].first;
+    EACH_LANE base[j] = bases[j], out[j] = ratios[j];
     for (Py_ssize_t i = 0; i < n; i++) {
-        double r = start;
-        for (int k = 0; k < pieces; k++)
-            r *= factors[cells[k] = first[k] + codes[k][i]];
-        r = r > least ? r : least;
-        u[i] = r = r < most ? r : most;
-        r *= base[i];
-        for (int k = 0; k < pieces; k++)
-            sums[cells[k]] += r;
+        EACH_LANE r[j] = start;
+        for (int k = 0; k < pieces; k++) {
+            cells[k] = (first[k] + codes[k][i]) * lanes;
+            EACH_LANE r[j] *= factors[cells[k] + j];
+        }
+        EACH_LANE r[j] = r[j] > least ? r[j] : least;
+        EACH_LANE r[j] = r[j] < most ? r[j] : most;
+        EACH_LANE own[j] = base[j][i];
+        EACH_LANE out[j][i] = r[j];
+        EACH_LANE r[j] *= own[j];
+        for (int k = 0; k < pieces; k++) {
+            EACH_LANE own[j] = sums[cells[k] + j] + r[j];
+            EACH_LANE sums[cells[k] + j] = own[j];
+        }
     }
 }
 
-INLINE void rake(const Matrix *x, const Link *link, const double *factors, double start,
-                 const double *base, Py_ssize_t at, Py_ssize_t n, double *u, double *sums) {
+INLINE void rake(int lanes, const Matrix *x, const Link *link, const double *factors,
+                 const double *const *bases, double *const *ratios, Py_ssize_t at, Py_ssize_t n, double *sums) {
     if (x->count == 1)
-        rake_by(1, x, link, factors, start, base, at, n, u, sums);
+        rake_by(1, lanes, x, link, factors, bases, ratios, at, n, sums);
     else if (x->count == 2)
-        rake_by(2, x, link, factors, start, base, at, n, u, sums);
+        rake_by(2, lanes, x, link, factors, bases, ratios, at, n, sums);
     else if (x->count == 3)
-        rake_by(3, x, link, factors, start, base, at, n, u, sums);
+        rake_by(3, lanes, x, link, factors, bases, ratios, at, n, sums);
     else
-        rake_by(4, x, link, factors, start, base, at, n, u, sums);
+        rake_by(4, lanes, x, link, factors, bases, ratios, at, n, sums);
+}
+
+INLINE int can_fuse(const Matrix *x, const Link *link) {
+    return x->count <= MOST_FUSED && !link->lower.each && !link->upper.each;
 }

@@ -31,6 +31,7 @@
 
 #include "buffers.h"
 #include "matrix.h"
+#include "gram.h"
 #include "links.h"
 #include "walk.h"
 
@@ -81,6 +82,40 @@ static void read_pass(Pass *pass, PyObject *blocks, PyObject *spans, PyObject *w
 
 INLINE Py_ssize_t run_length(Py_ssize_t at, Span span) { return span.end - at < RUN ? span.end - at : RUN; }
 
+/* Rakes the members from m on at once, if as many as there are lanes have the same rows. Each gets the
+ * very numbers that it would get alone. The tables have room for one member, and then for all lanes.
+ */
+INLINE int side_by_side(const Pass *pass, Py_ssize_t m, const Link *link, const double *multipliers,
+                        double *ratios, double *totals, double *table, double *sums) {
+    const Matrix *x = &pass->x;
+    const Span *spans = pass->spans + m;
+    const int lanes = LANES;
+    double *factors = table + x->cells, *all = sums + x->cells, *out[LANES];
+    const double *bases[LANES];
+    if (m + lanes > pass->members || !link || !ratios || !totals || !can_fuse(x, link))
+        return 0;
+    EACH_LANE if (spans[j].first != spans->first || spans[j].end != spans->end) return 0;
+    if (!codes_fit(x, spans->first, spans->end - spans->first))
+        return 0;
+    EACH_LANE {
+        to_cells(x, multipliers + (m + j) * x->width, table);
+        if (!as_factors(x, link, table))
+            return 0;
+        for (Py_ssize_t cell = 0; cell < x->cells; cell++)
+            factors[cell * lanes + j] = table[cell];
+    }
+    for (Py_ssize_t at = spans->first, n = RUN * RUNS_A_SUM; at < spans->end; at += n) {
+        EACH_LANE bases[j] = pass->weights + spans[j].shift + at, out[j] = ratios + spans[j].shift + at;
+        rake(LANES, x, link, factors, bases, out, at, spans->end - at < n ? spans->end - at : n, all);
+        EACH_LANE {
+            for (Py_ssize_t cell = 0; cell < x->cells; all[cell++ * lanes + j] = 0)
+                sums[cell] = all[cell * lanes + j];
+            to_columns(x, 0, x->cells, sums, totals + (m + j) * x->width);
+        }
+    }
+    return 1;
+}
+
 /* Without a link the weights are summed as they are. Without totals, nothing is summed. */
 WIDE static int sweep(const Pass *pass, const Link *link, const double *multipliers, double *ratios,
                       double *totals, double *table, double *sums) {
@@ -88,10 +123,14 @@ WIDE static int sweep(const Pass *pass, const Link *link, const double *multipli
     double room[RUN], products[RUN];
     for (Py_ssize_t m = 0; m < pass->members; m++) {
         Span span = pass->spans[m];
+        if (side_by_side(pass, m, link, multipliers, ratios, totals, table, sums)) {
+            m += LANES - 1;
+            continue;
+        }
         if (link)
             to_cells(x, multipliers + m * x->width, table);
         int factors = link && as_factors(x, link, table);
-        int fused = factors && totals && x->count <= MOST_FUSED && !link->lower.each && !link->upper.each;
+        int fused = factors && totals && can_fuse(x, link);
         double start = factors ? exponential(link->offset.all) : 0;
         for (Py_ssize_t at = span.first, runs = 1; at < span.end; at += RUN, runs++) {
             Py_ssize_t n = run_length(at, span);
@@ -100,7 +139,7 @@ WIDE static int sweep(const Pass *pass, const Link *link, const double *multipli
             if (!codes_fit(x, at, n))
                 return 0;
             if (fused) {
-                rake(x, link, table, start, w, at, n, u, sums);
+                rake(1, x, link, table, &w, &u, at, n, sums);
             } else if (link) {
                 EACH(start);
                 if (factors) {
@@ -122,38 +161,71 @@ WIDE static int sweep(const Pass *pass, const Link *link, const double *multipli
     return 1;
 }
 
-WIDE static int cross_all(const Pass *pass, double *grams, double *tables, double *row) {
+WIDE static int cross_all(const Pass *pass, const double *h, double *grams, double *tables, double *row) {
     const Matrix *x = &pass->x;
     for (Py_ssize_t m = 0; m < pass->members; m++) {
         Span span = pass->spans[m];
         for (Py_ssize_t at = span.first; at < span.end; at += RUN) {
             if (!codes_fit(x, at, run_length(at, span)))
                 return 0;
-            cross(x, pass->weights + span.shift + at, at, run_length(at, span), tables);
+            cross(x, h + span.shift + at, at, run_length(at, span), tables);
         }
         to_gram(x, tables, row, grams + m * x->width * x->width);
     }
     return 1;
 }
 
+#include "raking.h"
+
+static void read_link(Pass *pass, PyObject *given, Link *link) {
+    PyObject *each[8];
+    PerRow *terms[] = {&link->offset, &link->scale, &link->lower, &link->upper};
+    if (!pass->call.failed && !PyArg_ParseTuple(given, "iOOOOOOOO", &link->kind, each, each + 1, each + 2,
+                                                each + 3, each + 4, each + 5, each + 6, each + 7))
+        refuse(&pass->call, "this link");
+    for (int k = 0; k < 8 && !pass->call.failed; k++)
+        *(k < 4 ? terms[k] : &link->parameters[k - 4]) = per_row(&pass->call, each[k], pass->x.rows);
+}
+
 static PyObject *evaluate(PyObject *module, PyObject *args) {
-    PyObject *blocks, *spans, *base, *given[8], *multipliers, *ratios, *totals;
+    PyObject *blocks, *spans, *base, *given, *multipliers, *ratios, *totals;
     Pass pass;
     Link link;
-    if (!PyArg_ParseTuple(args, "O!OO(iOOOOOOOO)OOO", &PyTuple_Type, &blocks, &spans, &base, &link.kind,
-                          given, given + 1, given + 2, given + 3, given + 4, given + 5, given + 6,
-                          given + 7, &multipliers, &ratios, &totals))
+    if (!PyArg_ParseTuple(args, "O!OOOOOO", &PyTuple_Type, &blocks, &spans, &base, &given, &multipliers,
+                          &ratios, &totals))
         return NULL;
     read_pass(&pass, blocks, spans, base);
+    read_link(&pass, given, &link);
     Call *call = &pass.call;
-    PerRow *terms[] = {&link.offset, &link.scale, &link.lower, &link.upper};
-    for (Py_ssize_t k = 0; k < 8; k++)
-        *(k < 4 ? terms[k] : &link.parameters[k - 4]) = per_row(call, given[k], pass.x.rows);
     const double *at = doubles(call, multipliers, pass.members * pass.x.width);
     double *r = ratios == Py_None ? NULL : output(call, ratios, pass.length);
     double *t = base == Py_None ? NULL : output(call, totals, pass.members * pass.x.width);
-    double *table = zeros(call, pass.x.cells, 8), *sums = zeros(call, pass.x.cells, 8);
+    Py_ssize_t room = pass.x.cells * (pass.members < LANES ? 1 : 1 + LANES);
+    double *table = zeros(call, room, 8), *sums = zeros(call, room, 8);
     FINISH(pass, sweep(&pass, &link, at, r, t, table, sums));
+}
+
+static PyObject *raked(PyObject *module, PyObject *args) {
+    PyObject *blocks, *base, *given, *aims, *sizes, *multipliers, *ratios, *history;
+    Pass pass;
+    Link link;
+    Raking run = {.limit = -1};
+    if (!PyArg_ParseTuple(args, "O!OOOOdOOO", &PyTuple_Type, &blocks, &base, &given, &aims, &sizes, &run.goal,
+                          &multipliers, &ratios, &history))
+        return NULL;
+    read_pass(&pass, blocks, Py_None, base);
+    read_link(&pass, given, &link);
+    Call *call = &pass.call;
+    Py_ssize_t p = pass.x.width;
+    run.aims = doubles(call, aims, p), run.sizes = doubles(call, sizes, p);
+    run.multipliers = output(call, multipliers, p), run.ratios = output(call, ratios, pass.x.rows);
+    run.history = entries(call, history, "d", 8, PyBUF_WRITABLE, &run.limit);
+    if (--run.limit < 0 || !pass.weights)
+        refuse(call, "these arguments");
+    run.rows = zeros(call, pass.x.rows, 8), run.pairs = zeros(call, pair_cells(&pass.x), 8);
+    run.table = zeros(call, pass.x.cells, 8), run.sums = zeros(call, pass.x.cells, 8);
+    run.squares = zeros(call, 3 * p * p, 8), run.vectors = zeros(call, 4 * p, 8);
+    FINISH(pass, rake_by_newton(&pass, &link, &run));
 }
 
 /* The arguments of a pass that only sums. Its results are one row for each member, or a square. */
@@ -178,7 +250,7 @@ static PyObject *grams(PyObject *module, PyObject *args) {
     double *out = read_sum(&pass, args, 1);
     double *tables = pass.call.failed ? NULL : zeros(&pass.call, pair_cells(&pass.x), 8);
     double *row = pass.call.failed ? NULL : zeros(&pass.call, pass.x.width, 8);
-    FINISH(pass, cross_all(&pass, out, tables, row));
+    FINISH(pass, cross_all(&pass, pass.weights, out, tables, row));
 }
 
 WIDE static int walk_all(double *pi, double *directions, const double *chances, Py_ssize_t blocks,
@@ -210,6 +282,7 @@ static PyObject *walk(PyObject *module, PyObject *args) {
 
 static PyMethodDef functions[] = {
     {"evaluate", evaluate, METH_VARARGS, NULL},
+    {"raked", raked, METH_VARARGS, NULL},
     {"totals", totals, METH_VARARGS, NULL},
     {"grams", grams, METH_VARARGS, NULL},
     {"walk", walk, METH_VARARGS, NULL},

@@ -1,4 +1,4 @@
-/* The constraint matrix, and its three products on a run of rows. See convex/matrix/blocks.py.
+/* The constraint matrix, and its products with vectors on a run of rows. See convex/matrix/blocks.py.
  *
  * The matrix is Z·L. Z has a piece for each block of codes and for each numeric column, in which a row
  * has one entry, in one cell. L takes the cells of all pieces to the columns.
@@ -6,6 +6,9 @@
 
 /* The rows of a run, whose values stay in the fastest cache from one loop to the next. */
 #define RUN 512
+
+/* The doubles in a vector of the processor. */
+#define LANES 4
 
 typedef struct {
     const uint16_t *codes; /* NULL for a numeric column, which is one cell */
@@ -17,8 +20,8 @@ typedef struct {
 } Piece;
 
 typedef struct {
-    Piece pieces[MOST_PIECES]; /* first the `plain` ones, which have codes and no values */
-    int count, plain;
+    Piece pieces[MOST_PIECES]; /* first the `plain` ones, which have no values, and last those without codes */
+    int count, plain, coded;
     Py_ssize_t rows, cells, width;
     Py_ssize_t *starts, *columns; /* L, by its rows */
     double *entries;
@@ -32,11 +35,10 @@ static void add_piece(Call *call, Matrix *x, Piece piece) {
     piece.first = x->cells;
     x->cells += piece.cells;
     x->width += piece.width;
-    x->pieces[x->count++] = piece;
-    if (!piece.values) {
-        x->pieces[x->count - 1] = x->pieces[x->plain];
-        x->pieces[x->plain++] = piece;
-    }
+    int place = !piece.values ? x->plain++ : piece.codes ? x->coded : x->count;
+    memmove(x->pieces + place + 1, x->pieces + place, (size_t)(x->count++ - place) * sizeof piece);
+    x->pieces[place] = piece;
+    x->coded += piece.codes != NULL;
 }
 
 /* A block is (codes, cells, values, levels, columns), or (None, 0, table, None, columns). */
@@ -99,7 +101,7 @@ static void list_levels(Call *call, Matrix *x) {
 }
 
 static void read_matrix(Call *call, Matrix *x, PyObject *blocks) {
-    x->count = x->plain = 0, x->cells = x->width = 0, x->rows = -1;
+    x->count = x->plain = x->coded = 0, x->cells = x->width = 0, x->rows = -1;
     Py_ssize_t count = PyTuple_Size(blocks);
     if (count < 1 || count > MOST_PIECES)
         refuse(call, "this number of blocks");
@@ -198,61 +200,4 @@ INLINE void scatter(const Matrix *x, const double *w, Py_ssize_t at, Py_ssize_t 
     }
     for (; p < x->pieces + x->count; p++)
         add_to_cells(p, w, at, n, sums + p->first);
-}
-
-/* The room for Z′ diag(h) Z: each piece's diagonal, followed by its table with each later piece. */
-static Py_ssize_t pair_cells(const Matrix *x) {
-    Py_ssize_t size = 0, later = x->cells;
-    for (const Piece *p = x->pieces; p < x->pieces + x->count; p++)
-        size += p->cells * (1 + (later -= p->cells));
-    return size;
-}
-
-/* Adds Z′ diag(h) Z to those tables. */
-INLINE void cross(const Matrix *x, const double *h, Py_ssize_t at, Py_ssize_t n, double *restrict tables) {
-    const Piece *last = x->pieces + x->count;
-    double scaled[RUN];
-    for (const Piece *p = x->pieces; p < last; p++) {
-        const double *w = p->values ? scaled : h;
-        if (p->values)
-            for (Py_ssize_t i = 0; i < n; i++)
-                scaled[i] = h[i] * p->values[at + i];
-        add_to_cells(p, w, at, n, tables);
-        tables += p->cells;
-        for (const Piece *q = p + 1; q < last; tables += p->cells * q++->cells) {
-            if (!p->codes)
-                add_to_cells(q, w, at, n, tables);
-            else if (!q->codes)
-                for (Py_ssize_t i = 0; i < n; i++)
-                    tables[p->codes[at + i]] += w[i] * q->values[at + i];
-            else if (q->values)
-                for (Py_ssize_t i = 0; i < n; i++)
-                    tables[p->codes[at + i] * q->cells + q->codes[at + i]] += w[i] * q->values[at + i];
-            else
-                for (Py_ssize_t i = 0; i < n; i++)
-                    tables[p->codes[at + i] * q->cells + q->codes[at + i]] += w[i];
-        }
-    }
-}
-
-/* Writes L′ tables L to `out`, which starts as zeros, and empties the tables. `row` is as wide as X. */
-static void to_gram(const Matrix *x, double *tables, double *row, double *out) {
-    const Piece *last = x->pieces + x->count;
-    Py_ssize_t width = x->width;
-    for (const Piece *p = x->pieces; p < last; p++)
-        for (const Piece *q = p; q < last; q++)
-            for (Py_ssize_t c = 0; c < p->cells; c++) {
-                Py_ssize_t count = q == p ? 1 : q->cells, cell = p->first + c;
-                tables[0] /= q == p ? 2 : 1; /* the transpose is added below */
-                to_columns(x, q == p ? cell : q->first, count, tables, row);
-                tables += count;
-                for (Py_ssize_t k = x->starts[cell]; k < x->starts[cell + 1]; k++)
-                    for (Py_ssize_t j = 0; j < q->width; j++)
-                        out[x->columns[k] * width + q->columns[j]] += x->entries[k] * row[q->columns[j]];
-                for (Py_ssize_t j = 0; j < q->width; j++)
-                    row[q->columns[j]] = 0;
-            }
-    for (Py_ssize_t i = 0; i < width; i++)
-        for (Py_ssize_t j = 0; j <= i; j++)
-            out[i * width + j] = out[j * width + i] = out[i * width + j] + out[j * width + i];
 }

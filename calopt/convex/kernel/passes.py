@@ -6,18 +6,17 @@ added in their order. So no result depends on how many threads there are.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from threading import Thread
 from typing import NamedTuple
 
 import numpy as np
 
 from calopt.convex import kernel
 from calopt.convex.arrays import Floats, Ints, packed
+from calopt.convex.kernel.threads import MOST_THREADS, at_once, thread_count
 
-# A part has at least so many rows, or starting its thread would cost more than it saves.
-_ROWS_A_PART, _MOST_PARTS = 50_000, 8
+# A part has at least so many rows, or waking a thread would cost more than it saves.
+_ROWS_A_PART = 50_000
 
 
 class Compiled(NamedTuple):
@@ -75,8 +74,8 @@ class Compiled(NamedTuple):
     ) -> Floats:
         shape = (self.width,) * (1 + square)
         rows = self.rows if spans is None else int((spans[:, 1] - spans[:, 0]).sum())
-        fitting = rows // max(_ROWS_A_PART, square * self.pair_cells // 2)
-        parts = min(1 << max(fitting.bit_length() - 1, 0), _MOST_PARTS)
+        fitting = rows // max(_ROWS_A_PART, square * 2 * self.pair_cells)
+        parts = min(1 << max(fitting.bit_length() - 1, 0), MOST_THREADS)
         if spans is None and parts == 1:
             work(None, slice(None), out := np.zeros(shape))
             return out
@@ -87,39 +86,6 @@ class Compiled(NamedTuple):
         own, out = np.ascontiguousarray(own, dtype=np.intp), np.zeros((len(own), *shape))
         count = max(min(parts, len(own), thread_count()), 1)
         shares = [slice(k * len(own) // count, (k + 1) * len(own) // count) for k in range(count)]
-        _at_once(lambda members: work(own[members], members, out[members]), shares)
+        at_once(lambda members: work(own[members], members, out[members]), shares)
         with np.errstate(all="ignore"):
             return out if spans is not None else np.asarray(out.sum(axis=0))
-
-
-def thread_count() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so, as on a Dask worker."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return max(min(cores, int(asked)), 1) if asked.isdecimal() else cores
-
-
-def _at_once(work: Callable[[slice], None], shares: list[slice]) -> None:
-    """No thread outlives the call, so a process may fork at any other time."""
-    errors: list[Exception] = []
-
-    def guarded(share: slice) -> None:
-        try:
-            work(share)
-        except Exception as error:
-            errors.append(error)
-
-    started = []
-    for share in shares[1:]:
-        try:
-            (thread := Thread(target=guarded, args=(share,))).start()
-            started.append(thread)
-        except RuntimeError:  # no thread can start, as when the interpreter exits
-            guarded(share)
-    guarded(shares[0])
-    for thread in started:
-        thread.join()
-    if errors:
-        raise errors[0]

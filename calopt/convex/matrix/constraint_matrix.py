@@ -20,8 +20,8 @@ from calopt.convex.kernel.passes import Compiled
 from calopt.convex.matrix.blocks import Block, Coded, Stored, cross, crosses
 
 # Margins share a joint code of at most this many cells, so that the table of two such codes
-# stays in the processor's cache.
-_JOINT_CELLS = 300
+# stays in the processor's cache. For NumPy, a further code costs more than a larger table.
+_JOINT_CELLS, _JOINT_CELLS_IN_NUMPY = 130, 300
 
 # A product with more entries than this is returned sparse.
 _DENSE_ENTRIES = 1_000_000
@@ -187,8 +187,9 @@ def _group_margins(
 ) -> list[list[tuple[Coded, Ints]]]:
     """Groups of margins whose joint code is small, filled first-fit from the largest margin."""
     groups: list[list[tuple[Coded, Ints]]] = []
+    most = _JOINT_CELLS_IN_NUMPY if kernel.compiled is None else _JOINT_CELLS
     for margin, places in sorted(margins, key=lambda pair: -pair[0].cells):
-        limit = min(_JOINT_CELLS, max(16, math.isqrt(rows or len(margin.codes))))
+        limit = min(most, max(16, math.isqrt(rows or len(margin.codes))))
         for group in groups:
             plain = margin.levels is None and group[0][0].levels is None
             if plain and margin.cells * math.prod(each.cells for each, _ in group) <= limit:

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from calopt.convex.arrays import Floats, Table, add_diagonal, chunks, divide, each_row
+from calopt.convex.entropy import BY_NAME
 from calopt.convex.feasibility.region import MARGIN, Region
 from calopt.convex.matrix import Basis, Factor
 from calopt.convex.program import (
@@ -24,6 +25,7 @@ from calopt.convex.program import (
     compiled_pass,
     evaluate,
     flexibility,
+    is_bounded,
     limits_of,
     on_rows,
     priced,
@@ -96,7 +98,10 @@ class Dual:
         start, h = starting_ratios(program), starting_flexibility(program)
         self._mass = float(h.sum())
         basis = Basis(program.matrix, h, program.exact, redundant=min(max(tol, 1e-12), 1e-9))
-        totals = basis.matrix.totals(program.base * start)
+        if len(start) == 1:
+            totals = basis.matrix.totals(program.base) * start
+        else:
+            totals = basis.matrix.totals(program.base * start)
         # Such a column has unit length, so this is its total under a typical weight.
         appended = basis.matrix is not program.matrix
         size = math.sqrt(divide((program.base * start) ** 2, h).sum()) if appended else 1.0
@@ -125,6 +130,8 @@ class Dual:
 
     def hessian(self, point: Point) -> Table:
         """X′ diag(h) X at the point."""
+        if self.program.entropy == BY_NAME["kl"] and not is_bounded(self.program):  # one product
+            return self.program.matrix.gram(flexibility(self.program, point.ratios))
         h = np.empty(len(point.ratios))
         for rows, piece in self._pieces:
             h[rows] = flexibility(piece, point.ratios[rows])

@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide, each_row
+from calopt.convex.arrays import Floats, Mask, Table, add_diagonal, divide
 from calopt.convex.entropy import derivative_range
 from calopt.convex.feasibility.interior import EntropyPath
+from calopt.convex.kernel.threads import quiet_blas
 from calopt.convex.matrix import Factor
 from calopt.convex.program import (
     Program,
     Solution,
-    arguments_at,
     finite_multipliers,
-    flexibility,
     is_bounded,
     limits_of,
     priced,
-    ratios_for,
-    starting_ratios,
     within_prices,
 )
 from calopt.convex.reductions import recentre
 from calopt.convex.solvers.backend import Backend, Settings
 from calopt.convex.solvers.dual import Dual, Point
 from calopt.convex.solvers.line_search import search
+from calopt.convex.solvers.poles import approach
+from calopt.convex.solvers.together import Pair, corrected, small_raking
 
 _MAX_ITER, _POLISHING = 200, 5
 
@@ -36,13 +36,14 @@ _PATIENCE = 10
 # A step that cuts the error to this share of the best so far is taken without a search.
 _CLEAR_GAIN = 0.6
 
-# The Hessian is kept for another step while each step cuts the error to this share.
-_FAST = 0.05
+# The Hessian is kept for another step while each step cuts the error to this share; or to the
+# second, if earlier steps can correct it. A new one costs about as much as four steps.
+_FAST, _FAST_ENOUGH = 0.05, 0.35
 
 _SINGULAR = 1e-15
 
-# `approach` takes so many steps, or ends when no ratio is further than this share from g⁻¹(u).
-_STEPS, _CLOSE = 30, 0.6
+# With more rows and no more targets than these, the cores serve better on the rows than in BLAS.
+_LONG, _NARROW = 30_000, 1000
 
 
 class Newton(Backend):
@@ -58,6 +59,17 @@ class Newton(Backend):
         self._interior = interior
 
     def solve(self, program: Program, settings: Settings) -> Solution:
+        if (
+            not self._interior
+            and settings.start is None
+            and (found := small_raking(program, settings))
+        ):
+            return found
+        rows, width = program.matrix.shape
+        with quiet_blas(rows > _LONG and width <= _NARROW and program.matrix.compiled is not None):
+            return self._solve(program, settings)
+
+    def _solve(self, program: Program, settings: Settings) -> Solution:
         program, shift = recentre(program)
         dual = Dual(program, settings.tol)
         run = _Run(dual, settings.tol)
@@ -150,8 +162,10 @@ class _Run:
         self.certificate: Floats | None = None
         self.signed: Mask = dual.program.low < dual.program.high
         self.limits, self.priced = limits_of(dual.program), priced(dual.program)
+        self.limited = bool((self.signed | self.priced).any())
         self.model: Table = add_diagonal(dual.reference, dual.program.softness)
         self.factor: tuple[Mask, Factor] | None = None
+        self.pairs: list[Pair] = []
         if dual.program.exact.all():
             self.factor = (dual.usable, dual.basis.factor)
 
@@ -194,7 +208,7 @@ class _Run:
         while self.history[-1] > self.goal:
             if len(self.history) > max_iter:
                 return f"it reached the limit of {max_iter} iterations"
-            merit, best_merit = self.merit, self.best_merit
+            merit, best_merit, before = self.merit, self.best_merit, self.point
             step, limit = self._direction()
             point, length = self._search(step, limit)
             if point is None and fresh and self.damping >= 1:
@@ -214,9 +228,11 @@ class _Run:
                 self.damping = min(self.damping * (10 if point else 1e3), 1e3)
             elif length >= min(1, limit):
                 self.damping = max(self.damping / (10 * length), 1e-12)
-            fresh = self.merit > _FAST * merit
+            fresh = self.merit > (_FAST if self.limited else _FAST_ENOUGH) * merit
             if fresh:
                 self._refresh()
+            else:
+                self._learn(before)
         return "converged"
 
     def _diverges(self, step: Floats) -> bool:
@@ -242,7 +258,14 @@ class _Run:
         ridge += (self.signed | self.priced) * (
             1e-10 * model.diagonal() + mu * self.dual.reference.diagonal()
         )
-        self.model, self.factor = add_diagonal(model, ridge), None
+        self.model, self.factor, self.pairs = add_diagonal(model, ridge), None, []
+
+    def _learn(self, before: Point) -> None:
+        """Keep the last step and its effect, which correct a Hessian that is kept (BFGS)."""
+        step = self.point.multipliers - before.multipliers
+        effect = self.point.totals - before.totals + self.dual.program.softness * step
+        if (curvature := float(step @ effect)) > 0:
+            self.pairs.append((step, effect, np.array(1 / curvature)))
 
     def _solve(self, free: Mask, right: Floats) -> Floats:
         if self.factor is None or not np.array_equal(self.factor[0], free):
@@ -258,8 +281,8 @@ class _Run:
         """
         now, (least, greatest) = self.point.multipliers, self.limits
         residual = self.dual.residual(self.point)
-        if not (self.signed | self.priced).any():
-            return self._solve(self.dual.usable, residual), math.inf
+        if not self.limited:
+            return corrected(partial(self._solve, self.dual.usable), residual, self.pairs), math.inf
         side = np.where(now != 0, np.sign(now), np.sign(residual))
         down = np.where(self.signed & (side >= 0), 0, least) - now
         up = np.where(self.signed & (side <= 0), 0, greatest) - now
@@ -321,31 +344,3 @@ class _Run:
             point = nudged
         self.point, self.merit = saved
         return "no step improved on the last one"
-
-
-def approach(program: Program, usable: Mask, hessian: Factor) -> tuple[Floats | None, int]:
-    """A start near the solution when g⁻¹ has a pole, if any is found, and the number of steps.
-
-    Under empirical likelihood, the row that is closest to the pole cuts every step on the dual short.
-    These steps keep r apart from g⁻¹(u), so that u may pass the pole on its way: each solves the program
-    with g linearized at r, and each row then takes the smaller of its linear and its exact move.
-    The targets are exact and the ratios unbounded; `hessian` is that at the start.
-    """
-    matrix, entropy = program.matrix, program.entropy
-    r = each_row(starting_ratios(program), len(program.base))
-    with np.errstate(all="ignore"):
-        for steps in range(1, _STEPS + 1):
-            h = flexibility(program, r)
-            if steps > 1:
-                hessian = Factor(matrix.gram(h), 1e-14, usable)
-            slope, give = entropy.derivative(r), divide(h * program.scale, program.base)
-            at_zero = r + give * (program.offset - slope)
-            multipliers = hessian.solve(program.low - matrix.totals(program.base * at_zero))
-            u = arguments_at(program, multipliers)
-            linear, exact = r + give * (u - slope), ratios_for(program, u)
-            r = np.where(np.abs(exact - r) < np.abs(linear - r), exact, linear)
-            if not np.isfinite(r).all():
-                break
-            if (np.abs(exact - linear) <= _CLOSE * np.maximum(np.abs(r), 1)).all():
-                return multipliers, steps
-    return None, steps

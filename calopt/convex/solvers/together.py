@@ -6,17 +6,28 @@ These solvers have few safeguards, and drop a member as soon as it falters. The 
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from calopt.convex.arrays import Floats, Ints, Mask, divide
+from calopt.convex import kernel
+from calopt.convex.arrays import Floats, Ints, Mask, divide, packed
 from calopt.convex.batch import Batch
+from calopt.convex.kernel import Link
 from calopt.convex.matrix import Basis, Factor
-from calopt.convex.program import Solution, flexibility
+from calopt.convex.program import Program, Solution, flexibility, link_in_kernel
 from calopt.convex.solvers.backend import Settings
 
+# A step s, its effect y on the totals, and 1 / s′y: of one problem, or in a row for each member.
+Pair: TypeAlias = tuple[Floats, Floats, Floats]
+
 _STEPS, _HALVINGS = 20, 8
+
+# Past these, the rows or the linear systems of one raking outweigh the calls from Python.
+_FEW_ROWS, _FEW_TARGETS = 30_000, 150
 
 # A member is left out if a column keeps less than this share of its square beside those before it.
 _WELL_POSED = 1e-6
@@ -109,7 +120,7 @@ def by_newton(
             model = reference[members]
             if len(state.history) > 1:
                 # The start's Hessian keeps the system definite where bounds hold whole levels still.
-                model *= 1e-4 * np.clip(merits[members], 1e-6, 1)[:, None, None]
+                model *= 1e-4 * np.clip(merits[members], 1e-4, 1)[:, None, None]
                 model += scaled(
                     members, batch.grams(members, flexibility(batch.program, state.ratios))
                 )
@@ -122,6 +133,35 @@ def by_newton(
             members = _lessened(state, members, steps, merits)
     _shorten(state.multipliers, state.converged, basis.null, diagonals)
     return state.solutions()
+
+
+def small_raking(program: Program, settings: Settings) -> Solution | None:
+    """The same steps on one small raking, all in the kernel. None for other programs, or if they fail."""
+    (rows, width), margins = program.matrix.shape, program.matrix.margins
+    if rows > _FEW_ROWS or width > _FEW_TARGETS or sum(map(len, margins)) < width:
+        return None
+    compiled, link = program.matrix.compiled_gram, link_in_kernel(program)
+    if not (compiled and link and link[0] == Link.EXPONENTIAL and program.exact.all()):
+        return None
+    size, whole = program.low[margins[0]].sum(), program.base.sum()
+    if not (
+        isinstance(link[1], float)
+        and isinstance(link[2], float)
+        and link[2] == 1
+        and size > 0 < whole
+    ):
+        return None
+    multipliers, ratios, goal = np.zeros(width), np.empty(rows), settings.tol / 10
+    multipliers[margins[0]] = math.log(size) - math.log(whole) - link[1]
+    errors = np.full(min(settings.max_iter or _STEPS, _STEPS) + 1, np.nan)
+    given = (packed(program.base), link, packed(program.low), packed(program.sizes), goal)
+    kernel.compiled.raked(compiled.blocks, *given, multipliers, ratios, errors)
+    history = tuple(x for x in errors.tolist() if not math.isnan(x))
+    if not (history and history[-1] <= goal):
+        return None
+    return Solution(
+        program.base * ratios, multipliers, len(history) - 1, "converged", True, history
+    )
 
 
 def _lessened(state: _Iterates, members: Ints, steps: Floats, merits: Floats) -> Ints:
@@ -153,8 +193,7 @@ def from_nearby(
     start = np.tile(settings.start, (len(batch), 1))
     state = _Iterates(batch, aims, sizes, start, settings)
     members: Ints = np.arange(len(batch))
-    # Each step s, its effect y on the totals, and 1 / s′y, for all members.
-    pairs: list[tuple[Floats, Floats, Floats]] = []
+    pairs: list[Pair] = []
     with np.errstate(all="ignore"):
         state.move(members, start)
         while len(members := state.unfinished(members)):
@@ -164,7 +203,7 @@ def from_nearby(
                     break
             before, steps = state.residuals.copy(), np.zeros_like(start)
             own = [(s[members], y[members], rho[members]) for s, y, rho in pairs]
-            steps[members] = _corrected(hessian, before[members], own)
+            steps[members] = corrected(hessian.solve_each, before[members], own)
             state.move(members, state.multipliers[members] + steps[members])
             effects = before - state.residuals
             curvatures = np.einsum("ij,ij->i", steps, effects)[:, None]
@@ -172,15 +211,15 @@ def from_nearby(
     return state.solutions()
 
 
-def _corrected(
-    hessian: Factor, residuals: Floats, pairs: list[tuple[Floats, Floats, Floats]]
+def corrected(
+    solve: Callable[[Floats], Floats], residuals: Floats, pairs: Sequence[Pair]
 ) -> Floats:
-    """The inverse Hessian times each row of residuals, corrected by that member's earlier steps."""
+    """The inverse Hessian times the residuals, or each row of them, corrected by the earlier steps."""
     shares = []
     for s, y, rho in reversed(pairs):
-        shares.append(rho * (s * residuals).sum(axis=1, keepdims=True))
+        shares.append(rho * (s * residuals).sum(axis=-1, keepdims=True))
         residuals = residuals - shares[-1] * y
-    steps = hessian.solve_each(residuals)
+    steps = solve(residuals)
     for s, y, rho in pairs:
-        steps = steps + (shares.pop() - rho * (y * steps).sum(axis=1, keepdims=True)) * s
+        steps = steps + (shares.pop() - rho * (y * steps).sum(axis=-1, keepdims=True)) * s
     return steps

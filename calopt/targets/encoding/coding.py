@@ -17,7 +17,7 @@ from calopt.errors import InputError
 from calopt.tables import Categories, columns
 from calopt.tables.bands import band_of
 from calopt.tables.gap_codes import GapCodes
-from calopt.tables.labels import is_decimal_code, match_column, spelt
+from calopt.tables.labels import is_decimal_code, listed, match_column, spelt, value_labels
 from calopt.tables.level_sets import (
     MISSING,
     OTHER,
@@ -73,7 +73,7 @@ class Coder:
             return margin, ones if values is None else values
         placed, count = self.placed(margin), len(margin.levels)
         cells, spread = self._with_gaps(margin, placed, population, size)
-        if population and margin.amount is None and margin.free.any() and not margin.yields.any():
+        if population and margin.amount is None and margin.has_free and not margin.yields.any():
             self._refuse_no_room(margin, cells, population)
         if self.merge is not None:
             counts = np.bincount(cells if self.live is None else cells[self.live], minlength=count)
@@ -178,21 +178,20 @@ class Coder:
 
     def placed(self, margin: Margin) -> Placed:
         """The cell of each row; only cells that have a target are ever numbered."""
-        axes, by_cell = [], []
-        for k, name in enumerate(margin.variables):
-            known: dict[Hashable, int] = {}
-            by_cell.append(
-                np.array([known.setdefault(level[k], len(known)) for level in margin.levels])
-            )
-            axes.append(LevelSets.of(self.data, name, list(known), self.live))
+        axes, none = [], np.zeros((0, len(margin.levels)), dtype=bool)
+        for name, labels in zip(margin.variables, zip(*margin.levels, strict=True), strict=True):
+            axes.append(LevelSets.of(self.data, name, list(dict.fromkeys(labels)), self.live))
         by_row = [self._codes(axis) for axis in axes]
+        if len(axes) == 1 and by_row[0].min() >= 0:
+            return Placed(by_row[0], none)
+        places = [{label: k for k, label in enumerate(axis.levels)} for axis in axes]
+        by_cell = [np.array([own[x[k]] for x in margin.levels]) for k, own in enumerate(places)]
         rows, cells = by_row[0], by_cell[0]
         for row_codes, cell_codes in zip(by_row[1:], by_cell[1:], strict=True):
             size = int(cell_codes.max()) + 1
             cells, used = pd.factorize(cells * size + cell_codes)
             found = pd.Index(used).get_indexer(pd.Index(rows.astype(np.intp) * size + row_codes))
             rows = np.where((rows < 0) | (row_codes < 0), -1, found)
-        none = np.zeros((0, len(margin.levels)), dtype=bool)
         if rows.min() >= 0:
             return Placed(rows, none)
         gaps = self._among_live(np.any([axis.found.codes < 0 for axis in axes], axis=0))
@@ -233,14 +232,10 @@ class Coder:
         self, margin: Margin, placed: Placed, population: float | None, size: Margin | None
     ) -> tuple[Ints, Spread | None]:
         """The cells, with one past those of the targets for each pattern of missing values."""
-        cells, possible, count, free = (
-            placed.cells,
-            placed.possible,
-            len(margin.levels),
-            margin.free,
-        )
+        cells, possible = placed.cells, placed.possible
         if not len(possible):
             return cells, None
+        count, free = len(margin.levels), margin.free
         idle = possible.any(axis=1) & ~(possible & ~free).any(axis=1)  # free in any case
         later = np.where(idle, possible.argmax(axis=1), count + np.cumsum(~idle) - 1)
         cells, possible = np.append(np.arange(count), later)[cells], possible[~idle]
@@ -276,12 +271,15 @@ class Coder:
         if many and np.count_nonzero(axis.counts) > len(known) and any(map(may_be_set, known)):
             return np.full(len(found.codes), _MISSING)  # not each can have a level of its own
         narrow = found.labels.dtype == np.float32  # as a double, its 0.1 would be 0.10000000149
-        labels = list(found.labels.to_numpy()) if narrow else found.labels.tolist()
+        labels = list(found.labels.to_numpy()) if narrow else listed(found.labels)
+        if labels == known and not value_labels(self.data, axis.name):
+            return found.codes
         positions = match_column(self.data, axis.name, labels, known)
         self._check_spellings(axis.name, found, labels, positions, known)
-        if found.codes.min() >= 0 and (positions == np.arange(len(positions))).all():
+        if (positions == np.arange(len(positions))).all():
             return found.codes
-        return np.asarray(np.append(positions, _MISSING).take(found.codes))
+        narrowest = np.min_scalar_type(-1 - len(known))
+        return np.asarray(np.append(positions, _MISSING).astype(narrowest).take(found.codes))
 
     def _check_spellings(
         self,
@@ -323,8 +321,8 @@ class Coder:
         if any(map(band_of, known)) and any(isinstance(x, float) and x % 1 for x in levels):
             more = " For fractions, write bands as '18 to under 35'."
         elif self.optional and len(levels) <= 4 and not isinstance(levels[0], tuple):
-            listed = json.dumps([spelt(x) for x in levels], ensure_ascii=False)
-            more = f' If they mean no answer, pass missing_levels={listed} and missing="spread".'
+            named = json.dumps([spelt(x) for x in levels], ensure_ascii=False)
+            more = f' If they mean no answer, pass missing_levels={named} and missing="spread".'
         return InputError(
             f"{quote(name)} has no target for {some(levels, 8)}, found in "
             f"{columns.rows(self.data, lost)}.{suggest(levels[0], known[:1000])} The targets have "

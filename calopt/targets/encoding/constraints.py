@@ -64,7 +64,9 @@ class Constraints:
     ) -> Constraints:
         """The same from X′d and |X|′d."""
         low, high, se = (_joined(margins, field) for field in ("low", "high", "se"))
-        hard = (se == 0) & np.isinf(_joined(margins, "importances"))
+        hard = se == 0
+        if any(margin.importance is not None for margin in margins):
+            hard = hard & np.isinf(_joined(margins, "importances"))
         empty = (absolute == 0) & ((low > 0) | (high < 0)) & hard
         sizes = sizes_of(before, absolute, growth, low, high, se == 0)
         return cls(margins, matrix, before, absolute, sizes, empty)

@@ -28,7 +28,8 @@ _IF_ONE_FAILS = (
     "to understate the variance."
 )
 
-# Replicates are replayed in blocks of at most so many, and of at most so many weights.
+# Replicates are replayed in blocks of at most so many, and of at most so many weights. A power of
+# two shares out evenly among threads.
 _BLOCK, _BLOCK_WEIGHTS = 128, 1_000_000
 
 
@@ -152,7 +153,8 @@ class Replication:
             count, short = len(replicates.multipliers), set[int]()
             if self._to_replay(replicates, step):
                 weights = np.empty((count, len(step.weights)))
-                size = max(min(_BLOCK_WEIGHTS // len(step.weights), _BLOCK), 1)
+                fitting = min(_BLOCK_WEIGHTS // len(step.weights), _BLOCK)
+                size = 1 << max(fitting.bit_length() - 1, 0)
                 for r in tracked(range(count), "Replicates"):
                     if r % size == 0:
                         block = self._in_block(replicates, range(count)[r : r + size], short, step)
