@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -281,8 +282,13 @@ def of_groups(
     solved: Sequence[SolvedGroup], make: Callable[[SolvedGroup], pd.DataFrame]
 ) -> pd.DataFrame:
     """The table of each group, below one another and under its labels."""
-    tables = [each.group.labelled(make(each)) for each in solved]
-    return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
+    tables = [make(each) for each in solved]
+    table = pd.concat([own for own in tables if len(own)] or tables, ignore_index=True)
+    if not solved[0].group.labels:
+        return table
+    labels = pd.DataFrame([each.group.labels for each in solved])
+    labels = labels.take(np.arange(len(solved)).repeat(list(map(len, tables))))
+    return pd.concat([labels.reset_index(drop=True), table], axis=1)
 
 
 def _margins(solved: SolvedGroup) -> pd.DataFrame:
@@ -293,18 +299,21 @@ def _margins(solved: SolvedGroup) -> pd.DataFrame:
     nearer = np.abs(solved.fit.totals - program.low) <= np.abs(solved.fit.totals - program.high)
     if solved.group.options.method == "gec":
         multipliers[-1] += 1
-    table = constraints.labels.assign(
+    table = dict[str, Any](
+        constraints.label_columns,
         target=np.where(binds, np.where(nearer, program.low, program.high), np.nan),
         before=constraints.before,
         after=solved.fit.totals,
         multiplier=multipliers,
     )
     if (program.low < program.high).any():
-        table = table.assign(low=program.low, high=program.high, binds=binds)
+        table.update(low=program.low, high=program.high, binds=binds)
     if program.prices is not None:
         importance = constraints.joined("importances")
-        table = table.assign(importance=np.where(np.isinf(importance), np.nan, importance))
-    return table.assign(se=constraints.joined("se")) if program.softness.any() else table
+        table["importance"] = np.where(np.isinf(importance), np.nan, importance)
+    if program.softness.any():
+        table["se"] = constraints.joined("se")
+    return pd.DataFrame(table)
 
 
 def solved_groups(result: Calibration) -> Sequence[SolvedGroup]:

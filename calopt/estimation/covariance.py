@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +20,9 @@ from calopt.variance.steps import ancestry, draws_behind
 _BATCH = 1000
 _WRITTEN_ENTRIES = 10_000_000
 
+# A covariance takes a product of every two terms. So a run of estimates ends once so many terms have.
+_TERMS = 6
+
 
 def batches(statistic: Statistic, most: int = _BATCH) -> list[slice]:
     """Runs of estimates whose derivatives fit in memory."""
@@ -27,6 +31,22 @@ def batches(statistic: Statistic, most: int = _BATCH) -> list[slice]:
         size = min(_WRITTEN_ENTRIES // max(len(step.weights) for step in steps), size)
     size = max(size, 1)
     return [slice(start, start + size) for start in range(0, len(statistic.labels), size)]
+
+
+def with_own_terms(gradient: Gradient, runs: list[slice]) -> list[tuple[slice, Gradient]]:
+    """The runs, cut further where a table has many variables; each with the terms that touch it."""
+    spans = {step: [(term, term.columns) for term in own] for step, own in gradient.items()}
+    ends = sorted(own.stop for pairs in spans.values() for _, own in pairs)
+    cuts = {*(run.start for run in runs), *(x for x in ends[_TERMS - 1 :: _TERMS] if x < ends[-1])}
+    found = []
+    for start, stop in itertools.pairwise([*sorted(cuts), runs[-1].stop]):
+        touching = {
+            step: [x for x, own in pairs if own.start < stop and own.stop > start]
+            or gradient[step][:1]
+            for step, pairs in spans.items()
+        }
+        found.append((slice(start, stop), touching))
+    return found
 
 
 class Covariance(ABC):
@@ -67,7 +87,7 @@ class DesignCovariance(Covariance):
         else:
             covariance = self._deviations[:, chosen].T @ self._deviations[:, chosen]
             if self._incomplete:
-                covariance += self.linearization(chosen).covariance(replicated=True)
+                covariance += self.linearization(chosen, gradient).covariance(replicated=True)
         return (covariance + covariance.T) / 2
 
     @cached_property
@@ -91,10 +111,13 @@ class DesignCovariance(Covariance):
 
     def diagonal(self) -> Floats:
         runs = batches(self._statistic)
-        if len(runs) == 1:
-            return super().diagonal()
-        gradient = self._statistic.gradient() if self._replication is None else None
-        return np.concatenate([self.among(batch, gradient).diagonal() for batch in runs])
+        if self._replication is not None and not self._incomplete:
+            return np.asarray(np.einsum("ij,ij->j", self._deviations, self._deviations))
+        parts = with_own_terms(self._statistic.gradient(), runs)
+        if len(parts) == 1:
+            self.whole = self.among(*parts[0])
+            return self.whole.diagonal()
+        return np.concatenate([self.among(*part).diagonal() for part in parts])
 
     def notes(self) -> list[str]:
         if self._replication is not None:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from calopt.convex.arrays import Floats, Ints, Table, diagonal_table, divide, sum_by
 from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
-from calopt.estimation.covariance import Covariance, batches
+from calopt.estimation.covariance import Covariance, batches, with_own_terms
 from calopt.estimation.statistic import Gradient, Statistic
 from calopt.variance import Influence, Term, draw_of
 from calopt.variance.extents import Extent, on_draw
@@ -33,18 +33,22 @@ class RobustCovariance(Covariance):
         return (covariance + covariance.T) / 2
 
     def linearization(self, chosen: slice = slice(None)) -> Linearization:
-        return next(self._linearizations([chosen]))
+        gradient = self._statistic.gradient()
+        return next(self._linearizations(gradient, [(chosen, gradient)]))
 
-    def _linearizations(self, runs: Sequence[slice]) -> Iterator[Linearization]:
+    def _linearizations(
+        self, gradient: Gradient, runs: Sequence[tuple[slice, Gradient]]
+    ) -> Iterator[Linearization]:
+        """For each run of estimates, which comes with the terms of the gradient that touch it."""
         statistic = self._statistic
-        gradient, extents = statistic.gradient(), statistic.extents(narrow=True)
+        extents = statistic.extents(narrow=True)
         ratios = []
         for own, table in statistic.sources():
             spans = extents if own is statistic else own.extents(narrow=True)
             if spans := [x for x in spans if x.centred and x.estimates.nnz]:
                 ratios.append((own, table, gradient if own is statistic else own.gradient(), spans))
-        for chosen in runs:
-            linear, changes = _corrected(gradient, extents, chosen), []
+        for chosen, touching in runs:
+            linear, changes = _corrected(touching, extents, chosen), []
             for own, table, slopes, spans in ratios:
                 table = sparse.csr_array(table[:, chosen])
                 needed = np.flatnonzero(np.diff(table.indptr))
@@ -57,7 +61,8 @@ class RobustCovariance(Covariance):
     @cached_property
     def _measured(self) -> Floats:
         runs = batches(self._statistic, _most_at_once(self._statistic))
-        each = self._linearizations(runs)
+        gradient = self._statistic.gradient()
+        each = self._linearizations(gradient, with_own_terms(gradient, runs))
         with np.errstate(over="ignore", invalid="ignore"):  # fourth powers of huge values
             return np.hstack([np.vstack([x.covariance().diagonal(), x.parts()]) for x in each])
 
@@ -96,7 +101,7 @@ def _corrected(
 
 
 def _of_some(extents: Sequence[Extent], chosen: slice | Ints) -> list[Extent]:
-    own = (replace(x, estimates=x.estimates[:, chosen]) for x in extents)
+    own = (replace(x, estimates=x.estimates[:, chosen]) for x in extents if x.touches(chosen))
     return [x for x in own if x.estimates.nnz]
 
 

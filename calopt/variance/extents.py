@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +41,14 @@ class Extent:
     def centred(self) -> bool:
         """Whether the estimates are ratios, whose influence values sum to zero in the domain."""
         return self.denominator is not None
+
+    def touches(self, chosen: slice | Ints) -> bool:
+        """Whether any of these estimates rests on it."""
+        return bool(self._used[chosen].any())
+
+    @cached_property
+    def _used(self) -> Mask:
+        return np.asarray(np.diff(sparse.csc_array(self.estimates).indptr) > 0)
 
 
 def on_draw(extents: Sequence[Extent], draw: Draw) -> Table | None:

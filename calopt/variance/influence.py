@@ -41,6 +41,16 @@ class Term:
         """A matrix that is written out."""
         return cls(ConstraintMatrix.of([Stored(derivatives)]), np.eye(derivatives.shape[1]))
 
+    @property
+    def columns(self) -> slice:
+        """From the first in which it has a coefficient to the last."""
+        table = self.coefficients
+        if sparse.issparse(table) and table.format == "csr":
+            used = table.indices[table.data != 0]
+        else:
+            used = np.flatnonzero(np.ravel((table != 0).sum(axis=0)))
+        return slice(int(used.min()), int(used.max()) + 1) if len(used) else slice(0, 0)
+
     def array(self) -> Floats:
         return np.asarray((self.matrix.dot(dense(self.coefficients)).T * self.factor).T)
 
@@ -72,7 +82,7 @@ class Influence:
     def of_columns(cls, terms: Sequence[Term], chosen: slice | Ints) -> Influence:
         """Some columns of the sum of these terms."""
         own = [replace(term, coefficients=term.coefficients[:, chosen]) for term in terms]
-        return cls([term for term in own if len(_used(term))] or own[:1])
+        return cls([term for term in own if term.columns.stop] or own[:1])
 
     @classmethod
     def of_blocks(
@@ -135,8 +145,8 @@ class Influence:
         for term in self._terms:
             # Of a table of many questions, each term fills only the columns of its own.
             wide = self.shape[1] > _WRITTEN_COLUMNS and sparse.issparse(term.coefficients)
-            if wide and len(used := _used(term)) > 0 and 2 * (used[-1] - used[0]) < self.shape[1]:
-                narrow.append((slice(used[0], used[-1] + 1), term))
+            if wide and 0 < 2 * ((own := term.columns).stop - own.start) <= self.shape[1]:
+                narrow.append((own, term))
             else:
                 out = term.array() if out is None else out + term.array()
         if narrow:
@@ -186,8 +196,8 @@ class Influence:
             return self._written[rows, columns]
         out = np.zeros(len(rows))
         for term in self._terms:
-            if len(used := _used(term)):
-                first, end = used[0], used[-1] + 1
+            if (used := term.columns).stop:
+                first, end = used.start, used.stop
                 own = slice(*np.searchsorted(columns, [first, end]))
                 chosen = ConstraintMatrix.of([Coded(columns[own] - first, end - first)])
                 table = dense(term.coefficients[:, first:end])
@@ -214,12 +224,16 @@ class Influence:
         if self._written is not None:
             return (self._written.T * h) @ self._written
         out = np.zeros((self.shape[1], self.shape[1]))
-        for i, left in enumerate(self._terms):
-            for right in self._terms[i:]:
+        # Of a table of many questions, each term fills only the columns of its own.
+        spans = [(term, term.columns) for term in self._terms]
+        narrow = [(term, own, term.coefficients[:, own]) for term, own in spans]
+        for i, (left, down, first) in enumerate(narrow):
+            for j, (right, across, second) in enumerate(narrow[i:], i):
                 weights = each_row(h * left.factor * right.factor, self.shape[0])
-                middle = left.matrix.cross(right.matrix, weights)
-                part = dense(left.coefficients.T @ (middle @ right.coefficients))
-                out += part if right is left else part + part.T
+                part = dense(first.T @ (left.matrix.cross(right.matrix, weights) @ second))
+                out[down, across] += part
+                if i != j:
+                    out[across, down] += part.T
         return out
 
     def sum_by(self, codes: Ints, count: int) -> Influence:
@@ -242,8 +256,3 @@ class Influence:
         if self._written is None:
             return self.gram(h) - sums.gram(shares)
         return Influence(written=self._written - sums.scaled(shares).array()[codes]).gram(h)
-
-
-def _used(term: Term) -> Ints:
-    """The columns in which a term has any coefficient."""
-    return np.flatnonzero(np.ravel((term.coefficients != 0).sum(axis=0)))

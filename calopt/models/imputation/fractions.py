@@ -14,9 +14,11 @@ from calopt.convex.entropy import Renyi
 from calopt.convex.matrix import Coded, ConstraintMatrix, Stored
 from calopt.errors import InputError
 from calopt.models.equations import NUDGE, Parameters
+from calopt.models.imputation.pooling import leaders_of, nodes_for
 from calopt.models.imputation.support import Recipients, Support
 from calopt.models.likelihood import Model, Observations
 from calopt.response.logistic import match_totals
+from calopt.tables import columns
 from calopt.variance import Influence, Step
 
 
@@ -27,13 +29,15 @@ class Rarity(Step):
 
     def __init__(self, pool: Step, observed: Observations, fit: Parameters) -> None:
         self._observed, self._floor = observed, 1e-9 * pool.weights
+        dispersion = observed.model.dispersion(fit.weights)
+        self._nodes, self._mixing = nodes_for(observed.model.family, observed.y, dispersion)
         super().__init__(self.replay([pool.weights, fit.weights]), [pool, fit])
 
     def _densities(self, theta: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
-        """In runs of donors: f(y_j | x_k) over its largest value, and the log of that value."""
-        model, y = self._observed.model, self._observed.y
+        """In runs of the nodes y_j: f(y_j | x_k) over its largest value, and the log of that value."""
+        model, y = self._observed.model, self._nodes
         eta, dispersion = model.predictor(theta), model.dispersion(theta)
-        for rows in chunks(len(y), len(y)):
+        for rows in chunks(len(y), len(eta)):
             logs = model.family.log_density(y[rows, None], eta, dispersion)
             largest = logs.max(axis=1)
             yield rows, np.exp(logs - largest[:, None]), largest
@@ -41,15 +45,16 @@ class Rarity(Step):
     def replay(self, inputs: Sequence[Floats]) -> Floats:
         w = np.maximum(inputs[0], self._floor)  # a recipient may have no donor left in a replicate
         logs = [np.log(f @ w) + largest for _, f, largest in self._densities(inputs[1])]
-        return np.asarray(np.log(w) - np.concatenate(logs))
+        return np.asarray(np.log(w) - self._mixing @ np.concatenate(logs))
 
     def pull_back(self, gradient: Influence) -> list[Influence]:
         (w, theta), g = (step.weights for step in self.inputs), gradient.array()
-        model, y = self._observed.model, self._observed.y
+        model, y = self._observed.model, self._nodes
         eta, dispersion = model.predictor(theta), model.dispersion(theta)
         by_weight, by_eta, by_spread = g / w[:, None], np.zeros(g.shape), np.zeros(g.shape[1])
+        at_nodes = self._mixing.T @ g
         for rows, f, _ in self._densities(theta):
-            pull = g[rows] / (f @ w)[:, None]
+            pull = at_nodes[rows] / (f @ w)[:, None]
             slope, spread = model.factors(y[rows, None], eta, dispersion)
             by_weight -= f.T @ pull
             by_eta -= (f * slope).T @ pull
@@ -98,14 +103,16 @@ class Points:
             return cls(y[donors], 0.0, donors, rarity)
         order, donors = np.argsort(y, kind="stable"), np.empty((size, count), dtype=np.intp)
         u = (np.arange(count) + rng.random((size, 1))) / count
-        for rows in chunks(size, len(y)):
-            eta, dispersion = (each[rows] for each in moments)
-            sums = model.family.masses(y[order], eta, dispersion, rarity.weights[order]).cumsum(
-                axis=1
-            )
-            places = [np.searchsorted(s, marks) for s, marks in zip(sums, u[rows], strict=True)]
-            donors[rows] = order[np.minimum(places, len(y) - 1)]
-        offset = -model.family.log_density(y[donors], *moments) - rarity.weights[donors]
+        leaders = leaders_of(model.family, moments[0][:, 0], moments[1][:, 0], len(y))
+        first, codes = np.unique(leaders, return_inverse=True)
+        led, values, tilts = columns.members(codes, len(first)), y[order], rarity.weights[order]
+        for run in chunks(len(first), len(y)):
+            eta, dispersion = (each[first[run]] for each in moments)
+            sums = model.family.masses(values, eta, dispersion, tilts).cumsum(axis=1)
+            for own, rows in zip(sums, led[run], strict=True):
+                donors[rows] = order[np.minimum(np.searchsorted(own, u[rows]), len(y) - 1)]
+        drawn_from = (each[leaders] for each in moments)
+        offset = -model.family.log_density(y[donors], *drawn_from) - rarity.weights[donors]
         return cls(y[donors], offset, donors, rarity)
 
 

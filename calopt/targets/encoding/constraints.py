@@ -88,14 +88,20 @@ class Constraints:
     @cached_property
     def labels(self) -> pd.DataFrame:
         """The `variable` and `level` of every target, and its `unit` if some count households."""
+        return pd.DataFrame(self.label_columns)
+
+    @property
+    def label_columns(self) -> dict[str, object]:
         variables = [name for margin in self.margins for name in margin.owners]
         levels = [label for margin in self.margins for label in margin.labels]
         both = {"variable": variables, "level": levels}
-        table = pd.DataFrame({name: pd.Series(x, dtype=object) for name, x in both.items()})
-        households = self.flags([margin.households for margin in self.margins])
-        if households.any():
-            table["unit"] = np.where(households, "household", "person")
-        return table
+        found: dict[str, object] = {
+            name: pd.Index(np.fromiter(x, object), dtype=object, tupleize_cols=False)
+            for name, x in both.items()
+        }
+        if any(homes := [margin.households for margin in self.margins]):
+            found["unit"] = np.where(self.flags(homes), "household", "person")
+        return found
 
     @cached_property
     def sources(self) -> dict[Source, Table]:
