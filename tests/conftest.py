@@ -1,3 +1,4 @@
+import contextlib
 import io
 import re
 import shutil
@@ -61,17 +62,26 @@ def command(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run_examples(command):
-    """Runs the blocks of a page of the manual, and gives the names that its Python has made."""
+    """Runs the blocks of a page of the manual, checks their output, and gives the names of its Python."""
+
+    def shown(text):
+        """Without the spacing, and the solver's last digits."""
+        return " ".join(re.sub(r"Largest relative error .*", "", text).split())
 
     def run(blocks, page):
         names = {"__name__": "example"}
+        printed = io.StringIO()
         for kind, code in blocks:
             if kind == "python":
-                exec(compile(code, page, "exec"), names)
+                with contextlib.redirect_stdout(printed := io.StringIO()):
+                    exec(compile(code, page, "exec"), names)
+            elif kind == "text":
+                assert shown(code) in shown(printed.getvalue()), printed.getvalue()
             elif kind == "console":
                 for line in re.findall(r"^\$ calopt (.*)", code.replace("\\\n", ""), re.MULTILINE):
                     done = command(line)
                     assert done.exit_code == 0, done.output
+                    printed = io.StringIO(done.stdout)
             else:
                 Path(kind.partition("=")[2]).write_text(code, "utf-8")
         return names

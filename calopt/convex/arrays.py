@@ -70,13 +70,13 @@ def each_row(value: PerRow, count: int) -> Floats:
     return np.broadcast_to(np.asarray(value, dtype=float), (count,))
 
 
-def packed(values: Floats) -> Floats:
-    """The same numbers as doubles side by side in memory, as the kernel reads them."""
-    if type(values) is np.ndarray and values.dtype.char == "d":
+def packed(values: NDArray[Any], kind: type[np.generic] = np.float64) -> NDArray[Any]:
+    """The same numbers in that type, side by side and aligned in memory, as the kernel reads them."""
+    if type(values) is np.ndarray and values.dtype == kind:
         flags = values.flags
-        if flags.c_contiguous and flags.aligned and values.dtype.isnative:
+        if flags.c_contiguous and flags.aligned:
             return values
-    return np.array(values, dtype=float, order="C")
+    return np.array(values, dtype=kind, order="C")
 
 
 def divide(numerator: PerRow, denominator: Floats) -> Floats:

@@ -83,6 +83,10 @@ class Program:
         terms = (self.offset, self.scale, self.lower, self.upper, *parameters, 0, 0, 0, 0)[:8]
         return int(kind), *map(_for_kernel, terms)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the kernel's arrays, as for its matrix."""
+        return {name: value for name, value in vars(self).items() if name != "_link"}
+
     def weights(self, multipliers: Floats) -> Floats:
         """The weights that the multipliers imply."""
         return self.base * made_finite(self, ratios_at(self, multipliers))

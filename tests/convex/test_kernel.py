@@ -122,6 +122,21 @@ def test_weights_and_totals_are_those_of_numpy(seed, monkeypatch):
 
 
 @needs_kernel
+def test_a_program_works_when_it_is_read_back_from_bytes_that_are_not_aligned():
+    """As those are that Dask has sent, or has spilled to disk."""
+    rng, buffers = np.random.default_rng(0), []
+    entropy = Logit(rng.uniform(0.1, 0.5, 99), 2)
+    program = program_of(entropy, random_matrix(rng, 99, 3, 1, 2), rng.random(99), rng.random(99))
+    multipliers = 0.1 * rng.normal(size=program.matrix.shape[1])
+    expected = evaluate(program, multipliers)
+    data = pickle.dumps(program, 5, buffer_callback=buffers.append)
+    again = pickle.loads(data, buffers=[memoryview(b" " + x.raw().tobytes())[1:] for x in buffers])
+    assert not again.base.flags.aligned
+    assert_array_equal(evaluate(again, multipliers)[1], expected[1])
+    assert_array_equal(again.matrix.gram(again.base), program.matrix.gram(program.base))
+
+
+@needs_kernel
 def test_raking_takes_multipliers_whose_own_factors_would_overflow():
     codes = np.arange(400) % 200
     matrix = ConstraintMatrix.of([Coded(codes, 200), Coded(codes[::-1].copy(), 200)])

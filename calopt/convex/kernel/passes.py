@@ -83,7 +83,7 @@ class Compiled(NamedTuple):
         if own is None:
             ends = np.arange(parts + 1) * rows // parts
             own = np.column_stack([ends[:-1], ends[1:], 0 * ends[1:]])
-        own, out = np.ascontiguousarray(own, dtype=np.intp), np.zeros((len(own), *shape))
+        own, out = packed(own, np.intp), np.zeros((len(own), *shape))
         count = max(min(parts, len(own), thread_count()), 1)
         shares = [slice(k * len(own) // count, (k + 1) * len(own) // count) for k in range(count)]
         at_once(lambda members: work(own[members], members, out[members]), shares)

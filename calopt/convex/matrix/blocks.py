@@ -98,7 +98,7 @@ class Coded:
         if levels is not None and levels.shape[0] * levels.shape[1] > _SMALL_TABLE:
             return None
         return (
-            np.ascontiguousarray(self.codes, dtype=np.int16),
+            packed(self.codes, np.int16),
             self.cells,
             None if self.values is None else packed(self.values),
             None if levels is None else packed(dense(levels)),
@@ -157,7 +157,9 @@ class Stored:
         """The same. It reads no sparse table, and a dense one only if that lies column by column."""
         table = self.table
         fits = type(table) is np.ndarray and table.dtype == float and table.strides[0] == 8
-        return (None, 0, table, None) if fits and table.shape[1] and table.flags.aligned else None
+        if not (fits and table.shape[1]):
+            return None
+        return None, 0, table if table.flags.aligned else np.array(table, order="F"), None
 
 
 Block: TypeAlias = Coded | Stored

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from calopt.convex import kernel
-from calopt.convex.arrays import Floats, Ints, Mask, Table, dense
+from calopt.convex.arrays import Floats, Ints, Mask, Table, dense, packed
 from calopt.convex.kernel.passes import Compiled
 from calopt.convex.matrix.blocks import Block, Coded, Stored, cross, crosses
 
@@ -91,7 +91,7 @@ class ConstraintMatrix:
             cells += [block.cells] if isinstance(block, Coded) else [1] * len(places)
             if len(cells) > kernel.MOST_PIECES or (arrays := block.for_kernel()) is None:
                 return None
-            blocks.append((*arrays, np.ascontiguousarray(places, dtype=np.intp)))
+            blocks.append((*arrays, packed(places, np.intp)))
         pairs = (sum(cells) ** 2 - sum(x * x for x in cells)) // 2
         return Compiled(tuple(blocks), *self.shape, pairs)
 
@@ -102,6 +102,7 @@ class ConstraintMatrix:
         return own if own and max(own.width**2, own.pair_cells) <= _DENSE_ENTRIES else None
 
     def __getstate__(self) -> dict[str, object]:
+        """Without the kernel's arrays, which may not be aligned where they are read back."""
         return {"blocks": self.blocks, "positions": self.positions, "margins": self.margins}
 
     def dot(self, v: Floats) -> Floats:
