@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from calopt.calibration.all_groups import SolvedGroups
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.solved_group import SolvedGroup
 from calopt.calibration.solving.fit import Fit
@@ -160,8 +161,8 @@ def trade_off(solved: Sequence[SolvedGroup]) -> pd.DataFrame:
     for factor in _FACTORS:
         rows.append({"importance": factor})
         try:
-            groups = with_importance([x.group for x in solved], factor)
-            own = solved if factor == 1 else [SolvedGroup.of(group) for group in groups]
+            groups = [x.group for x in solved]
+            own = solved if factor == 1 else SolvedGroups(with_importance(groups, factor))
         except CaloptError:
             continue
         w = np.concatenate([x.fit.weights for x in own])

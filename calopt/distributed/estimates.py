@@ -183,6 +183,11 @@ def _units_of(
 ) -> list[tuple[Hashable, ...] | None]:
     """For each code, the one unit that holds its counted rows: its stratum, and any cluster."""
     rows = np.flatnonzero(counted)
+    if len(rows) > 100 * count:  # a few of them settle most
+        some = np.zeros(len(codes), dtype=bool)
+        some[rows[:: len(rows) // (20 * count)]] = True
+        if set(quick := _units_of(units, codes, some, count)) == {_SEVERAL}:
+            return quick
     example = np.full(count, -1)
     example[codes[rows]] = rows
     others = example[codes[rows]]

@@ -30,6 +30,7 @@ from calopt.distributed.partitions import (
 )
 from calopt.errors import InputError
 from calopt.tables import Groups, Lazy, columns
+from calopt.tables.level_sets import OTHER, LevelSets, is_word, pieces_of
 from calopt.targets.fitting import needs_labels, on_columns
 from calopt.targets.margin import Margin
 from calopt.targets.targets import GivenTargets
@@ -60,7 +61,9 @@ def outlined(
     if sizes is None:
         raise InputError("The data has no row with a weight above zero.")
     margins = [on_columns(margin, list(empty.columns)) for margin in margins]
-    named = (x for margin in margins if needs_labels(margin) for x in margin.variables)
+    rests = _with_others(margins, empty)
+    named = [x for margin in margins if needs_labels(margin) for x in margin.variables]
+    named += [name for name, _ in rests]
     labels = distinct_labels(data, [x for x in named if columns.spelling(empty, x) is not None])
     # The rows after those of the groups have no weight, and only hold labels.
     count = len(sizes.sums)
@@ -75,10 +78,33 @@ def outlined(
     weights = np.pad(sizes.sums[:, 0], (0, len(labels)))
     outline = DesignState(sample, description, plain_draw(sample, weights), weights > 0)
     groups = prepare(outline, targets, options)[1]
+    notes = (x for name, levels in rests for x in LevelSets.of(labels, name, levels).on_others())
+    groups[0] = replace(groups[0], common_notes=(*groups[0].common_notes, *notes))
     return [
         replace(group, start=replace(group.start, whole=Whole(*own)))
         for group, own in zip(groups, sizes.sums.tolist(), strict=True)
     ]
+
+
+def _with_others(
+    margins: Sequence[Margin], empty: pd.DataFrame
+) -> list[tuple[Hashable, tuple[Hashable, ...]]]:
+    """Each column that has a level "(other)", with its levels; but for those of fractions."""
+    found: dict[tuple[Hashable, tuple[Hashable, ...]], None] = {}
+    for margin in margins:
+        for k, name in enumerate(margin.variables):
+            levels, own = (
+                tuple(dict.fromkeys(x[k] for x in margin.levels)),
+                columns.spelling(empty, name),
+            )
+            others = any(is_word(x, OTHER) for level in levels for x in pieces_of(level))
+            if (
+                others
+                and own is not None
+                and columns.find(empty, own, "a target").dtype.kind != "f"
+            ):
+                found[own, levels] = None
+    return list(found)
 
 
 def _sizes(

@@ -23,11 +23,13 @@ from calopt.convex.program import (
     Program,
     evaluate,
     flexibility,
+    priced,
     ratios_at,
     starting_ratios,
 )
 from calopt.convex.reductions import gap_of_targets, recentre
 from calopt.convex.solvers.backend import Backend
+from calopt.convex.solvers.by_models import follow_models
 from calopt.convex.solvers.dual import Dual, Point, starting_flexibility
 from calopt.convex.solvers.newton import descend
 from calopt.distributed.lockstep import by_group, sum_over
@@ -166,7 +168,11 @@ class PartitionedSolver(Solver):
         def reduce(measure: Callable[[Program], T], merge: Callable[[T, T], T] = operator.add) -> T:
             return sum_over(self.stored, self.place, lambda x: measure(weigher.program(x)), merge)
 
-        found = descend(PartitionedDual(centred, settings.tol, reduce), settings)
+        dual = PartitionedDual(centred, settings.tol, reduce)
+        modelled = priced(program).any() and dual.inconsistency <= settings.tol
+        near, steps = follow_models(dual, settings) if modelled else (None, 0)
+        found = descend(dual, settings, near)
+        found = replace(found, iterations=found.iterations + steps)
         weigher = replace(weigher, multipliers=found.multipliers)
         sums: Floats = sum_over(self.stored, self.place, partial(_totals, weigher))
         return PartitionedFit(

@@ -215,12 +215,18 @@ def _kinds(description: Description, frame: pd.DataFrame) -> pd.DataFrame | None
     if not len(frame):
         return None
     units, rows = _by_row(description, frame)
-    kinds = _counted(rows.assign(beside=0), units.probabilities >= 1)
+    # Most rows are like the one before them, and only the first of each such run is looked at.
+    rows["certain"] = units.probabilities >= 1
+    differs = np.any([x[1:] != x[:-1] for x in (rows[name].to_numpy() for name in _KIND)], axis=0)
+    starts = np.flatnonzero(np.append(True, differs))
+    kinds = _joined(
+        rows.take(starts).assign(beside=0, units=np.diff(starts, append=len(rows)) * 1.0)
+    )
     return kinds.assign(stratum=units.labels["stratum"].to_numpy()[kinds["stratum"]])
 
 
-def _counted(units: pd.DataFrame, certain: Mask | bool = False) -> pd.DataFrame:
-    return _joined(units.assign(certain=certain, units=1.0))
+def _counted(clusters: pd.DataFrame) -> pd.DataFrame:
+    return _joined(clusters.assign(certain=False, units=1.0))
 
 
 def _joined(*kinds: pd.DataFrame) -> pd.DataFrame:

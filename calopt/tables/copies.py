@@ -29,7 +29,7 @@ def frozen(value: object) -> Any:
     if value is None or type(value) in (float, int, str, bool):
         return value
     if type(value) is dict or isinstance(value, Mapping):
-        return {key: x if type(x) is float else frozen(x) for key, x in value.items()}
+        return {key: x if x is None or type(x) is float else frozen(x) for key, x in value.items()}
     value = from_arrow(value) if hasattr(value, "columns") else value
     if isinstance(value, pd.DataFrame):
         return own(value)

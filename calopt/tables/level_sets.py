@@ -227,8 +227,8 @@ class LevelSets:
         own: Hashable = self.found.labels[int(label)]
         return self._coded.get(canonical(own), (0, own))[1]
 
-    def notes(self) -> Iterator[str]:
-        """What a slip could hide in."""
+    def on_others(self) -> Iterator[str]:
+        """The notes on what `OTHER` holds."""
         subject = f"In {quote(self.name)},"
         if self.others.any() and len(rest := np.flatnonzero(self.unlisted)):
             shown = some(
@@ -239,6 +239,11 @@ class LevelSets:
                 shown = f"{len(rest):,} values from {' to '.join(ends)}"
             yield f"{subject} {OTHER} holds {shown}."
             yield from self.on_idle_pieces()
+
+    def notes(self) -> Iterator[str]:
+        """What a slip could hide in."""
+        subject = f"In {quote(self.name)},"
+        yield from self.on_others()
         for k in [j for j, bands in enumerate(self._bands) if bands]:
             (low, _, codes), held = self._spans, self.members[:-1, k] & (self.counts > 0)
             level = quote(self.levels[k])

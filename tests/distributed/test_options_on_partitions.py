@@ -156,6 +156,32 @@ def test_shares_ratios_and_domains_are_those_in_memory(name):
             ask(found)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_relaxed_targets_that_contradict_each_other_are_settled_as_in_memory(seed):
+    rng, count = np.random.default_rng(seed), 24 if seed % 2 else 60
+    columns = {f"c{j}": (DATA["home"] % 6 == j % 6) * DATA["x"] ** (j // 30) for j in range(count)}
+    totals = {name: DATA["d"] @ x * rng.uniform(0.7, 1.4) for name, x in columns.items()}
+    targets = Targets(totals | {"none": 50}, population=25_000).relaxed(0.01, [1, 0.05][seed // 4])
+    options = [{}, {"ratio_bounds": (0.9, 1.2)}, {"entropy": "el", "same_within": "home"}][seed % 3]
+    found, expected = both({"weights": "d"}, targets, options, DATA.assign(**columns, none=0.0))
+    assert_allclose(found.weights.compute(), expected.weights, 1e-6)
+    assert_allclose(found.misses["price"].sum(), expected.misses["price"].sum(), 1e-7)
+
+
+def test_a_relaxed_target_that_no_row_has_is_given_up():
+    targets = Targets({"none": 50}, population=25_000).relaxed()
+    found = calopt.calibrate(spread(DATA.assign(none=0.0)), targets, weights="d")
+    assert found.misses[["variable", "reached"]].to_numpy().tolist() == [["none", 0]]
+
+
+def test_a_note_lists_what_the_other_levels_are():
+    targets = Targets(
+        shares={"region": {"nort|east": 0.4, "(other)": None}, "h": {0: 0.3, "(other)": 0.7}}
+    )
+    found, expected = both({"weights": "d"}, targets, {})
+    assert found.notes == expected.notes != ()
+
+
 def test_a_long_table_takes_several_passes_and_many_groups_several_rounds(monkeypatch):
     monkeypatch.setattr(estimates, "_MOST_ESTIMATES", 4)
     monkeypatch.setattr(lockstep, "_AT_ONCE", 2)

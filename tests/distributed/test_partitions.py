@@ -211,16 +211,16 @@ def test_a_simulation_runs_on_a_client(client):
 
 
 def test_the_weights_are_the_same_when_a_worker_dies_in_the_middle(client, monkeypatch):
-    hessian, killed = PartitionedDual.hessian, []
+    at, killed = PartitionedDual.at, []
 
-    def kill_and_go_on(dual, point):
+    def kill_and_go_on(dual, multipliers):
         if not killed:
             address = max(holdings := client.has_what(), key=lambda worker: len(holdings[worker]))
             killed.append(client.run(os.getpid, workers=[address])[address])
             os.kill(killed[0], 9)
-        return hessian(dual, point)
+        return at(dual, multipliers)
 
-    monkeypatch.setattr(PartitionedDual, "hessian", kill_and_go_on)
+    monkeypatch.setattr(PartitionedDual, "at", kill_and_go_on)
     # A restarted worker gets a copy of the configuration, so that must not hold the client.
     with client.as_current(), dask.config.set(scheduler="distributed"):
         found = calopt.calibrate(Design(dd.from_pandas(DATA, 6), "d", **CLUSTERED), WORK.targets)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -60,10 +60,10 @@ class Options:
     @classmethod
     def given(cls, /, **options: Any) -> Options:
         """The record for a caller's keywords, with copies of all that could change later."""
-        known = [field.name for field in fields(cls)]
+        known = cls.__dataclass_fields__
         for name in options:
             if name not in known:
-                raise InputError(f"There is no option `{name}`.{suggest(name, known)}")
+                raise InputError(f"There is no option `{name}`.{suggest(name, list(known))}")
         given = frozen(options)
         for name in {"by", "same_within", "instruments"} & set(given):
             given[name] = given[name] if columns.as_list(given[name]) else None

@@ -119,12 +119,14 @@ class Newton(Backend):
         )
 
 
-def descend(dual: Dual, settings: Settings) -> Solution:
+def descend(dual: Dual, settings: Settings, start: Floats | None = None) -> Solution:
     """Newton's method on a dual whose rows are elsewhere. The solution has no weights."""
     run, status = _Run(dual, settings.tol), "redundant targets disagree"
     if dual.inconsistency > settings.tol:
         run.certificate = dual.disagreement
     else:
+        if start is not None:
+            run.try_start(start)
         status = run.iterate(settings.max_iter or _MAX_ITER, 3 * _PATIENCE)
     multipliers, history = dual.basis.shortest(run.best.multipliers), tuple(run.history)
     return Solution(
