@@ -197,12 +197,15 @@ def variances(samples):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
-    samples = parser.parse_args().samples
+    parser.add_argument(
+        "parts", nargs="*", help="some of boundaries, growth, balance and variances"
+    )
+    args = parser.parse_args()
     print(machine())
-    boundaries()
-    growth()
-    balance()
-    variances(samples)
+    parts = {part.__name__: part for part in (boundaries, growth, balance)}
+    parts["variances"] = lambda: variances(args.samples)
+    for name in args.parts or parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """calopt beside its peers on the workloads, from data frame to weights."""
 
 import argparse
+import os
 import subprocess
 import sys
 from dataclasses import replace
 from functools import cache, partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import pandas as pd
 import calopt
 from benchmarks import peers, workloads
 from benchmarks.timing import machine, print_table, race, with_peak
+from calopt.convex import kernel
 
 load = cache(workloads.load)
 
@@ -36,9 +39,28 @@ def ours(work, **options):
     )
 
 
-def contest(title, work, tools, others=(), r=None, runs=7, error=largest_error):
+def without_kernel(call):
+    def run():
+        with mock.patch.object(kernel, "compiled", None):
+            return call()
+
+    return run
+
+
+def on_one_thread(call):
+    def run():
+        with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+            return call()
+
+    return run
+
+
+def contest(title, work, tools, others=(), r=None, runs=7, error=largest_error, plain=False):
     """Rows of the table. Times are compared with that of the first tool."""
     absent = []
+    if plain:
+        tools["calopt, one thread"] = on_one_thread(tools["calopt"])
+        tools["calopt, no kernel"] = without_kernel(tools["calopt"])
     for name, prepare in dict(others).items():
         try:
             tools[name] = prepare(work)
@@ -76,7 +98,12 @@ def poll():
 
 def panel():
     return contest(
-        "`panel`", load("panel"), {"calopt": ours(load("panel"))}, RAKERS, 'calfun = "raking"'
+        "`panel`",
+        load("panel"),
+        {"calopt": ours(load("panel"))},
+        RAKERS,
+        'calfun = "raking"',
+        plain=True,
     )
 
 
@@ -89,7 +116,11 @@ def text():
 def labour():
     tools = {"calopt": ours(load("labour"), entropy="logit", ratio_bounds=(0.5, 2))}
     return contest(
-        "`labour`, logit", load("labour"), tools, r='calfun = "logit", bounds = c(0.5, 2)'
+        "`labour`, logit",
+        load("labour"),
+        tools,
+        r='calfun = "logit", bounds = c(0.5, 2)',
+        plain=True,
     )
 
 
@@ -104,7 +135,9 @@ def replicates():
         return calopt.rake(replicated, work.targets, tol=1e-8, **options).replicate_weights
 
     tools = {"calopt": run, "calopt, bounds": partial(run, ratio_bounds=(0.5, 2))}
-    return contest("`replicates`", work, tools, {"svy": partial(peers.svy, replicates=200)}, runs=5)
+    return contest(
+        "`replicates`", work, tools, {"svy": partial(peers.svy, replicates=200)}, runs=5, plain=True
+    )
 
 
 def groups():
@@ -121,7 +154,7 @@ def groups():
         return max((x / pd.Series(shares[x.columns.name]) - 1).abs().max(axis=None) for x in found)
 
     work, others = workloads.Workload(data, shares), {"rimpy": partial(peers.rimpy, by="g")}
-    return contest("`groups`", work, {"calopt": run}, others, error=error)
+    return contest("`groups`", work, {"calopt": run}, others, error=error, plain=True)
 
 
 def tenfold(title, prepare, small):

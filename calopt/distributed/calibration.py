@@ -15,9 +15,7 @@ from calopt.calibration.calibrate import calibrated
 from calopt.calibration.posing.groups import Group
 from calopt.calibration.posing.options import Options
 from calopt.calibration.result import Calibration, Diagnostics
-from calopt.calibration.solved_group import (
-    SolvedGroup,
-)
+from calopt.calibration.solved_group import SolvedGroup
 from calopt.convex.arrays import Floats
 from calopt.design.description import Description
 from calopt.design.state import Partitioned, unsupported
@@ -26,13 +24,7 @@ from calopt.distributed.estimates import PartitionedEstimate, Reader
 from calopt.distributed.households import by_household, weights_back
 from calopt.distributed.lockstep import alone, in_lockstep
 from calopt.distributed.outline import outlined
-from calopt.distributed.partitions import (
-    frame_of,
-    lazily,
-    named_by,
-    narrowed,
-    no_rows,
-)
+from calopt.distributed.partitions import frame_of, lazily, named_by, narrowed, no_rows
 from calopt.distributed.pieces import Layout, Stored, weights_of
 from calopt.distributed.solver import PartitionedFit, PartitionedSolver, outlines_of
 from calopt.distributed.variance import DESCRIBED, PartitionedSampling

@@ -23,6 +23,15 @@ _MOST_TIED = 200
 _NEIGHBOURS, _SCALINGS = 3, 100
 
 
+def about_means(values: Floats, strata: Ints, weights: Floats) -> Floats:
+    """Units × variables, less their strata's means. A constant, such as size/π, becomes exactly 0."""
+    count = int(strata.max(initial=0)) + 1
+    sums = sum_by(strata, weights, count)
+    means = np.array([divide(sum_by(strata, weights * x, count), sums) for x in values.T])
+    centred = values - means.reshape(-1, count).T[strata]
+    return np.where(np.abs(centred) <= 1e-12 * np.abs(values), 0, centred)
+
+
 @dataclass(frozen=True, eq=False)
 class Balance:
     """Deville and Tillé (2005): only the residuals of a regression on the balanced variables vary.
@@ -50,14 +59,8 @@ class Balance:
     ) -> Balance:
         """`values` are units × variables, over π; and `misses` are strata × variables."""
         (count, width), strata_count = values.shape, int(strata.max()) + 1
-        sizes, sums = (sum_by(strata, x, strata_count) for x in (np.sign(weights), weights))
-        means = np.column_stack(
-            [divide(sum_by(strata, weights * x, strata_count), sums) for x in values.T]
-        )
-        centred = (values - means[strata]) * (weights > 0)[:, None]
-        centred[np.abs(centred) <= 1e-12 * np.abs(values)] = (
-            0  # as of the size that π is in proportion to
-        )
+        sizes = sum_by(strata, np.sign(weights), strata_count)
+        centred = about_means(values, strata, weights) * (weights > 0)[:, None]
         own = sizes >= _UNITS_EACH * (width + 1)
         blocks, total = np.cumsum(own) * own, int(own.sum()) + 1
         places = (blocks[strata, None] * width + np.arange(width)).ravel()

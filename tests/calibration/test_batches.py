@@ -141,3 +141,20 @@ def test_a_replicate_that_fails_leaves_the_others_of_its_block(monkeypatch):
     monkeypatch.setattr(replays, "_BLOCK", 1)
     pd.testing.assert_frame_equal(found, calopt.rake(dropping, shares=shares).replicate_weights)
     assert found.shape[1] == 99
+
+
+def test_a_block_is_as_small_as_its_longest_step_needs(monkeypatch):
+    """A model has few weights, but is fitted to those of all rows."""
+    sizes, in_block = [], replays.Replication._in_block
+    monkeypatch.setattr(replays, "_BLOCK_WEIGHTS", 2 * len(DATA))
+    monkeypatch.setattr(
+        replays.Replication, "_in_block", lambda *x: (sizes.append(len(x[2])), in_block(*x))[1]
+    )
+    calopt.glm(Design(DATA, "d", clusters="psu").replicate("bootstrap", 6), "y ~ x")
+    assert set(sizes) == {2}
+
+
+def test_a_missing_label_among_as_many_targets_as_levels_is_no_raw_error():
+    data = pd.DataFrame({"sex": pd.array(["f", "m"], "string")})
+    with pytest.raises(calopt.InputError, match="no target for 'm'"):
+        calopt.rake(data, {"sex": {"f": 2, pd.NA: 3}})

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from calopt.convex.arrays import Floats, Ints, divide, sum_by
+from calopt.convex.arrays import Floats, Ints
 from calopt.convex.cube import DECIDED, cube, fly_in_groups
 from calopt.convex.matrix import Coded
-from calopt.variance.balance import nearest
+from calopt.variance.balance import about_means, nearest
 
 
 def by_cube(pi: Floats, values: Floats, strata: Ints, rng: np.random.Generator) -> Floats:
@@ -20,12 +20,10 @@ def by_cube(pi: Floats, values: Floats, strata: Ints, rng: np.random.Generator) 
     count, open_ = int(strata.max()) + 1, np.flatnonzero((pi > 0) & (pi < 1))
     chances, strata, variances = pi[open_], strata[open_], (pi * (1 - pi))[open_]
     columns = np.ones((len(open_), values.shape[1] + 1))
-    sums = sum_by(strata, variances, count)
-    for k, x in enumerate(values.T, 1):
+    for k, centred in enumerate(
+        about_means(values[open_] / chances[:, None], strata, variances).T, 1
+    ):
         # Centred, and over its error without balance, a miss means the same in each column.
-        a = x[open_] / chances
-        centred = a - divide(sum_by(strata, variances * a, count), sums)[strata]
-        centred[np.abs(centred) <= 1e-12 * np.abs(a)] = 0
         columns[:, k] = centred / (np.sqrt(variances @ centred**2) or 1)
     columns = columns[:, np.append(True, columns[:, 1:].any(axis=0))]
     columns[:, 0] = np.abs(columns[:, 1:]).mean() if columns[:, 1:].size else 1

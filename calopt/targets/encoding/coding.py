@@ -272,7 +272,8 @@ class Coder:
             return np.full(len(found.codes), _MISSING)  # not each can have a level of its own
         narrow = found.labels.dtype == np.float32  # as a double, its 0.1 would be 0.10000000149
         labels = list(found.labels.to_numpy()) if narrow else listed(found.labels)
-        if labels == known and not value_labels(self.data, axis.name):
+        alike = list(map(type, labels)) == list(map(type, known)) and labels == known
+        if alike and not value_labels(self.data, axis.name):
             return found.codes
         positions = match_column(self.data, axis.name, labels, known)
         self._check_spellings(axis.name, found, labels, positions, known)

@@ -153,7 +153,8 @@ class Replication:
             count, short = len(replicates.multipliers), set[int]()
             if self._to_replay(replicates, step):
                 weights = np.empty((count, len(step.weights)))
-                fitting = min(_BLOCK_WEIGHTS // len(step.weights), _BLOCK)
+                longest = max(len(each.weights) for each in ancestry(step))
+                fitting = min(_BLOCK_WEIGHTS // longest, _BLOCK)
                 size = 1 << max(fitting.bit_length() - 1, 0)
                 for r in tracked(range(count), "Replicates"):
                     if r % size == 0:
