@@ -177,6 +177,14 @@ class CalibrationStep(Measured):
             left_out.LeftOut.of(each, self.inputs[0], bool(self._clusters)) for each in self.solved
         ]
 
+    def written_width(self, gradient: Influence) -> int | None:
+        if self.groups[0].rows is None or self._others or self._clusters:
+            return None
+        used = gradient.support(self._codes, len(self.groups))
+        groups = np.bincount(used.indices, minlength=used.shape[1])
+        apart = groups.min() > 0 and groups.max() < _FEW * len(self.groups)
+        return int(np.diff(used.indptr).max()) if apart else None
+
     def _regressed(self, gradient: Influence, exact: bool) -> list[Regressed]:
         """Those of each group. Where most estimates are about few groups, each takes only its own."""
         if self.groups[0].rows is None:

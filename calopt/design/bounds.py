@@ -99,7 +99,7 @@ class Bounds:
 
     def enforce(self, w: Floats, d: Floats) -> Floats:
         """Move weights that rounding left outside, so that w/d ≤ U holds as well as w ≤ U·d."""
-        if not self.given:
+        if not self.given or self._are_far_from(w, d):
             return w
         lower, upper = self.on_weights(d)
         w = np.clip(w, lower, upper)
@@ -109,6 +109,15 @@ class Bounds:
         for outside, inward in ((ratio < least, math.inf), (ratio > greatest, -math.inf)):
             w[outside] = np.nextafter(w[outside], inward)
         return np.where(d > 0, np.clip(w, lower, upper), 0)
+
+    def _are_far_from(self, w: Floats, d: Floats) -> bool:
+        """Whether they are two numbers for w/d, which rounding cannot have passed."""
+        least, greatest = self.ratio
+        if self.absolute is not OPEN or np.ndim(least) or np.ndim(greatest):
+            return False
+        with np.errstate(all="ignore"):
+            low, high = (ratios := w / d).min(), ratios.max()
+            return bool(least < low - 1e-12 * abs(low) and high + 1e-12 * abs(high) < greatest)
 
     def reached(self, w: Floats, d: Floats, tol: float) -> tuple[int, int]:
         """How many weights are at their lower bound, and how many at their upper."""

@@ -24,11 +24,17 @@ _WRITTEN_ENTRIES = 10_000_000
 _TERMS = 6
 
 
-def batches(statistic: Statistic, most: int = _BATCH) -> list[slice]:
-    """Runs of estimates whose derivatives fit in memory."""
+def batches(
+    statistic: Statistic, most: int = _BATCH, gradient: Gradient | None = None
+) -> list[slice]:
+    """Runs of estimates whose derivatives fit in memory. Their `gradient` may show that more do."""
     size, steps = min(most, _BATCH), ancestry(*statistic.steps)
-    if any(step.writes_out for step in steps):
-        size = min(_WRITTEN_ENTRIES // max(len(step.weights) for step in steps), size)
+    if writing := [step for step in steps if step.writes_out]:
+        fitting, width = _WRITTEN_ENTRIES // max(len(step.weights) for step in steps), None
+        if gradient and writing == list(gradient) and len(statistic.labels) > fitting:
+            width = writing[0].written_width(Influence(gradient[writing[0]], factored=True))
+        if width is None or width > fitting:
+            size = min(fitting, size)
     size = max(size, 1)
     return [slice(start, start + size) for start in range(0, len(statistic.labels), size)]
 
@@ -110,10 +116,10 @@ class DesignCovariance(Covariance):
         )
 
     def diagonal(self) -> Floats:
-        runs = batches(self._statistic)
         if self._replication is not None and not self._incomplete:
             return np.asarray(np.einsum("ij,ij->j", self._deviations, self._deviations))
-        parts = with_own_terms(self._statistic.gradient(), runs)
+        gradient = self._statistic.gradient()
+        parts = with_own_terms(gradient, batches(self._statistic, gradient=gradient))
         if len(parts) == 1:
             self.whole = self.among(*parts[0])
             return self.whole.diagonal()

@@ -90,6 +90,10 @@ class Step(ABC):
         """The exact derivatives; and what `leverage.py` adds to the influence of the drawn rows."""
         return self.pull_back(gradient), None
 
+    def written_width(self, gradient: Influence) -> int | None:
+        """If its pull-back writes only a few estimates in each row, whichever it is given: how many."""
+        return None
+
     def falls_short(self, inputs: Sequence[Floats], result: Floats) -> bool:
         """Whether a replay misses something that the step itself meets."""
         return False

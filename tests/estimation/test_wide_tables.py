@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import calopt
 from benchmarks import workloads
+from calopt.estimation import covariance
 from calopt.estimation.estimate import estimate_state
 from calopt.variance import influence
 
@@ -28,3 +29,17 @@ def test_each_variable_has_the_errors_that_it_has_alone(kind, written, monkeypat
     assert "whole" not in vars(estimate_state(found).covariance)
     assert_allclose(found.cov.to_numpy().diagonal(), expected["se"] ** 2, 1e-8)
     assert_allclose(found.cov.iloc[:50, :50], raked.proportion(NAMES[:2], by="c3").cov, atol=1e-12)
+
+
+@pytest.mark.parametrize(("by", "runs"), [("g", 1), (["g", "c0"], 1), (["c1", "c2"], 10)])
+def test_estimates_that_each_lie_in_one_group_need_no_short_runs(by, runs, monkeypatch):
+    data, shares = workloads.groups(20, 200)
+    raked = calopt.rake(data, shares=shares, weights="d", by="g")
+    expected, found, among = raked.mean("y", by=by).table, [], covariance.DesignCovariance.among
+    monkeypatch.setattr(covariance, "_WRITTEN_ENTRIES", 3 * len(data))
+    monkeypatch.setattr(influence, "_WRITTEN_ENTRIES", 0)
+    monkeypatch.setattr(
+        covariance.DesignCovariance, "among", lambda *x: (found.append(x), among(*x))[1]
+    )
+    pd.testing.assert_frame_equal(raked.mean("y", by=by).table, expected)
+    assert len(found) == runs

@@ -74,7 +74,7 @@ class Compiled(NamedTuple):
     ) -> Floats:
         shape = (self.width,) * (1 + square)
         rows = self.rows if spans is None else int((spans[:, 1] - spans[:, 0]).sum())
-        fitting = rows // max(_ROWS_A_PART, square * 2 * self.pair_cells)
+        fitting = rows // max(_ROWS_A_PART, square * self.pair_cells)
         parts = min(1 << max(fitting.bit_length() - 1, 0), MOST_THREADS)
         if spans is None and parts == 1:
             work(None, slice(None), out := np.zeros(shape))
